@@ -1,0 +1,13 @@
+---
+requires_ansible: ">=2.17.0"
+action_groups:
+  all:
+    - os_release_facts
+    - sysext_info
+    - sysext_merge
+    - sysupdate_boot
+    - sysupdate_configure
+    - sysupdate_definition
+    - sysupdate_feature
+    - sysupdate_info
+    - sysupdate_transfer

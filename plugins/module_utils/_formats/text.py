@@ -1,0 +1,86 @@
+"""Turns the bytes of a small text file into lines, however an editor saved it."""
+
+from __future__ import annotations
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from .._errors import FleetError
+
+# UTF-32 LE starts with the mark of UTF-16 LE, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32"),
+    (codecs.BOM_UTF32_BE, "UTF-32"),
+    (codecs.BOM_UTF16_LE, "UTF-16"),
+    (codecs.BOM_UTF16_BE, "UTF-16"),
+)
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+_TRUE_WORDS = frozenset({"1", "yes", "y", "true", "t", "on"})
+_FALSE_WORDS = frozenset({"0", "no", "n", "false", "f", "off"})
+
+
+@dataclass(frozen=True)
+class Text:
+    """`lines` have no line ends. The rest says how the file was saved, since systemd is pickier than we are."""
+
+    lines: tuple[str, ...]
+    encoding: str
+    has_bom: bool
+    has_cr: bool
+    has_final_newline: bool
+
+
+def decode_text(data: bytes, origin: str) -> Text:
+    """Bytes that are not UTF-8 survive as surrogates: harmless in a comment, found by `is_utf8` elsewhere."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "UTF-8")
+    try:
+        content = data.decode("utf-8-sig", "surrogateescape") if encoding == "UTF-8" else data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise FleetError(
+            "invalid_text", f"{origin}: broken {encoding} at byte {error.start}", hint="Save it as UTF-8."
+        ) from error
+    lines = re.split("\r\n|\r|\n", content)
+    for number, line in enumerate(lines, 1):
+        if "\0" in line:
+            raise FleetError(
+                "invalid_text",
+                f"{origin}:{number}: NUL byte; the file is binary, or UTF-16 without a byte order mark",
+                hint="Save it as UTF-8.",
+            )
+    has_final_newline = lines[-1] == ""
+    return Text(
+        lines=tuple(lines[:-1] if has_final_newline else lines),
+        encoding=encoding,
+        has_bom=encoding != "UTF-8" or data.startswith(codecs.BOM_UTF8),
+        has_cr="\r" in content,
+        has_final_newline=has_final_newline,
+    )
+
+
+def is_utf8(text: str) -> bool:
+    return not _UNDECODED_BYTE.search(text)
+
+
+def parse_boolean(text: str) -> bool | None:
+    """Any of systemd's spellings, or None."""
+    word = text.lower()
+    if word in _TRUE_WORDS:
+        return True
+    return False if word in _FALSE_WORDS else None
+
+
+def closest(word: str, known: Iterable[str]) -> list[str]:
+    """The known words that `word` may be a slip for, best first."""
+    by_lower_case = {name.lower(): name for name in known}
+    return [by_lower_case[match] for match in difflib.get_close_matches(word[:200].lower(), by_lower_case)]
+
+
+def format_size(size: int) -> str:
+    """The exact figure, with a rounded one where that reads better."""
+    for unit, factor in (("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)):
+        if size >= factor:
+            return f"{size} bytes ({size / factor:.1f} {unit})"
+    return f"{size} bytes"

@@ -1,0 +1,54 @@
+"""The bridge between AnsibleModule and the rest of the code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ._errors import FleetError, from_os_error
+from ._system.machine import CommandResult, Machine
+from ._system.root import Root
+
+if TYPE_CHECKING:
+    from ansible.module_utils.basic import AnsibleModule
+
+ROOT_OPTION: dict[str, Any] = {"root": {"type": "path", "default": "/"}}
+LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": 300}}
+
+
+def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]]) -> None:
+    """Calls `work` and exits with its result. A `diff` in the result is kept only in diff mode."""
+
+    def run(argv: Sequence[str], stdin: bytes | None = None) -> CommandResult:
+        status, stdout, stderr = module.run_command(
+            list(argv),
+            data=stdin,
+            binary_data=True,
+            encoding=None,
+            expand_user_and_vars=False,
+            handle_exceptions=False,
+            environ_update={"LC_ALL": "C"},
+        )
+        return CommandResult(status, stdout, stderr.decode(errors="replace"))
+
+    try:
+        root = Root(module.params.get("root") or "/")
+        result = work(Machine(root=root, run=run, warn=lambda text: module.warn(_printable(text))))
+    except (FleetError, OSError) as caught:
+        error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+        module.fail_json(msg=_printable(str(error)), error=error.code)
+    else:
+        if not module._diff:
+            result.pop("diff", None)
+        module.exit_json(**_printable(result))
+
+
+def _printable(value: Any) -> Any:
+    """File names need not be UTF-8, but Ansible refuses a result that is not."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, dict):
+        return {_printable(key): _printable(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_printable(item) for item in value]
+    return value

@@ -1,0 +1,100 @@
+"""Changes to the file system that are on the disk, whole, when the call returns."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+
+# systemd ignores names that start like this, and sysupdate clears them away.
+TEMPORARY_PREFIX = ".#"
+
+
+def sync_path(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_directories(path: str, mode: int = 0o755) -> None:
+    """Missing parents get 0755 and `path` gets `mode`, whatever the umask."""
+    if os.path.isdir(path):
+        return
+    parent = os.path.dirname(path)
+    make_directories(parent)
+    os.mkdir(path, mode)
+    set_mode(path, mode)
+    sync_path(parent)
+
+
+def set_mode(path: str, mode: int) -> None:
+    try:
+        os.chmod(path, mode)
+    except OSError as error:
+        # FAT has no modes to set, and tells even the owner so.
+        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP) or os.geteuid() not in (0, os.stat(path).st_uid):
+            raise
+
+
+def write_all(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(descriptor, view, offset)
+        view, offset = view[written:], offset + written
+
+
+def write_file(path: str, data: bytes, *, mode: int = 0o644) -> None:
+    temporary = _fresh_temporary(path)
+    descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        write_all(descriptor, data, 0)
+        set_mode(temporary, mode)
+        os.fsync(descriptor)
+    except OSError as error:
+        os.unlink(temporary)
+        raise OSError(error.errno, error.strerror, path) from error
+    finally:
+        os.close(descriptor)
+    rename(temporary, path)
+
+
+def write_symlink(path: str, destination: str) -> None:
+    temporary = _fresh_temporary(path)
+    os.symlink(destination, temporary)
+    rename(temporary, path)
+
+
+def rename(old: str, new: str) -> None:
+    os.rename(old, new)
+    sync_path(os.path.dirname(new))
+    if os.path.dirname(old) != os.path.dirname(new):
+        sync_path(os.path.dirname(old))
+
+
+def remove_file(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path)
+        sync_path(os.path.dirname(path))
+
+
+def prune_directories(path: str, *, stop_at: str) -> None:
+    """Removes `path` and its parents below `stop_at` for as long as they are empty."""
+    while path.startswith(stop_at.rstrip("/") + "/") and path != stop_at:
+        try:
+            os.rmdir(path)
+        except OSError:
+            return
+        path = os.path.dirname(path)
+        sync_path(path)
+
+
+def _fresh_temporary(path: str) -> str:
+    """The name is fixed, so a rerun reuses what a killed run left."""
+    directory, name = os.path.split(path)
+    make_directories(directory)
+    temporary = os.path.join(directory, TEMPORARY_PREFIX + name[:200])
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(temporary)
+    return temporary

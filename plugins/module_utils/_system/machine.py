@@ -1,0 +1,38 @@
+"""What every piece of host code is handed: the root, a way to run programs and a way to warn."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from .._formats.architectures import architecture_name
+from .root import Root
+
+
+@dataclass(frozen=True)
+class CommandResult:
+    status: int
+    stdout: bytes
+    stderr: str
+
+
+class Runner(Protocol):
+    def __call__(self, argv: Sequence[str], stdin: bytes | None = None) -> CommandResult: ...
+
+
+@dataclass(frozen=True)
+class Machine:
+    root: Root
+    run: Runner
+    warn: Callable[[str], None]
+
+
+def find_program(name: str) -> str | None:
+    return shutil.which(name, path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"]))
+
+
+def native_architecture() -> str:
+    return architecture_name(os.uname().machine)

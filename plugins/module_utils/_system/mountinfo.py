@@ -1,0 +1,52 @@
+"""The mount table of this process."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Mount:
+    id: int
+    parent_id: int
+    device: int
+    path: str
+    options: tuple[str, ...]
+    propagation: tuple[str, ...]
+    file_system: str
+    source: str
+
+
+def read_mounts() -> list[Mount]:
+    with open("/proc/thread-self/mountinfo", "rb") as file:
+        return [_parse(line.rstrip(b"\n").split(b" ")) for line in file]
+
+
+def mounts_at(path: str) -> list[Mount]:
+    """The mounts stacked on the real path `path`, lowest first."""
+    stack = [mount for mount in read_mounts() if mount.path == path]
+    by_id = {mount.id: mount for mount in stack}
+
+    def height(mount: Mount) -> int:
+        parent = by_id.get(mount.parent_id)
+        return 1 + height(parent) if parent and parent is not mount else 0
+
+    return sorted(stack, key=height)
+
+
+def _parse(words: list[bytes]) -> Mount:
+    fields = [os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), word)) for word in words]
+    separator = fields.index("-", 6)
+    major, minor = fields[2].split(":")
+    return Mount(
+        id=int(fields[0]),
+        parent_id=int(fields[1]),
+        device=os.makedev(int(major), int(minor)),
+        path=fields[4],
+        options=tuple(fields[5].split(",")),
+        propagation=tuple(fields[6:separator]),
+        file_system=fields[separator + 1],
+        source=fields[separator + 2],
+    )

@@ -1,0 +1,92 @@
+"""Paths below a root directory that no symlink can lead out of."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+
+from .._errors import FleetError
+from .._formats.text import format_size
+
+MAX_CONFIG_SIZE = 1 << 20
+_MAX_SYMLINKS = 40
+
+
+class Root:
+    def __init__(self, path: str) -> None:
+        self.path = os.path.realpath(path)
+        if not os.path.isdir(self.path):
+            raise FleetError("invalid_option", f"root {path} is not a directory")
+
+    @property
+    def is_live(self) -> bool:
+        """Whether this is the running system, and not a tree mounted or unpacked somewhere."""
+        return self.path == "/"
+
+    def resolve(self, path: str, *, follow: bool = True) -> str:
+        """The real path of `path` as a process chrooted here would see it. It need not exist.
+
+        With `follow=False` a symlink in the last place is itself the result.
+        """
+        resolved: list[str] = []
+        remaining = _parts(path)
+        links = 0
+        while remaining:
+            part = remaining.pop()
+            if part == "..":
+                del resolved[-1:]
+                continue
+            candidate = os.path.join(self.path, *resolved, part)
+            if not (follow or remaining) or not os.path.islink(candidate):
+                resolved.append(part)
+                continue
+            links += 1
+            if links > _MAX_SYMLINKS:
+                raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), candidate)
+            destination = os.readlink(candidate)
+            if destination.startswith("/"):
+                resolved.clear()
+            remaining += _parts(destination)
+        return os.path.join(self.path, *resolved)
+
+    def inside(self, real_path: str) -> str:
+        """The reverse of `resolve`: a real path as it is spelt from within the root."""
+        return os.path.normpath(os.path.join("/", os.path.relpath(real_path, self.path)))
+
+    def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
+        return read_file(self.resolve(path), limit=limit)
+
+    def names(self, path: str) -> list[str]:
+        return list_directory(self.resolve(path))
+
+
+def read_file(real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
+    """The content of a small regular file, or None if there is none."""
+    try:
+        # Without O_NONBLOCK a FIFO in the file's place would hang the run.
+        descriptor = os.open(real_path, os.O_RDONLY | os.O_NONBLOCK)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    try:
+        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+            raise FleetError("io_error", f"{real_path} is not a regular file")
+        with open(descriptor, "rb", closefd=False) as file:
+            data = file.read(limit + 1)
+    finally:
+        os.close(descriptor)
+    if len(data) > limit:
+        raise FleetError("limit_exceeded", f"{real_path} is larger than the limit of {format_size(limit)}")
+    return data
+
+
+def list_directory(real_path: str) -> list[str]:
+    """Sorted names. A missing directory is empty."""
+    try:
+        return sorted(os.listdir(real_path))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def _parts(path: str) -> list[str]:
+    return [part for part in reversed(path.split("/")) if part not in ("", ".")]
