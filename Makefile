@@ -4,16 +4,50 @@ COLLECTION := $(BUILD)/collections/ansible_collections/imagefleet/linux
 
 DEMO_PACKAGES := python3-venv gpg gpg-agent gpgv fdisk
 TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs-progs erofs-utils squashfs-tools \
-	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git
+	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git \
+	cryptsetup-bin
+VM_PACKAGES := $(DEMO_PACKAGES) gdisk zstd e2fsprogs erofs-utils squashfs-tools mmdebstrap debian-archive-keyring \
+	openssl openssh-client cryptsetup-bin dosfstools mtools socat qemu-system-x86 ovmf
+
+# ansible-test sets these up with a script from a server of its own, which a machine with only package mirrors lacks.
+ONLINE_SANITY_TESTS := ansible-doc changelog import pep8 pylint runtime-metadata validate-modules yamllint
 
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
 export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections
+# Ansible refuses to start in a locale that is not UTF-8.
+export LC_ALL := C.UTF-8
 
-.PHONY: test setup clean
+.PHONY: test test-vm lint lint-fast lint-ansible lint-sanity sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
 	$(VENV)/bin/pytest -n auto $(PYTEST_ARGS)
+
+test-vm: setup
+	tools/ensure-packages $(VM_PACKAGES)
+	$(VENV)/bin/pytest tests/vm --verbose --timeout=2400 --durations=0 $(PYTEST_ARGS)
+
+lint: setup
+	$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync lint-sanity lint-fast lint-ansible
+
+lint-fast: setup
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/python tools/check_imports.py plugins
+	$(VENV)/bin/mypy
+
+lint-ansible: setup
+	$(VENV)/bin/ansible-lint </dev/null
+
+lint-sanity: setup
+	@echo "Left to 'make sanity', which needs the internet: $(ONLINE_SANITY_TESTS)"
+	tools/sanity $(addprefix --skip-test=,$(ONLINE_SANITY_TESTS))
+
+sanity: setup
+	tools/sanity
+
+docs: setup
+	$(VENV)/bin/python tools/write_reference.py docs/reference
 
 setup: $(VENV)/ready $(COLLECTION)
 
@@ -30,3 +64,5 @@ $(COLLECTION):
 
 clean:
 	rm -rf $(BUILD) demo-output
+
+-include demo/demo.mk benchmarks/bench.mk

@@ -1,0 +1,75 @@
+"""Checks that imports point down the layers, and that no files import each other in a circle."""
+
+from __future__ import annotations
+
+import ast
+import sys
+from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+# Top first. A part may import itself and any lower layer, but not its neighbours.
+LAYERS = (
+    ("action", "doc_fragments", "filter", "lookup", "modules", "test"),
+    ("plugin_utils",),
+    ("_module",),
+    ("_publish", "_rollout", "_sysext", "_sysupdate"),
+    ("_payload",),
+    ("_system",),
+    ("_formats",),
+    ("_errors",),
+)
+DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+Name = tuple[str, ...]
+
+
+def part_of(name: Name) -> str:
+    return name[1] if name[0] == "module_utils" and len(name) > 1 else name[0]
+
+
+def imports_of(name: Name, path: Path) -> Iterator[tuple[int, bool, Name]]:
+    """The line, whether the import is relative, and the full name of each thing imported."""
+    for node in ast.walk(ast.parse(path.read_bytes(), path)):
+        if isinstance(node, ast.Import):
+            yield from ((node.lineno, False, tuple(alias.name.split("."))) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = name[: -node.level] + tuple(node.module.split(".") if node.module else ())
+            yield from ((node.lineno, node.level > 0, (*package, alias.name)) for alias in node.names)
+
+
+def objection(name: Name, is_relative: bool, imported: Name) -> str | None:
+    if not is_relative:
+        if imported[0] == "ansible_collections":
+            return "use a relative import"
+        if imported[0] == "subprocess" and name[0] in ("modules", "module_utils"):
+            return "host code runs programs through Machine.run"
+        return None
+    own, other = part_of(name), part_of(imported)
+    if name[0] == "modules" and other == "plugin_utils":
+        return "plugin_utils is not sent to hosts"
+    if other != own and DEPTHS.get(other, -1) <= DEPTHS[own]:
+        return f"{own} must not import {other}"
+    return None
+
+
+def find_problems(plugins: Path) -> Iterator[str]:
+    files = {path.relative_to(plugins).with_suffix("").parts: path for path in sorted(plugins.rglob("*.py"))}
+    graph: TopologicalSorter[Path] = TopologicalSorter()
+    for name, path in files.items():
+        if part_of(name) not in DEPTHS:
+            yield f"{path}: {part_of(name)} has no place in the layers"
+            continue
+        for line, is_relative, imported in imports_of(name, path):
+            if problem := objection(name, is_relative, imported):
+                yield f"{path}:{line}: {problem}"
+            if is_relative and (other := files.get(imported) or files.get(imported[:-1])):
+                graph.add(path, other)
+    try:
+        graph.prepare()
+    except CycleError as error:
+        yield "circular import: " + " <- ".join(map(str, error.args[1]))
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(dict.fromkeys(find_problems(Path(sys.argv[1])))) or None)
