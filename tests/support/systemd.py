@@ -19,16 +19,16 @@ exec chroot "$tree" "$@"
 """
 
 
-def debian_tree():
+def debian_tree(name="systemd-257", packages="systemd,systemd-container,gpg,gpg-agent,python3"):
     require_root()
     require("mmdebstrap")
-    tree = BUILD / "systemd-257"
-    with exclusively("systemd-257"):
+    tree = BUILD / name
+    with exclusively(name):
         if not tree.exists():
             unfinished = tree.with_suffix(".partial")
             shutil.rmtree(unfinished, ignore_errors=True)
-            packages = "--include=systemd,systemd-container,gpg,gpg-agent,python3"
-            run("unshare", "-m", "mmdebstrap", "--variant=apt", packages, "trixie", unfinished, timeout=580)
+            include = f"--include={packages}"
+            run("unshare", "-m", "mmdebstrap", "--variant=apt", include, "trixie", unfinished, timeout=580)
             unfinished.rename(tree)
     return tree
 

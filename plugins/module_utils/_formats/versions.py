@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Iterable
+from typing import Union
 
 from .._errors import FleetError
 
 # The union of what systemd 257 and 262 accept in a name.
 _VALID = re.compile(r"[A-Za-z0-9.,_+~^-]{1,255}")
-_IGNORED = re.compile(r"[^A-Za-z0-9~^.-]*")
-_DIGITS = re.compile(r"[0-9]*")
-_LETTERS = re.compile(r"[A-Za-z]*")
+_SEGMENT = re.compile(r"[^A-Za-z0-9~^.-]*(~?)(?:\Z|((-?)(\^?)(\.?)(?:([0-9]+)|([A-Za-z]*))))")
+
+VersionKey = tuple[tuple[Union[int, str], ...], ...]
 
 
 def is_valid_version(text: str) -> bool:
@@ -21,6 +21,8 @@ def is_valid_version(text: str) -> bool:
 
 def version_from_yaml(value: object, what: str) -> str:
     """A version as a playbook gave it. Integers are exact; other unquoted forms have already lost their spelling."""
+    if value is None:
+        raise FleetError("invalid_option", f"{what} is null, not a version")
     if isinstance(value, bool) or not isinstance(value, (str, int)):
         raise FleetError(
             "invalid_option",
@@ -30,46 +32,30 @@ def version_from_yaml(value: object, what: str) -> str:
     return str(value)
 
 
+def version_key(version: str) -> VersionKey:
+    """Sorts as the version does. Spellings of one version, such as 1.1 and 1.01, have equal keys."""
+    key: list[tuple[int | str, ...]] = []
+    for tilde, rest, dash, caret, dot, digits, letters in (match.groups() for match in _SEGMENT.finditer(version)):
+        # In rising order: a tilde, the end of the string, then - ^ . and last a letter or digit.
+        if rest is None:
+            key.append((not tilde, False))
+            break
+        number = (digits or "").lstrip("0")
+        size = len(number) if digits else -1
+        key.append((not tilde, True, not dash, not caret, not dot, size, number or letters or ""))
+    return tuple(key)
+
+
 def compare_versions(left: str, right: str) -> int:
     """Returns -1, 0 or 1 as `left` is older than, equal to or newer than `right`."""
-    while True:
-        left, right = _split(_IGNORED, left)[1], _split(_IGNORED, right)[1]
-        # In rising order: a tilde, the end of the string, then - ^ . and last a letter or digit.
-        for mark in ("~", "", "-", "^", "."):
-            in_left, in_right = left[:1] == mark, right[:1] == mark
-            if in_left != in_right:
-                return -1 if in_left else 1
-            if in_left:
-                if not mark:
-                    return 0
-                left, right = left[1:], right[1:]
-        segment = _DIGITS if _split(_DIGITS, left)[0] or _split(_DIGITS, right)[0] else _LETTERS
-        (left_part, left), (right_part, right) = _split(segment, left), _split(segment, right)
-        left_rank, right_rank = _rank(left_part, segment), _rank(right_part, segment)
-        if left_rank != right_rank:
-            return -1 if left_rank < right_rank else 1
-
-
-version_key = functools.cmp_to_key(compare_versions)
+    left_key, right_key = version_key(left), version_key(right)
+    return (left_key > right_key) - (left_key < right_key)
 
 
 def sort_versions(versions: Iterable[str]) -> list[str]:
-    """Oldest first. Equal spellings such as 1.1 and 1.01 keep a fixed order."""
+    """Oldest first. Equal spellings keep a fixed order."""
     return sorted(sorted(versions), key=version_key)
 
 
 def newest_version(versions: Iterable[str]) -> str | None:
     return max(sorted(versions, reverse=True), key=version_key, default=None)
-
-
-def _split(prefix: re.Pattern[str], text: str) -> tuple[str, str]:
-    match = prefix.match(text)
-    end = match.end() if match else 0
-    return text[:end], text[end:]
-
-
-def _rank(part: str, segment: re.Pattern[str]) -> tuple[int, str]:
-    if segment is _LETTERS:
-        return 0, part
-    number = part.lstrip("0")
-    return (len(number) if part else -1), number

@@ -17,6 +17,7 @@ class Mount:
     propagation: tuple[str, ...]
     file_system: str
     source: str
+    file_system_options: tuple[str, ...]
 
 
 def read_mounts() -> list[Mount]:
@@ -49,4 +50,5 @@ def _parse(words: list[bytes]) -> Mount:
         propagation=tuple(fields[6:separator]),
         file_system=fields[separator + 1],
         source=fields[separator + 2],
+        file_system_options=tuple(fields[separator + 3].split(",")),
     )

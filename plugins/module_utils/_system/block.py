@@ -1,0 +1,163 @@
+"""Block devices as sysfs shows them: what a path is stored on, and who is using a partition."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import glob
+import os
+import re
+import stat
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .._formats.gpt import Partition
+from .mountinfo import Mount, mounts_at, read_mounts
+from .root import list_directory
+
+_SYSFS_SECTOR = 512
+_LOOP_GET_STATUS64 = 0x4C05
+_LOOP_INFO_SIZE = 232
+
+
+@dataclass(frozen=True)
+class Device:
+    """A block device, by its real directory in sysfs."""
+
+    directory: str
+
+    @classmethod
+    def numbered(cls, number: int) -> Device:
+        return cls(os.path.realpath(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}"))
+
+    @property
+    def node(self) -> str:
+        return "/dev/" + os.path.basename(self.directory).replace("!", "/")
+
+    def attribute(self, name: str) -> str:
+        try:
+            with open(os.path.join(self.directory, name), "rb") as file:
+                return os.fsdecode(file.read()).rstrip("\n")
+        except OSError:
+            return ""
+
+    def related(self, kind: str) -> list[Device]:
+        """`kind` is "slaves" or "holders"."""
+        directory = os.path.join(self.directory, kind)
+        return [Device(os.path.realpath(os.path.join(directory, name))) for name in list_directory(directory)]
+
+    def partitions(self) -> list[Device]:
+        return [Device(os.path.dirname(path)) for path in glob.glob(f"{glob.escape(self.directory)}/*/partition")]
+
+    def extent(self) -> tuple[int, int]:
+        """The offset on its disk and the size, in bytes."""
+        return int(self.attribute("start") or 0) * _SYSFS_SECTOR, int(self.attribute("size") or 0) * _SYSFS_SECTOR
+
+
+def backing_device(path: str) -> Device | None:
+    """The device that stores the real path `path`, seen through merged extensions."""
+    number = os.stat(path).st_dev
+    if os.major(number):
+        return Device.numbered(number)
+    while True:
+        for mount in reversed(mounts_at(path)):
+            if mount.file_system != "overlay" or mount.source not in ("sysext", "confext"):
+                return _device_of(mount)
+        if path == "/":
+            return None
+        path = os.path.dirname(path)
+
+
+def whole_disks(device: Device) -> set[str]:
+    """The disks below `device`, through dm-verity and encryption. A loop over part of an image gives that image."""
+    if device.attribute("partition"):
+        return {Device(os.path.dirname(device.directory)).node}
+    if device.attribute("dm/uuid").startswith("part"):
+        return {disk.node for disk in device.related("slaves")}
+    if device.attribute("dm/name"):
+        return {disk for slave in device.related("slaves") for disk in whole_disks(slave)}
+    if int(device.attribute("loop/offset") or 0):
+        return {device.attribute("loop/backing_file")}
+    return {device.node}
+
+
+def partition_node(disk: str, number: int) -> str:
+    return f"{disk}p{number}" if disk[-1].isdigit() else f"{disk}{number}"
+
+
+def partition_user(disk: str, partition: Partition) -> str | None:
+    """What is using the bytes of this partition, in words, or None."""
+    status = os.stat(disk)
+    if stat.S_ISBLK(status.st_mode):
+        device = Device.numbered(status.st_rdev)
+        image = device.attribute("loop/backing_file")
+        if os.path.exists(image) and not int(device.attribute("loop/offset")):
+            disk = image
+    return next(_users(disk, partition), None)
+
+
+def _users(disk: str, partition: Partition) -> Iterator[str]:
+    status = os.stat(disk)
+    if stat.S_ISBLK(status.st_mode):
+        device = Device.numbered(status.st_rdev)
+        for part in device.partitions():
+            if _overlaps(partition, *part.extent()):
+                yield from _claims(part)
+        for holder in device.related("holders"):
+            mapped_partition = re.match("part([0-9]+)-", holder.attribute("dm/uuid"))
+            if not mapped_partition:
+                yield f"its disk is held by {holder.node}"
+            elif int(mapped_partition[1]) == partition.number:
+                yield from _claims(holder)
+    for loop in _loops_over(disk):
+        offset, limit = int(loop.attribute("loop/offset") or 0), int(loop.attribute("loop/sizelimit") or 0)
+        if not offset and os.path.exists(loop.node):
+            yield from _users(loop.node, partition)
+        # A loop with no limit runs to the end of the disk, but its file system stays in the partition it starts in.
+        elif _overlaps(partition, offset, limit or 1):
+            yield f"it is attached to {loop.node}"
+
+
+def _claims(device: Device) -> Iterator[str]:
+    yield from (f"it is held by {holder.node}" for holder in device.related("holders"))
+    yield from (f"it is mounted on {mount.path}" for mount in read_mounts() if _device_of(mount) == device)
+    if os.path.exists(device.node):
+        yield from (f"it is attached to {loop.node}" for loop in _loops_over(device.node))
+        # This also finds swap, and mounts in other namespaces.
+        try:
+            os.close(os.open(device.node, os.O_RDONLY | os.O_EXCL))
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            yield f"{device.node} is busy"
+
+
+def _loops_over(path: str) -> Iterator[Device]:
+    status = os.stat(path)
+    for directory in sorted(glob.glob("/sys/block/loop*/loop")):
+        loop = Device(os.path.realpath(os.path.dirname(directory)))
+        try:
+            with open(loop.node, "rb", buffering=0) as file:
+                # The backing file's path means nothing if it was attached in another mount namespace.
+                info = fcntl.ioctl(file, _LOOP_GET_STATUS64, bytes(_LOOP_INFO_SIZE))
+            device, inode, special = struct.unpack_from("=QQQ", info)
+            same = (device, inode) == (status.st_dev, status.st_ino) or 0 != special == status.st_rdev
+        except OSError:
+            same = False
+        if same or loop.attribute("loop/backing_file") == path:
+            yield loop
+
+
+def _overlaps(partition: Partition, offset: int, size: int) -> bool:
+    return offset < partition.offset + partition.size and partition.offset < offset + size
+
+
+def _device_of(mount: Mount) -> Device | None:
+    if os.major(mount.device):
+        return Device.numbered(mount.device)
+    # btrfs makes up a device number of its own.
+    if mount.source.startswith("/dev/") and os.path.exists(mount.source):
+        status = os.stat(mount.source)
+        return Device.numbered(status.st_rdev) if stat.S_ISBLK(status.st_mode) else None
+    return None

@@ -1,0 +1,89 @@
+"""Configuration directories that override one another, read as they would be after some planned edits."""
+
+from __future__ import annotations
+
+import enum
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Union
+
+from . import durable
+from .root import Root
+from .writable import require_writable
+
+
+class Special(enum.Enum):
+    ABSENT = ""
+    MASK = "symlink to /dev/null\n"
+
+
+Content = Union[bytes, Special]
+
+
+@dataclass(frozen=True)
+class ConfigTree:
+    """Paths are spelt from within the root. Check mode and a real run both read through `edits`."""
+
+    root: Root
+    edits: Mapping[str, Content] = field(default_factory=dict)
+
+    def read(self, path: str) -> Content:
+        if path in self.edits:
+            return self.edits[path]
+        real_path = self.root.resolve(path)
+        if real_path == self.root.resolve("/dev/null"):
+            return Special.MASK
+        data = None if os.path.isdir(real_path) else self.root.read(path)
+        return Special.ABSENT if data is None else data
+
+    def names(self, directory: str) -> list[str]:
+        prefix = directory.rstrip("/") + "/"
+        planned = {path.removeprefix(prefix).partition("/")[0] for path in self.edits if path.startswith(prefix)}
+        return sorted(planned.union(self.root.names(directory)))
+
+    def find(self, directories: Sequence[str], suffix: str) -> dict[str, str]:
+        """The path of each file name, in name order. The first directory that has a name wins."""
+        found: dict[str, str] = {}
+        for directory in directories:
+            for name in self.names(directory):
+                path = os.path.join(directory, name)
+                visible = name.endswith(suffix) and not name.startswith(".")
+                if visible and name not in found and self.read(path) is not Special.ABSENT:
+                    found[name] = path
+        return dict(sorted(found.items()))
+
+    def edited(self, edits: Mapping[str, Content]) -> ConfigTree:
+        """Edits that would change nothing are dropped."""
+        on_disk = ConfigTree(self.root)
+        wanted = {**self.edits, **edits}
+        return ConfigTree(self.root, {path: new for path, new in wanted.items() if on_disk.read(path) != new})
+
+    def diff(self) -> list[dict[str, Any]]:
+        on_disk = ConfigTree(self.root)
+        return [
+            {"before_header": path, "after_header": path, "before": _shown(on_disk.read(path)), "after": _shown(new)}
+            for path, new in self.edits.items()
+        ]
+
+    def require_writable(self) -> None:
+        for path in self.edits:
+            require_writable(os.path.dirname(self.root.resolve(path, follow=False)))
+
+    def save(self) -> None:
+        for path, content in self.edits.items():
+            real_path = self.root.resolve(path, follow=False)
+            if isinstance(content, bytes):
+                durable.write_file(real_path, content)
+            elif content is Special.MASK:
+                durable.write_symlink(real_path, "/dev/null")
+            else:
+                durable.remove_file(real_path)
+                directory = os.path.dirname(real_path)
+                durable.prune_directories(directory, stop_at=os.path.dirname(directory))
+
+
+def _shown(content: Content) -> str:
+    if isinstance(content, Special):
+        return str(content.value)
+    return f"{len(content)} bytes of binary data\n" if b"\0" in content else content.decode(errors="replace")

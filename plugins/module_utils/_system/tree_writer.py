@@ -1,0 +1,192 @@
+"""Fills a fresh directory with entries from an archive or another tree. No name can lead out of it."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from .._errors import FleetError
+from .durable import set_mode, write_all
+from .release import OS_RELEASE_PATHS
+from .root import Root
+
+CHUNK_SIZE = 1 << 20
+_MAX_DEPTH = 256
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`mode` includes the file type. `link` is a symlink's destination, and `same_as` makes this a hard link."""
+
+    name: str
+    mode: int
+    uid: int
+    gid: int
+    mtime_ns: int
+    xattrs: dict[str, bytes]
+    link: str = ""
+    same_as: str = ""
+    device: int = 0
+    content: Iterable[bytes] = ()
+
+
+def walk_tree(top: str) -> Iterator[Entry]:
+    """Every entry of a tree in a fixed order, parents first. The top itself has an empty name."""
+    first_names: dict[tuple[int, int], str] = {}
+    pending = [""]
+    while pending:
+        name = pending.pop()
+        path = os.path.join(top, name)
+        status = os.lstat(path)
+        same_as = ""
+        if stat.S_ISDIR(status.st_mode):
+            pending += (os.path.join(name, child) for child in sorted(os.listdir(path), reverse=True))
+        elif status.st_nlink > 1:
+            same_as = first_names.setdefault((status.st_dev, status.st_ino), name)
+        yield Entry(
+            name=name,
+            mode=status.st_mode,
+            uid=status.st_uid,
+            gid=status.st_gid,
+            mtime_ns=status.st_mtime_ns,
+            xattrs=_read_xattrs(path),
+            link=os.readlink(path) if stat.S_ISLNK(status.st_mode) else "",
+            same_as="" if same_as == name else same_as,
+            device=status.st_rdev,
+            content=_chunks(path) if stat.S_ISREG(status.st_mode) else (),
+        )
+
+
+class TreeWriter:
+    def __init__(self, top: str, origin: str, warn: Callable[[str], None]) -> None:
+        self._root = Root(top)
+        self._origin = origin
+        self._warn = warn
+        self._lost_xattrs: set[str] = set()
+        # A directory gets its mode and time last: filling it needs the one and changes the other.
+        self._directories: dict[str, Entry | None] = {self._root.path: None}
+        self.size = 0
+
+    def add(self, entry: Entry) -> None:
+        path = self._locate(entry.name)
+        is_directory = stat.S_ISDIR(entry.mode)
+        if path in self._directories:
+            if not is_directory:
+                raise self._unsafe(entry.name, "would replace a directory")
+        elif os.path.lexists(path):
+            os.unlink(path)
+
+        if is_directory:
+            self._make_directory(path)
+            self._directories[path] = entry
+            return
+        self._make_directory(os.path.dirname(path))
+        if entry.same_as:
+            original = self._locate(entry.same_as)
+            if not os.path.lexists(original) or original in self._directories:
+                raise self._unsafe(entry.name, f"is a hard link to {entry.same_as}, which is no file of this tree")
+            os.link(original, path, follow_symlinks=False)
+            return
+        if stat.S_ISREG(entry.mode):
+            self._write(path, entry.content)
+        elif stat.S_ISLNK(entry.mode):
+            os.symlink(entry.link, path)
+        else:
+            os.mknod(path, stat.S_IFMT(entry.mode) | 0o600, entry.device)
+        self._describe(path, entry)
+
+    def finish(self) -> None:
+        self._hoist_lone_os_tree()
+        for path, entry in sorted(self._directories.items(), reverse=True):
+            if entry:
+                self._describe(path, entry)
+            else:
+                set_mode(path, 0o755)
+        if self._lost_xattrs:
+            self._warn(f"{self._origin}: the target cannot store the attributes {', '.join(sorted(self._lost_xattrs))}")
+
+    def _locate(self, name: str) -> str:
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        if ".." in parts or "\0" in name:
+            raise self._unsafe(name, "leads out of the target")
+        if len(parts) > _MAX_DEPTH:
+            raise FleetError("limit_exceeded", f"{self._origin} nests directories more than {_MAX_DEPTH} deep")
+        path = os.path.join(self._root.path, *parts)
+        if not parts or os.path.dirname(path) in self._directories:
+            return path
+        parent = self._root.resolve("/".join(parts[:-1]))
+        if parent != os.path.realpath(os.path.dirname(path)):
+            raise self._unsafe(name, "leads out of the target through a symlink")
+        return os.path.join(parent, parts[-1])
+
+    def _make_directory(self, path: str) -> None:
+        if path not in self._directories:
+            self._make_directory(os.path.dirname(path))
+            os.mkdir(path, 0o700)
+            self._directories[path] = None
+
+    def _write(self, path: str, content: Iterable[bytes]) -> None:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            offset = 0
+            for chunk in content:
+                write_all(descriptor, chunk, offset)
+                offset += len(chunk)
+                self.size += len(chunk)
+        finally:
+            os.close(descriptor)
+
+    def _describe(self, path: str, entry: Entry) -> None:
+        """A change of owner drops setuid bits and capabilities, so it comes first."""
+        status = os.lstat(path)
+        if os.geteuid() == 0 and (status.st_uid, status.st_gid) != (entry.uid, entry.gid):
+            os.chown(path, entry.uid, entry.gid, follow_symlinks=False)
+        for name, value in entry.xattrs.items():
+            try:
+                os.setxattr(path, name, value, follow_symlinks=False)
+            except OSError as error:
+                if error.errno not in (errno.EOPNOTSUPP, errno.EPERM):
+                    raise
+                self._lost_xattrs.add(name)
+        if not stat.S_ISLNK(entry.mode):
+            set_mode(path, stat.S_IMODE(entry.mode))
+        os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
+
+    def _hoist_lone_os_tree(self) -> None:
+        """As systemd does, for archives that wrap an OS in one directory."""
+        top = self._root.path
+        names = os.listdir(top)
+        lone = os.path.join(top, names[0]) if len(names) == 1 else ""
+        if lone not in self._directories:
+            return
+        if not any(os.path.isfile(Root(lone).resolve(path)) for path in OS_RELEASE_PATHS):
+            return
+        children = os.listdir(lone)
+        aside = os.path.join(top, os.urandom(8).hex())
+        os.rename(lone, aside)
+        for child in children:
+            os.rename(os.path.join(aside, child), os.path.join(top, child))
+        os.rmdir(aside)
+        del self._directories[top]
+        self._directories = {top + path.removeprefix(lone): entry for path, entry in self._directories.items()}
+
+    def _unsafe(self, name: str, cause: str) -> FleetError:
+        return FleetError("invalid_archive", f"{self._origin}: the member {name} {cause}")
+
+
+def _chunks(path: str) -> Iterator[bytes]:
+    with open(path, "rb") as file:
+        yield from iter(lambda: file.read(CHUNK_SIZE), b"")
+
+
+def _read_xattrs(path: str) -> dict[str, bytes]:
+    try:
+        names = sorted(os.listxattr(path, follow_symlinks=False))
+    except OSError as error:
+        if error.errno != errno.EOPNOTSUPP:
+            raise
+        return {}
+    return {name: os.getxattr(path, name, follow_symlinks=False) for name in names}
