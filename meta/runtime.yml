@@ -3,6 +3,8 @@ requires_ansible: ">=2.17.0"
 action_groups:
   all:
     - os_release_facts
+    - rollout_host
+    - rollout_step
     - sysext_info
     - sysext_merge
     - sysupdate_boot

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from dataclasses import dataclass
 
+from .os_release_fields import DOCUMENTED_FIELDS
 from .text import decode_text, is_utf8
 
-_ASSIGNMENT = re.compile(r"[ \t]*([A-Za-z_][A-Za-z0-9_]*)[ \t]*=[ \t]*")
+_MAX_WARNINGS = 20
+_ASSIGNMENT = re.compile(r"[ \t]*(?P<key>[A-Za-z_][A-Za-z0-9_]*)(?P<equals>[ \t]*=(?:[ \t]+(?=[^ \t\n#]))?)")
 _PIECE = re.compile(
     r"""'(?P<single>[^']*)'
       | "(?P<double>[^"\\]*(?:\\.[^"\\]*)*)"
@@ -26,7 +29,8 @@ class Release:
     warnings: tuple[str, ...]
 
 
-def parse_release(data: bytes, origin: str) -> Release:
+def parse_release(data: bytes, origin: str, *, like_shell: bool = False) -> Release:
+    """`A=b c` sets nothing in a shell, which facts follow, but "b c" in systemd, which updates and merges follow."""
     text = decode_text(data, origin)
     content = "".join(f"{line}\n" for line in text.lines)
     fields: dict[str, str] = {}
@@ -41,19 +45,30 @@ def parse_release(data: bytes, origin: str) -> Release:
         line = content[position:end].strip()
         problem = ""
         if assignment := _ASSIGNMENT.match(content, position):
-            value, value_end, problem = _read_value(content, assignment.end())
+            value, value_end, problem = _read_value(content, assignment.end(), like_shell)
             if value is not None:
-                fields[assignment[1]], end = value, value_end
+                fields[assignment["key"]], end = value, value_end
+                problem = problem or _check_spelling(assignment["key"], assignment["equals"])
         elif line and not line.startswith("#"):
             problem = "not a KEY=value line, skipped"
         if problem:
             warnings.append(f"{origin}:{number}: {problem}")
         number += content.count("\n", position, end)
         position = end
+    if len(warnings) > _MAX_WARNINGS:
+        warnings[_MAX_WARNINGS:] = [f"{origin}: and {len(warnings) - _MAX_WARNINGS} more problems"]
     return Release(fields, tuple(warnings))
 
 
-def _read_value(content: str, position: int) -> tuple[str | None, int, str]:
+def _check_spelling(key: str, equals: str) -> str:
+    if key not in DOCUMENTED_FIELDS:
+        # Vendors add keys of their own, so only a very near miss counts as a slip.
+        for meant in difflib.get_close_matches(key.upper(), DOCUMENTED_FIELDS, n=1, cutoff=0.9):
+            return f"{key} is not a documented key; did you mean {meant}?"
+    return "" if equals == "=" else "a shell cannot read spaces around =; read as systemd reads it"
+
+
+def _read_value(content: str, position: int, like_shell: bool) -> tuple[str | None, int, str]:
     """Returns the value (None if it is unusable), where the next line starts, and any complaint."""
     parts = []
     problem = ""
@@ -72,8 +87,12 @@ def _read_value(content: str, position: int) -> tuple[str | None, int, str]:
             part = _ESCAPE_IN_QUOTES.sub(lambda escape: escape[1] or "", part)
         elif kind == "escaped" and part == "\n":
             part = ""
+        elif kind == "space" and like_shell:
+            return None, position, "a value with spaces needs quotes, line skipped"
         elif kind == "space":
-            problem = "a value with spaces needs quotes; read as systemd reads it"
+            problem = problem or "a value with spaces needs quotes; read as systemd reads it"
+        elif kind == "bare" and not parts and part.startswith(("\u2018", "\u201c", "\u201e")):
+            problem = "typographic quotes do not quote; they are now part of the value"
         spans_lines = "\n" in part
         parts.append(part)
     value = "".join(parts)

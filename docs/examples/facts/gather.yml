@@ -1,0 +1,4 @@
+---
+- name: Fill the fact cache
+  hosts: all
+  gather_facts: true

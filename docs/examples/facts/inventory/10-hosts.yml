@@ -1,0 +1,6 @@
+---
+all:
+  hosts:
+    host1:
+    host2:
+    host3:

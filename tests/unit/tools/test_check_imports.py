@@ -1,0 +1,28 @@
+import sys
+
+import pytest
+
+from support.tools import CHECKOUT, run
+
+
+@pytest.mark.parametrize(
+    ("files", "complaint"),
+    [
+        ({"module_utils/_system/a": "from .._formats.b import c\nfrom .._errors import d"}, ""),
+        ({"modules/a": "from ..module_utils._sysext import b\nimport os"}, ""),
+        ({"module_utils/_formats/a": "from .._system.b import c"}, "a.py:1: _formats must not import _system"),
+        ({"module_utils/_sysext/a": "def f():\n  from .. import _sysupdate"}, "a.py:2: _sysext must not import"),
+        ({"modules/a": "from ..plugin_utils.b import c"}, "not sent to hosts"),
+        ({"module_utils/_system/a": "import subprocess"}, "Machine.run"),
+        ({"action/a": "from ansible_collections.imagefleet import linux"}, "relative import"),
+        ({"module_utils/_new/a": ""}, "_new has no place"),
+        ({"module_utils/_system/a": "from . import b", "module_utils/_system/b": "from .a import c"}, "circular"),
+    ],
+)
+def test_imports_must_point_down(tmp_path, files, complaint):
+    for name, code in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"{name}.py").write_text(code)
+    process = run(sys.executable, CHECKOUT / "tools/check_imports.py", tmp_path, check=False)
+    assert process.returncode == bool(complaint)
+    assert complaint in process.stderr
