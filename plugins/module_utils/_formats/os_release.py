@@ -70,7 +70,7 @@ def _check_spelling(key: str, equals: str) -> str:
 
 def _read_value(content: str, position: int, like_shell: bool) -> tuple[str | None, int, str]:
     """Returns the value (None if it is unusable), where the next line starts, and any complaint."""
-    parts = []
+    parts: list[str] = []
     problem = ""
     spans_lines = False
     while position < len(content):
