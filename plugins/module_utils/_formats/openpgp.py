@@ -1,0 +1,134 @@
+"""The framing of OpenPGP public keys: armour, keyboxes and packets. All checking is left to GnuPG."""
+
+from __future__ import annotations
+
+import base64
+import binascii
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from .._errors import FleetError
+from .text import decode_text
+
+_SIGNATURE, _SECRET_KEY, _PUBLIC_KEY, _SECRET_SUBKEY = 2, 5, 6, 7
+_USER_ID, _PUBLIC_SUBKEY, _USER_ATTRIBUTE = 13, 14, 17
+_KEY_REVOCATION = b"\x20"
+_KEYBOX_OPENPGP = 2
+_ARMOUR_LINE = re.compile(r"(BEGIN|END) PGP (?:PUBLIC|PRIVATE) KEY BLOCK-----")
+_HINT = "Export the public key with gpg --export."
+
+
+class _Packet(NamedTuple):
+    tag: int
+    body: bytes
+
+    def encode(self) -> bytes:
+        return bytes([0xC0 | self.tag, 0xFF]) + len(self.body).to_bytes(4, "big") + self.body
+
+
+# A key's parts (itself, user IDs and subkeys), each with its signatures as an ordered set.
+_Key = dict[_Packet, dict[_Packet, None]]
+
+
+def merge_keys(sources: Mapping[str, bytes]) -> bytes:
+    """One binary keyring from binary, armoured or keybox files, given by a name for messages.
+
+    Copies of one key become one. GnuPG reads only the first copy, which would hide a revocation in a later one.
+    """
+    keys: dict[_Packet, _Key] = {}
+    revocations: list[_Packet] = []
+    for origin, data in sources.items():
+        key: _Key | None = None
+        signatures: dict[_Packet, None] = {}
+        for packet in _packets(_binary(data, origin), origin):
+            if packet.tag in (_SECRET_KEY, _SECRET_SUBKEY):
+                raise FleetError("invalid_keyring", f"{origin} holds a secret key", hint=_HINT)
+            if packet.tag == _PUBLIC_KEY:
+                key = keys.setdefault(packet, {})
+            if packet.tag == _SIGNATURE and packet.body[1:2] == _KEY_REVOCATION:
+                revocations.append(packet)
+            elif key is None:
+                raise FleetError("invalid_keyring", f"{origin} does not start with a public key", hint=_HINT)
+            elif packet.tag in (_PUBLIC_KEY, _USER_ID, _USER_ATTRIBUTE, _PUBLIC_SUBKEY):
+                signatures = key.setdefault(packet, {})
+            elif packet.tag == _SIGNATURE:
+                signatures[packet] = None
+    # A revocation certificate may stand alone, far from its key.
+    return b"".join(
+        packet.encode()
+        for primary, key in keys.items()
+        for part in sorted(key, key=lambda part: part.tag == _PUBLIC_SUBKEY)
+        for packet in (part, *(_revocations_of(part, revocations) if part == primary else ()), *key[part])
+    )
+
+
+def _revocations_of(primary: _Packet, revocations: list[_Packet]) -> list[_Packet]:
+    """A signature names its issuer by key ID, which for a version 4 key is the end of its fingerprint."""
+    issuer = b""
+    if primary.body[:1] == b"\4" and len(primary.body) < 1 << 16:
+        hashed = b"\x99" + len(primary.body).to_bytes(2, "big") + primary.body
+        issuer = hashlib.sha1(hashed, usedforsecurity=False).digest()[-8:]
+    return [packet for packet in dict.fromkeys(revocations) if issuer in packet.body]
+
+
+def _binary(data: bytes, origin: str) -> bytes:
+    if data[8:12] == b"KBXf":
+        return b"".join(_keybox_blocks(data, origin))
+    if not data or (data[0] & 0x80 and not data.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"))):
+        return data
+    blocks = list(_armoured_blocks(decode_text(data, origin).lines, origin))
+    if not blocks:
+        raise FleetError("invalid_keyring", f"{origin} holds no OpenPGP key", hint=_HINT)
+    return b"".join(blocks)
+
+
+def _armoured_blocks(lines: tuple[str, ...], origin: str) -> Iterator[bytes]:
+    body: list[str] | None = None
+    for number, line in enumerate(lines, 1):
+        # Files joined without a final newline have an end and a beginning on one line.
+        edges = _ARMOUR_LINE.findall(line)
+        for edge in edges:
+            if edge == "END" and body is not None:
+                try:
+                    yield base64.b64decode("".join(body).encode(errors="replace"), validate=True)
+                except binascii.Error as error:
+                    raise FleetError("invalid_keyring", f"{origin}:{number}: damaged armour", hint=_HINT) from error
+            body = [] if edge == "BEGIN" else None
+        is_header_or_checksum = ":" in line or (line.strip().startswith("=") and len(line.strip()) == 5)
+        if body is not None and not edges and not is_header_or_checksum:
+            body.append(line.strip())
+    if body is not None:
+        raise FleetError("invalid_keyring", f"{origin} ends inside a key", hint=_HINT)
+
+
+def _keybox_blocks(data: bytes, origin: str) -> Iterator[bytes]:
+    """`gpg --keyring FILE --import` makes this format when FILE does not exist yet."""
+    position = 0
+    while position < len(data):
+        size, start, length = (int.from_bytes(data[position + at : position + at + 4], "big") for at in (0, 8, 12))
+        if size < 16 or position + size > len(data):
+            raise FleetError("invalid_keyring", f"{origin}: damaged keybox at byte {position}", hint=_HINT)
+        if data[position + 4] == _KEYBOX_OPENPGP:
+            yield data[position : position + size][start : start + length]
+        position += size
+
+
+def _packets(data: bytes, origin: str) -> Iterator[_Packet]:
+    position = 0
+    while position < len(data):
+        first, second, third = data[position : position + 3].ljust(3, b"\0")
+        if not first & 0x40:
+            tag, header = first >> 2 & 0xF, 1 + (1 << (first & 3))
+            length = int.from_bytes(data[position + 1 : position + header], "big")
+        elif second < 192:
+            tag, header, length = first & 0x3F, 2, second
+        elif second < 224:
+            tag, header, length = first & 0x3F, 3, (second - 192 << 8) + third + 192
+        else:
+            tag, header, length = first & 0x3F, 6, int.from_bytes(data[position + 2 : position + 6], "big")
+        if not first & 0x80 or position + header + length > len(data):
+            raise FleetError("invalid_keyring", f"{origin}: damaged OpenPGP packet at byte {position}", hint=_HINT)
+        yield _Packet(tag, data[position + header : position + header + length])
+        position += header + length

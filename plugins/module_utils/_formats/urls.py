@@ -1,0 +1,68 @@
+"""URLs, and keeping the secrets in them out of sight."""
+
+from __future__ import annotations
+
+import base64
+import re
+from urllib.parse import quote, unquote, urlsplit
+
+from .._errors import FleetError
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_DEFAULT_PORTS = {"http": 80, "https": 443, "file": 0}
+
+
+def without_credentials(url: str) -> str:
+    return _USER_INFO.sub("", url, count=1)
+
+
+def printable_url(url: str) -> str:
+    """A query often holds a token, so it goes too."""
+    return without_credentials(url).partition("?")[0]
+
+
+def passwords_in(value: object) -> set[str]:
+    """The passwords of all URLs anywhere in a module's options or result."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, (list, tuple)):
+        return {password for item in value for password in passwords_in(item)}
+    found = _USER_INFO.findall(value) if isinstance(value, str) else []
+    return {user_info[:-1].partition(":")[2] for user_info in found} - {""}
+
+
+def origin_of(url: str) -> tuple[str, str, int]:
+    """Scheme, host and port."""
+    try:
+        parts = urlsplit(url)
+        host = (parts.hostname or "").encode("idna").decode()
+        if not re.search(r"[\x00-\x20\x7f]", host) and (host in ("", "localhost") if parts.scheme == "file" else host):
+            return parts.scheme, host, parts.port or _DEFAULT_PORTS[parts.scheme]
+    except (ValueError, KeyError):
+        pass
+    # Where the URL is malformed there is no telling where a password starts.
+    shown = printable_url(url).rpartition("@")[2]
+    raise FleetError("invalid_url", f"{shown!r} is not a valid http://, https:// or file:/// URL")
+
+
+def join_url(folder: str, name: str) -> str:
+    path, mark, query = folder.partition("?")
+    return f"{path.rstrip('/')}/{quote(name, errors='surrogateescape')}{mark}{query}"
+
+
+def request_target(url: str) -> str:
+    """Path and query, with whatever a request line cannot hold escaped."""
+    parts = urlsplit(url)
+    target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+    return quote(target, safe="%/?:@!$&'()*+,;=", errors="surrogateescape")
+
+
+def basic_authorization(username: str, password: str) -> str:
+    return "Basic " + base64.b64encode(f"{username}:{password}".encode(errors="surrogateescape")).decode()
+
+
+def authorization_in(url: str) -> str | None:
+    parts = urlsplit(url)
+    if parts.username is None:
+        return None
+    return basic_authorization(unquote(parts.username), unquote(parts.password or ""))

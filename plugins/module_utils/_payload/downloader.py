@@ -1,0 +1,135 @@
+"""The way in to this package: list a repository, and install its payloads."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from .._errors import FleetError, from_os_error
+from .._formats.delta_index import is_side_file, side_file_names
+from .._formats.text import format_size
+from .._formats.urls import join_url
+from .._system.machine import Machine
+from .progress import Record
+from .settings import Settings
+from .values import Destination, Payload, Region, Sizes, Written
+
+if TYPE_CHECKING:
+    from .network import Network
+    from .repository import ManifestReader, SignedManifest
+
+
+class Downloader:
+    """Each step imports what it needs, so that a run with nothing to do stays quick."""
+
+    def __init__(self, machine: Machine, params: Mapping[str, Any]) -> None:
+        self._machine = machine
+        self._settings = Settings(params)
+        self._listings: dict[tuple[str, bool], dict[str, Payload]] = {}
+        self._sizes: dict[tuple[Payload, bool], Sizes] = {}
+        self._indexes: dict[Payload, str] = {}
+
+    def __enter__(self) -> Downloader:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if "_network" in vars(self):
+            self._network.close()
+
+    @property
+    def bytes_downloaded(self) -> int:
+        """Of payloads and their side files. Manifests and local paths do not count."""
+        return self._network.bytes_downloaded if "_network" in vars(self) else 0
+
+    def manifest(self, url: str, *, verify: bool) -> SignedManifest:
+        """With its signature if there is one, checked or not."""
+        return self._manifests.read(url, verify=verify, keep_signature=True)
+
+    def listing(self, url: str, *, verify: bool) -> dict[str, Payload]:
+        key = url.rstrip("/"), verify
+        if key not in self._listings:
+            hashes = self._manifests.read(url, verify=verify).manifest.hashes
+            payloads = {name: Payload(name, join_url(url, name), hashes[name]) for name in hashes}
+            for payload in payloads.values():
+                index, data = side_file_names(hashes[payload.name])
+                if index in hashes and data in hashes:
+                    self._indexes[payload] = hashes[index]
+            self._listings[key] = {name: payload for name, payload in payloads.items() if not is_side_file(name)}
+        return self._listings[key]
+
+    def sizes(self, payload: Payload, *, decompress: bool) -> Sizes:
+        from .sizes import measure
+
+        if (payload, decompress) not in self._sizes:
+            found = measure(self._network, payload, decompress=decompress, has_index=payload in self._indexes)
+            self._sizes[payload, decompress] = found
+        return self._sizes[payload, decompress]
+
+    def write(
+        self, payload: Payload, destination: Destination, *, decompress: bool, seeds: Sequence[Region] = ()
+    ) -> Written:
+        """The result is verified and on the disk. After download_failed, a later call goes on from what is there."""
+        from .sink import OutOfRoomError, does_not_fit, room_in
+
+        room = room_in(destination)
+        record = Record(self._machine.root, payload.name, destination, f"{payload.sha256} {decompress}")
+        is_resumable = False
+        try:
+            return self._write(payload, destination, room=room, decompress=decompress, seeds=seeds, record=record)
+        except OutOfRoomError as error:
+            size = error.needed if error.is_exact else self.sizes(payload, decompress=decompress).installed
+            needed = format_size(size) if size and size >= error.needed else f"at least {format_size(error.needed)}"
+            raise does_not_fit(payload.name, needed, destination, room) from None
+        except OSError as error:
+            raise from_os_error(error, destination.description) from error
+        except FleetError as error:
+            is_resumable = error.code == "download_failed"
+            raise
+        finally:
+            if is_resumable:
+                record.release()
+            else:
+                record.remove()
+
+    @contextlib.contextmanager
+    def stream(self, payload: Payload) -> Iterator[BinaryIO]:
+        """The decompressed bytes. They are verified only once the block is left without an exception."""
+        from .fetch import Fetch
+        from .stream import open_stream
+
+        fetch = Fetch(self._network, self._settings.addresses(payload))
+        record = Record(self._machine.root, payload.name, Destination("", 0, None, "a stream"), "")
+        progress = record.updating(lambda: {"bytes_done": fetch.position, "bytes_total": fetch.total})
+        try:
+            with progress, open_stream(fetch, payload, threads=self._settings.threads) as file:
+                yield file
+        finally:
+            record.remove()
+
+    def _write(
+        self,
+        payload: Payload,
+        destination: Destination,
+        *,
+        room: int,
+        decompress: bool,
+        seeds: Sequence[Region],
+        record: Record,
+    ) -> Written:
+        from .whole import write_whole
+
+        return write_whole(self._network, payload, destination, room=room, decompress=decompress, record=record)
+
+    @functools.cached_property
+    def _network(self) -> Network:
+        from .network import Network
+
+        return Network(self._settings, self._machine.warn)
+
+    @functools.cached_property
+    def _manifests(self) -> ManifestReader:
+        from .repository import ManifestReader
+
+        return ManifestReader(self._machine, self._network)

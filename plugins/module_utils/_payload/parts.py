@@ -1,0 +1,70 @@
+"""A compressed payload as a row of parts that decode independently."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from .._errors import FleetError
+from .._formats.text import format_size
+
+MAX_WINDOW_LOG = 28
+MAX_DECODER_MEMORY = 1 << MAX_WINDOW_LOG
+PIECE_SIZE = 256 << 10
+
+Decoder = Callable[[Iterable[bytes]], Iterator[bytes]]
+
+
+class DamagedError(FleetError):
+    def __init__(self, cause: str) -> None:
+        super().__init__("invalid_payload", cause)
+
+
+@dataclass(frozen=True)
+class Part:
+    """`pieces` must be used up before the next part is asked for. `size` is of the output, if the part states it."""
+
+    pieces: Iterator[bytes]
+    decode: Decoder
+    size: int | None = None
+    memory: int = 0
+
+
+class Reader:
+    """Exact reads from chunks of any size."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = iter(chunks)
+        self._buffer = b""
+        self._position = 0
+
+    def peek(self, size: int) -> bytes:
+        """Fewer bytes only at the end."""
+        while len(self._buffer) - self._position < size:
+            chunk = next(self._chunks, None)
+            if chunk is None:
+                break
+            self._buffer, self._position = self._buffer[self._position :] + chunk, 0
+        return self._buffer[self._position : self._position + size]
+
+    def take(self, size: int) -> bytes:
+        data = self.peek(size)
+        if len(data) < size:
+            raise DamagedError("it ends too early")
+        self._position += size
+        return data
+
+    def rest(self) -> Iterator[bytes]:
+        yield self._buffer[self._position :]
+        yield from self._chunks
+
+
+def check_window(size: int) -> int:
+    if size > MAX_DECODER_MEMORY:
+        raise FleetError(
+            "limit_exceeded",
+            f"the payload needs a window of {format_size(size)} to decompress, "
+            f"and the limit is {format_size(MAX_DECODER_MEMORY)}",
+            hint="Compress it with a smaller dictionary or window.",
+        )
+    return size

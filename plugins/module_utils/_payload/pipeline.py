@@ -1,0 +1,174 @@
+"""Decodes the parts of a payload on several threads, while the calling thread goes on reading.
+
+A part whose place in the output is known is written there at once, so memory does not depend on the size of a part.
+"""
+
+from __future__ import annotations
+
+import collections
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from .parts import PIECE_SIZE, DamagedError, Part
+
+_READ_AHEAD = 24 << 20
+_DECODER_BUDGET = 70 << 20
+# How much output a part may hold while it waits to learn its place.
+_HOLD = 24 << 20
+_PIECE_OVERHEAD = 1024
+
+Write = Callable[[int, memoryview], None]
+
+
+class _StoppedError(Exception):
+    """Another thread has failed."""
+
+
+@dataclass(eq=False)
+class _Job:
+    part: Part
+    size: int | None
+    start: int | None = None
+    following: _Job | None = None
+    pieces: collections.deque[bytes | None] = field(default_factory=collections.deque)
+
+
+class Pipeline:
+    """Calls `write` with an offset and data. With `in_order` the calls come one after another, without gaps."""
+
+    def __init__(self, write: Write, *, threads: int, in_order: bool = False) -> None:
+        self._write = write
+        self._thread_limit = threads
+        self._in_order = in_order
+        self._changed = threading.Condition()
+        self._waiting: collections.deque[_Job] = collections.deque()
+        self._threads: list[threading.Thread] = []
+        self._buffered = self._memory = 0
+        self._is_fed = False
+        self._error: BaseException | None = None
+
+    def run(self, parts: Iterable[Part], start: int = 0) -> None:
+        """If reading fails, what has arrived is still written, for a later run to use."""
+        try:
+            self._feed(parts, start)
+        except _StoppedError:
+            pass
+        finally:
+            with self._changed:
+                self._is_fed = True
+                self._changed.notify_all()
+            for thread in self._threads:
+                thread.join()
+        if self._error:
+            raise self._error
+
+    def _feed(self, parts: Iterable[Part], start: int) -> None:
+        previous = None
+        for part in parts:
+            job = _Job(part, None if self._in_order else part.size, None if previous else start)
+            with self._changed:
+                if previous:
+                    previous.following = job
+                    _pass_on_place(previous)
+                self._waiting.append(job)
+            if len(self._threads) < self._thread_limit:
+                self._threads.append(threading.Thread(target=self._work, daemon=True))
+                self._threads[-1].start()
+            try:
+                for piece in part.pieces:
+                    with self._changed:
+                        self._wait(lambda: self._buffered < _READ_AHEAD)
+                        self._buffered += len(piece) + _PIECE_OVERHEAD
+                        job.pieces.append(piece)
+                        self._changed.notify_all()
+            finally:
+                with self._changed:
+                    job.pieces.append(None)
+                    self._changed.notify_all()
+            previous = job
+
+    def _work(self) -> None:
+        try:
+            while True:
+                with self._changed:
+                    self._wait(lambda: self._can_start() if self._waiting else self._is_fed)
+                    if not self._waiting:
+                        return
+                    job = self._waiting.popleft()
+                    cost = _cost(job)
+                    self._memory += cost
+                    self._changed.notify_all()
+                size = self._decode(job)
+                if job.part.size not in (None, size):
+                    raise DamagedError("a part is not of the size that it states")
+                with self._changed:
+                    job.size = size
+                    _pass_on_place(job)
+                    self._memory -= cost
+                    self._changed.notify_all()
+        except BaseException as error:
+            with self._changed:
+                self._error = self._error or error
+                self._changed.notify_all()
+
+    def _can_start(self) -> bool:
+        return not self._memory or self._memory + _cost(self._waiting[0]) <= _DECODER_BUDGET
+
+    def _decode(self, job: _Job) -> int:
+        held: list[bytes] = []
+        held_size = written = 0
+        for output in job.part.decode(self._input(job)):
+            held.append(output)
+            held_size += len(output)
+            if held_size >= (_HOLD if job.start is None else PIECE_SIZE):
+                count = self._flush(job, held, written, is_last=False)
+                held_size, written = held_size - count, written + count
+        return written + self._flush(job, held, written, is_last=True)
+
+    def _flush(self, job: _Job, held: list[bytes], written: int, *, is_last: bool) -> int:
+        """Writes end on page boundaries: for part of a page the kernel would first read the disk."""
+        with self._changed:
+            self._wait(lambda: job.start is not None)
+        offset = first = (job.start or 0) + written
+        batch: list[bytes] = []
+        size = 0
+        for number, output in enumerate(held, 1):
+            batch.append(output)
+            size += len(output)
+            if size >= PIECE_SIZE or (is_last and number == len(held)):
+                data = memoryview(b"".join(batch))
+                count = size if is_last and number == len(held) else size - (offset + size) % 4096
+                self._write(offset, data[:count])
+                batch, size, offset = [bytes(data[count:])] if count < size else [], size - count, offset + count
+        held[:] = batch
+        return offset - first
+
+    def _input(self, job: _Job) -> Iterator[bytes]:
+        while True:
+            with self._changed:
+                self._wait(lambda: bool(job.pieces))
+                piece = job.pieces.popleft()
+                if piece is None:
+                    return
+                self._buffered -= len(piece) + _PIECE_OVERHEAD
+                # Waking the reader for every piece would cost more than reading it.
+                if self._buffered < _READ_AHEAD * 7 // 8:
+                    self._changed.notify_all()
+            yield piece
+
+    def _wait(self, condition: Callable[[], bool]) -> None:
+        while not self._error and not condition():
+            self._changed.wait()
+        if self._error:
+            raise _StoppedError
+
+
+def _cost(job: _Job) -> int:
+    return job.part.memory + (min(job.part.size or _HOLD, _HOLD) if job.start is None else 0) + 2 * PIECE_SIZE
+
+
+def _pass_on_place(job: _Job) -> None:
+    while job.following and job.following.start is None and job.start is not None and job.size is not None:
+        job.following.start = job.start + job.size
+        job = job.following

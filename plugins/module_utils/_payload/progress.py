@@ -1,0 +1,117 @@
+"""A small record for each unfinished download. It shows progress while locked, and later says where to resume.
+
+Records are only hints: whatever they claim is hashed again, and failing to write one is no error.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+from .._errors import FleetError
+from .._system.root import Root, read_file
+from .values import Destination
+
+STATE_DIRECTORY = "/var/lib/imagefleet"
+_FORMAT = 1
+_INTERVAL = 0.25
+
+
+def read_progress(root: Root) -> dict[str, Any] | None:
+    """The `name`, `bytes_done` and `bytes_total` of the download that is running now."""
+    with contextlib.suppress(OSError):
+        for name in root.names(STATE_DIRECTORY):
+            path = root.resolve(f"{STATE_DIRECTORY}/{name}")
+            record = _load(path) if name.startswith("download-") and name.endswith(".json") else {}
+            if record and _is_locked(path):
+                return {key: record.get(key) for key in ("name", "bytes_done", "bytes_total")}
+    return None
+
+
+class Record:
+    """`identity` says what is being written. A record that an earlier run left for anything else is ignored."""
+
+    def __init__(self, root: Root, name: str, destination: Destination, identity: str) -> None:
+        place = os.fsencode(f"{destination.path}:{destination.offset}")
+        self._directory = root.resolve(STATE_DIRECTORY)
+        self._path = os.path.join(self._directory, f"download-{hashlib.sha256(place).hexdigest()[:16]}.json")
+        self._fixed = {"format": _FORMAT, "name": name, "identity": identity}
+        self._file: IO[str] | None = None
+        self._made_directories = []
+        parent = self._directory
+        while not os.path.lexists(parent):
+            self._made_directories.append(parent)
+            parent = os.path.dirname(parent)
+        earlier = _load(self._path)
+        self.was_started = earlier.get("identity") == identity
+        copied = earlier.get("bytes_copied")
+        self.bytes_copied = copied if self.was_started and isinstance(copied, int) and copied > 0 else 0
+
+    @contextlib.contextmanager
+    def updating(self, measure: Callable[[], dict[str, int | None]]) -> Iterator[None]:
+        """Saves what `measure` returns a few times a second, so a quick download leaves no trace."""
+        stop = threading.Event()
+
+        def keep_saving() -> None:
+            while not stop.wait(_INTERVAL):
+                self.save(measure())
+
+        thread = threading.Thread(target=keep_saving, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+    def save(self, figures: dict[str, int | None]) -> None:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as to_close:
+            os.makedirs(self._directory, 0o755, exist_ok=True)
+            file = to_close.enter_context(open(self._path + ".new", "w", encoding="ascii"))
+            json.dump({**self._fixed, **figures}, file)
+            file.flush()
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            os.replace(file.name, self._path)
+            to_close.pop_all()
+            self.release()
+            self._file = file
+
+    def release(self) -> None:
+        if self._file:
+            self._file.close()
+            self._file = None
+
+    def remove(self) -> None:
+        self.release()
+        for path in (self._path, self._path + ".new"):
+            with contextlib.suppress(OSError):
+                os.unlink(path)
+        for directory in self._made_directories or [self._directory]:
+            with contextlib.suppress(OSError):
+                os.rmdir(directory)
+
+
+def _load(path: str) -> dict[str, Any]:
+    try:
+        record = json.loads(read_file(path, limit=1 << 14) or b"")
+    except (OSError, ValueError, RecursionError, FleetError):
+        return {}
+    return record if isinstance(record, dict) and record.get("format") == _FORMAT else {}
+
+
+def _is_locked(path: str) -> bool:
+    while True:
+        with open(path, "rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+            # The writer lets go of a record when it has put a newer one in its place.
+            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                return False

@@ -1,0 +1,153 @@
+"""Writes to a destination from any thread, and never a byte outside it."""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import os
+import queue
+import threading
+from collections.abc import Iterator
+
+from .._errors import FleetError
+from .._formats.text import format_size
+from .._system import zero
+from .._system.durable import write_all
+from .values import Destination, Region, Written
+
+_READ_SIZE = 1 << 20
+_LONGEST_ZERO_RUN = 64 << 20
+
+
+class OutOfRoomError(Exception):
+    """`needed` is the payload's size, or else how far it had got."""
+
+    def __init__(self, needed: int, *, is_exact: bool = False) -> None:
+        super().__init__()
+        self.needed = needed
+        self.is_exact = is_exact
+
+
+def room_in(destination: Destination) -> int:
+    """For a file, the free space. Holes take none, but a payload of endless zeros has to stop somewhere."""
+    if destination.capacity is not None:
+        return destination.capacity
+    space = os.statvfs(destination.path)
+    free = (space.f_bfree if os.geteuid() == 0 else space.f_bavail) * space.f_frsize
+    # A file system without a size, such as ramfs, reports no blocks at all.
+    return free + os.stat(destination.path).st_blocks * 512 if space.f_blocks else 1 << 62
+
+
+def does_not_fit(name: str, size: str, destination: Destination, room: int) -> FleetError:
+    if destination.capacity is None:
+        return FleetError(
+            "no_space",
+            f"{name} needs {size}, and there are {format_size(room)} free for {destination.description}",
+            hint="Free some space there and run again.",
+        )
+    return FleetError(
+        "payload_too_large",
+        f"{name} needs {size}, and {destination.description} holds {format_size(room)}",
+        hint="Make the image smaller or the slot larger.",
+    )
+
+
+def read_region(region: Region) -> Iterator[bytes]:
+    """Stops early where the file does."""
+    with open(region.path, "rb", buffering=0) as file:
+        for start in range(0, region.size, _READ_SIZE):
+            wanted = min(_READ_SIZE, region.size - start)
+            data = os.pread(file.fileno(), wanted, region.offset + start)
+            yield data
+            if len(data) < wanted:
+                return
+
+
+class Sink:
+    """A thread of its own follows the writers through the output, in order: it zeroes, reads back and hashes.
+
+    `done` is how far the output is written without a gap. `start` bytes are there already.
+    """
+
+    def __init__(self, destination: Destination, room: int, *, start: int = 0, hashes: bool = True) -> None:
+        self._destination = destination
+        self._room = room
+        self._digest = hashlib.sha256() if hashes else None
+        self._descriptor = os.open(destination.path, os.O_RDWR)
+        self._old_size = os.fstat(self._descriptor).st_size if destination.capacity is None else room
+        self._extents: queue.SimpleQueue[tuple[int, int, bool] | None] = queue.SimpleQueue()
+        self._error: Exception | None = None
+        self.done = start
+        self._follower = threading.Thread(target=self._follow, daemon=True)
+        self._follower.start()
+
+    def write(self, offset: int, data: bytes | memoryview) -> None:
+        if self._error:
+            raise self._error
+        if offset + len(data) > self._room:
+            raise OutOfRoomError(offset + len(data))
+        is_zero = zero.ZEROS.startswith(data)
+        if not is_zero:
+            try:
+                write_all(self._descriptor, data, self._destination.offset + offset)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._destination.capacity is None:
+                    raise OutOfRoomError(offset + len(data)) from error
+                raise
+        if data:
+            self._extents.put((offset, len(data), is_zero))
+
+    def sync(self) -> int:
+        """Returns how much is now safe on the disk. The kernel reports a failed write only once, so it is kept."""
+        done = self.done
+        try:
+            os.fsync(self._descriptor)
+        except OSError as error:
+            self._error = self._error or error
+        return 0 if self._error else done
+
+    def settle(self) -> None:
+        """Waits for the follower. Nothing may be written afterwards."""
+        self._extents.put(None)
+        self._follower.join()
+
+    def finish(self) -> Written:
+        self.settle()
+        if self._destination.capacity is None and not self._error:
+            os.ftruncate(self._descriptor, self._destination.offset + self.done)
+        self.sync()
+        if self._error:
+            raise self._error
+        return Written(self.done, self._digest.hexdigest() if self._digest else "")
+
+    def close(self) -> None:
+        self.settle()
+        os.close(self._descriptor)
+
+    def _follow(self) -> None:
+        ahead: dict[int, tuple[int, bool]] = {}
+        position = self.done
+        try:
+            for offset, size, is_zero in iter(self._extents.get, None):
+                ahead[offset] = size, is_zero
+                while position in ahead:
+                    size, is_zero = ahead.pop(position)
+                    if not is_zero or position - self.done >= _LONGEST_ZERO_RUN:
+                        self._zero_up_to(position)
+                    if self._digest and is_zero:
+                        self._digest.update(memoryview(zero.ZEROS)[:size])
+                    elif self._digest:
+                        self._digest.update(os.pread(self._descriptor, size, self._destination.offset + position))
+                    position += size
+                    if not is_zero:
+                        self.done = position
+            self._zero_up_to(position)
+        except Exception as error:
+            self._error = self._error or error
+
+    def _zero_up_to(self, position: int) -> None:
+        """Past its old end a file reads as zeros anyway."""
+        size = min(position, self._old_size) - self.done
+        if size > 0:
+            zero.zero_range(self._descriptor, self._destination.offset + self.done, size)
+        self.done = position

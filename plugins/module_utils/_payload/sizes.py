@@ -1,0 +1,38 @@
+"""How large a payload is, as far as a few small requests can tell."""
+
+from __future__ import annotations
+
+from .._errors import FleetError
+from .._formats.delta_index import HEADER_SIZE, parse_header, side_file_names
+from .compression import MAGIC_SIZE, compression_of
+from .fetch import Fetch
+from .network import Network
+from .settings import Address
+from .values import Payload, Sizes
+from .xz import xz_size
+
+
+def measure(network: Network, payload: Payload, *, decompress: bool, has_index: bool) -> Sizes:
+    """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
+    addresses = network.settings.addresses(payload)
+    size, has_ranges = network.head(addresses)
+    if not decompress or size == 0:
+        return Sizes(size, size)
+    if size is None or not has_ranges:
+        return Sizes(size, None)
+    try:
+        compression = compression_of(_read(network, addresses, 0, min(MAGIC_SIZE, size)))
+        if compression is None:
+            return Sizes(size, size)
+        if compression == "xz":
+            return Sizes(size, xz_size(lambda start, end: _read(network, addresses, start, end), size))
+        if has_index and payload.sha256:
+            index = network.settings.addresses(payload, side_file_names(payload.sha256)[0])
+            return Sizes(size, parse_header(_read(network, index, 0, HEADER_SIZE), payload.name).image_size)
+    except FleetError:
+        pass
+    return Sizes(size, None)
+
+
+def _read(network: Network, addresses: list[Address], start: int, end: int) -> bytes:
+    return bytes(Fetch(network, addresses, span=(start, end), is_counted=False, retries=0).read(end - start))

@@ -1,0 +1,45 @@
+"""What the downloader is handed and hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Payload:
+    """`location` is a URL or a real local path. A URL may hold a password: show it through `printable_url`."""
+
+    name: str
+    location: str
+    sha256: str | None
+
+
+@dataclass(frozen=True)
+class Sizes:
+    download: int | None
+    installed: int | None
+
+
+@dataclass(frozen=True)
+class Region:
+    path: str
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A byte range of a disk, or with `capacity=None` a whole regular file."""
+
+    path: str
+    offset: int
+    capacity: int | None
+    description: str
+
+
+@dataclass(frozen=True)
+class Written:
+    """The bytes as installed."""
+
+    size: int
+    sha256: str

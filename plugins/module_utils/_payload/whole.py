@@ -1,0 +1,120 @@
+"""Installing a payload by fetching all of it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from .._errors import FleetError
+from .._system.transport import DownloadError
+from .compression import MAGIC_SIZE, compression_of, split
+from .fetch import Fetch, FileChangedError
+from .network import Network
+from .parts import DamagedError, Part, Reader
+from .pipeline import Pipeline
+from .progress import Record
+from .sink import OutOfRoomError, Sink, read_region
+from .values import Destination, Payload, Region, Written
+
+
+def write_whole(
+    network: Network, payload: Payload, destination: Destination, *, room: int, decompress: bool, record: Record
+) -> Written:
+    """A wrong result is tried once more if it was pieced together, and then on each mirror in turn."""
+    addresses = network.settings.addresses(payload)
+    reusable = min(record.bytes_copied, room) if payload.sha256 else 0
+    has_restarted = False
+    mismatch = None
+    while True:
+        fetch = Fetch(network, addresses)
+        fetch.skip(_what_is_there(destination, reusable))
+        try:
+            return _attempt(network, fetch, payload, destination, room=room, decompress=decompress, record=record)
+        except FleetError as error:
+            if error.code != "checksum_mismatch" and not isinstance(error, FileChangedError):
+                raise (mismatch if mismatch and isinstance(error, DownloadError) else error) from None
+            reusable = 0
+            if fetch.was_resumed and not has_restarted:
+                has_restarted = True
+                continue
+            addresses.remove(fetch.served_by)
+            if not addresses:
+                raise
+            mismatch = error
+            network.warn(f"Skipped a mirror: {error}")
+
+
+@contextlib.contextmanager
+def verified_parts(
+    fetch: Fetch, payload: Payload, *, decompress: bool, limit: int
+) -> Iterator[tuple[Iterator[Part], bool]]:
+    """Gives the parts and whether they are compressed, and checks the hash on the way out."""
+    with contextlib.closing(fetch.chunks()) as chunks:
+        bounded = _at_most(chunks, limit)
+        # Only a payload that is copied as it is can be resumed midway.
+        may_be_compressed = decompress and not fetch.position
+        reader = Reader(bounded)
+        start = reader.peek(MAGIC_SIZE)
+        compression = compression_of(start) if may_be_compressed else None
+        try:
+            yield split(reader, compression), compression is not None
+        except DamagedError as error:
+            # Damage on the way is the likelier cause, and the hash tells.
+            for _chunk in bounded if payload.sha256 else ():
+                pass
+            fetch.check(payload.sha256)
+            raise FleetError(
+                "invalid_payload",
+                f"{fetch.served_by} starts as {compression} but cannot be decompressed: {error}",
+                hint="Compress and publish it again.",
+            ) from error
+    fetch.check(payload.sha256)
+
+
+def _attempt(
+    network: Network,
+    fetch: Fetch,
+    payload: Payload,
+    destination: Destination,
+    *,
+    room: int,
+    decompress: bool,
+    record: Record,
+) -> Written:
+    start = fetch.position
+    # No compressor grows its input by this much, so a server that sends more is only keeping the host busy.
+    limit = room + room // 8 + (1 << 20)
+    with contextlib.ExitStack() as stack:
+        with verified_parts(fetch, payload, decompress=decompress, limit=limit) as (parts, is_compressed):
+            if not is_compressed and (fetch.total or 0) > room:
+                raise OutOfRoomError(fetch.total or 0, is_exact=True)
+            sink = stack.enter_context(contextlib.closing(Sink(destination, room, start=start, hashes=is_compressed)))
+
+            def measure() -> dict[str, int | None]:
+                # Syncing along the way also leaves little for the last sync to wait for.
+                safe = sink.sync()
+                copied = 0 if is_compressed else safe
+                return {"bytes_done": fetch.position, "bytes_total": fetch.total, "bytes_copied": copied}
+
+            try:
+                with record.updating(measure):
+                    Pipeline(sink.write, threads=network.settings.threads).run(parts, start)
+            except DownloadError:
+                sink.settle()
+                record.save(measure())
+                raise
+        written = sink.finish()
+    return written if is_compressed else Written(written.size, fetch.digest.hexdigest())
+
+
+def _what_is_there(destination: Destination, size: int) -> Iterator[bytes]:
+    return read_region(Region(destination.path, destination.offset, size)) if size else iter(())
+
+
+def _at_most(chunks: Iterator[bytes], limit: int) -> Iterator[bytes]:
+    size = 0
+    for chunk in chunks:
+        size += len(chunk)
+        if size > limit:
+            raise OutOfRoomError(size)
+        yield chunk

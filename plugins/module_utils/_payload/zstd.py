@@ -1,0 +1,60 @@
+"""The framing of .zst files (RFC 8878): where each frame ends, and what it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .decoders import decode_zstd
+from .parts import PIECE_SIZE, DamagedError, Part, Reader, check_window
+
+_FRAME_MAGIC = b"\x28\xb5\x2f\xfd"
+_RUN_OF_ONE_BYTE = 1
+
+
+def is_zstd(start: bytes) -> bool:
+    return start.startswith(_FRAME_MAGIC) or _is_skippable(start)
+
+
+def split_zstd(reader: Reader) -> Iterator[Part]:
+    while reader.peek(1):
+        magic = reader.take(4)
+        if _is_skippable(magic):
+            size = _integer(reader.take(4))
+            for start in range(0, size, PIECE_SIZE):
+                reader.take(min(PIECE_SIZE, size - start))
+        elif magic == _FRAME_MAGIC:
+            yield _frame(reader)
+        else:
+            raise DamagedError("something other than a zstd frame follows the data")
+
+
+def _frame(reader: Reader) -> Part:
+    [descriptor] = reader.take(1)
+    is_one_segment = descriptor >> 5 & 1
+    window_field = reader.take(1 - is_one_segment)
+    dictionary_field = reader.take((0, 1, 2, 4)[descriptor & 3])
+    size_field = reader.take((is_one_segment, 2, 4, 8)[descriptor >> 6])
+    size = _integer(size_field) + (256 if len(size_field) == 2 else 0)
+    window = size if is_one_segment else (8 + (window_field[0] & 7)) << (7 + (window_field[0] >> 3))
+    header = _FRAME_MAGIC + bytes([descriptor]) + window_field + dictionary_field + size_field
+    pieces = _blocks(reader, header, has_checksum=bool(descriptor & 4))
+    return Part(pieces, decode_zstd, size if size_field else None, check_window(window))
+
+
+def _blocks(reader: Reader, header: bytes, *, has_checksum: bool) -> Iterator[bytes]:
+    yield header
+    while True:
+        fields = _integer(reader.peek(3))
+        length = 3 + (1 if fields >> 1 & 3 == _RUN_OF_ONE_BYTE else fields >> 3)
+        is_last = fields & 1
+        yield reader.take(length + (4 if is_last and has_checksum else 0))
+        if is_last:
+            return
+
+
+def _is_skippable(start: bytes) -> bool:
+    return start[1:4] == b"\x2a\x4d\x18" and start[0] >> 4 == 5
+
+
+def _integer(data: bytes) -> int:
+    return int.from_bytes(data, "little")

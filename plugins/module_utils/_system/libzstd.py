@@ -1,0 +1,60 @@
+"""The host's libzstd, which is there wherever systemd is."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Iterable, Iterator
+
+_WINDOW_LOG_MAX = 100
+
+
+class _Buffer(ctypes.Structure):
+    _fields_ = (("data", ctypes.c_char_p), ("size", ctypes.c_size_t), ("position", ctypes.c_size_t))
+
+
+@functools.cache
+def load_libzstd() -> ctypes.CDLL | None:
+    pointer, size, buffer = ctypes.c_void_p, ctypes.c_size_t, ctypes.POINTER(_Buffer)
+    signatures = {
+        "ZSTD_createDCtx": (pointer, []),
+        "ZSTD_freeDCtx": (size, [pointer]),
+        "ZSTD_DCtx_setParameter": (size, [pointer, ctypes.c_int, ctypes.c_int]),
+        "ZSTD_decompressStream": (size, [pointer, buffer, buffer]),
+        "ZSTD_isError": (ctypes.c_uint, [size]),
+        "ZSTD_getErrorName": (ctypes.c_char_p, [size]),
+    }
+    try:
+        library = ctypes.CDLL("libzstd.so.1")
+        for name, signature in signatures.items():
+            function = getattr(library, name)
+            function.restype, function.argtypes = signature
+    except (OSError, AttributeError):
+        return None
+    return library
+
+
+def decompress_frame(
+    library: ctypes.CDLL, pieces: Iterable[bytes], *, window_log: int, piece_size: int
+) -> Iterator[bytes]:
+    """Raises ValueError for damaged data."""
+    context = library.ZSTD_createDCtx()
+    if not context:
+        raise MemoryError
+    space = ctypes.create_string_buffer(piece_size)
+    output = _Buffer(ctypes.cast(space, ctypes.c_char_p), piece_size, 0)
+    try:
+        library.ZSTD_DCtx_setParameter(context, _WINDOW_LOG_MAX, window_log)
+        wanted = 1
+        for piece in pieces:
+            source = _Buffer(piece, len(piece), 0)
+            while source.position < source.size or (wanted and output.position == piece_size):
+                output.position = 0
+                wanted = library.ZSTD_decompressStream(context, output, source)
+                if library.ZSTD_isError(wanted):
+                    raise ValueError(library.ZSTD_getErrorName(wanted).decode())
+                yield ctypes.string_at(space, output.position)
+        if wanted:
+            raise ValueError("it ends too early")
+    finally:
+        library.ZSTD_freeDCtx(context)

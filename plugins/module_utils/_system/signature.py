@@ -1,0 +1,73 @@
+"""The one place where a signature is checked."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+
+from .._errors import FleetError
+from .machine import Machine, find_program
+
+MAX_SIGNATURE_SIZE = 256 << 10
+
+# gpgv exits with 0 for the first three, so only its status lines tell.
+_REFUSALS = {
+    "REVKEYSIG": "was made by the key {key}, which is revoked",
+    "EXPKEYSIG": "was made by the key {key}, which has expired",
+    "EXPSIG": "by the key {key} has expired",
+    "NO_PUBKEY": "was made by the key {key}, which is not in the keyring",
+    "ERRSIG": "by the key {key} cannot be checked; is the host's clock right?",
+}
+
+
+class SignatureMismatchError(FleetError):
+    """A trusted key signed something else, as happens for a moment while a repository is published."""
+
+
+def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring: bytes, origin: str) -> list[str]:
+    """Returns the fingerprints of the keys that vouch for `data`. One is enough, so that keys can be rotated."""
+    lines = _status_lines(machine, {"keyring.gpg": keyring, "signature": signature, "data": data})
+    keys = {words[0]: words[1] for words in lines if len(words) > 1}
+    if "BADSIG" in keys:
+        raise SignatureMismatchError(
+            "bad_signature",
+            f"the signature of {origin} does not match its content",
+            hint="The file was changed after it was signed. Publish it again.",
+        )
+    fingerprints, is_good = [], False
+    for words in lines:
+        if words[0] == "VALIDSIG" and is_good:
+            fingerprints.append(words[-1])
+        is_good = words[0] == "GOODSIG" or (is_good and words[0] not in ("NEWSIG", "VALIDSIG", *_REFUSALS))
+    if fingerprints:
+        return fingerprints
+    causes = (cause.format(key=keys[word]) for word, cause in _REFUSALS.items() if word in keys)
+    raise FleetError(
+        "bad_signature",
+        f"the signature of {origin} {next(causes, 'is not a detached OpenPGP signature')}",
+        hint="Check that the host has the publisher's current key.",
+    )
+
+
+def _status_lines(machine: Machine, files: dict[str, bytes]) -> list[list[str]]:
+    gpgv = find_program("gpgv")
+    program = gpgv or find_program("gpg")
+    if not program:
+        raise FleetError("missing_program", "neither gpgv nor gpg is installed", hint="Add gpgv to the image.")
+    like_gpgv = [
+        "--batch",
+        "--no-options",
+        "--no-autostart",
+        "--no-default-keyring",
+        "--trust-model=always",
+        "--verify",
+    ]
+    with tempfile.TemporaryDirectory(prefix="imagefleet-") as home:
+        paths = [os.path.join(home, name) for name in files]
+        for path, content in zip(paths, files.values()):
+            with open(path, "wb") as file:
+                file.write(content)
+        options = ["--homedir", home, "--status-fd=1", "--keyring", paths[0], *([] if gpgv else like_gpgv)]
+        output = machine.run([program, *options, *paths[1:]]).stdout
+    lines = (line.decode(errors="replace").split(" ") for line in output.split(b"\n"))
+    return [words[1:] for words in lines if words[0] == "[GNUPG:]" and len(words) > 1]

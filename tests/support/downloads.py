@@ -1,0 +1,81 @@
+"""The downloader on its own, with a scratch root and a slot to write to."""
+
+import hashlib
+import subprocess
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
+
+MIB = 1 << 20
+OLD = b"\xa5"
+MARGIN = 8192
+
+
+def noise(size, seed="noise"):
+    return hashlib.shake_128(str(seed).encode()).digest(size)
+
+
+def text_like(size, seed="text"):
+    """Compresses to about a half."""
+    return noise(size // 2 + 1, seed).hex().encode()[:size]
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+def run_program(argv, stdin=None):
+    process = subprocess.run(argv, input=stdin or b"", capture_output=True, timeout=60)
+    return CommandResult(process.returncode, process.stdout, process.stderr.decode())
+
+
+class Client:
+    """Each call is a run of its own. The slot lies in a disk that is full of old bytes."""
+
+    def __init__(self, host, *, capacity=8 * MIB, **options):
+        self.host = host
+        self.options = {"download_retries": 2, "http_backend": "builtin", **options}
+        self.warnings = []
+        self.machine = Machine(Root(str(host.root)), run_program, self.warnings.append)
+        self.disk = host.write("/slot.img", OLD * (capacity + 2 * MARGIN))
+        self.slot = Destination(str(self.disk), MARGIN, capacity, "the slot")
+        self.bytes_downloaded = 0
+
+    def downloader(self, **options):
+        return Downloader(self.machine, {**self.options, **options})
+
+    def listing(self, url, *, verify=True, **options):
+        with self.downloader(**options) as downloader:
+            return downloader.listing(url, verify=verify)
+
+    def install(self, url, name, *, seeds=(), decompress=True, destination=None, **options):
+        """Returns the bytes that were installed."""
+        destination = destination or self.slot
+        files = [self.host.write(f"/seed{number}", seed) for number, seed in enumerate(seeds)]
+        regions = [Region(str(file), 0, file.stat().st_size) for file in files]
+        with self.downloader(**options) as downloader:
+            try:
+                payload = downloader.listing(url, verify=True)[name] if url else Payload(name, name, None)
+                written = downloader.write(payload, destination, decompress=decompress, seeds=regions)
+            finally:
+                self.bytes_downloaded = downloader.bytes_downloaded
+                disk = self.disk.read_bytes()
+                assert disk[:MARGIN] == disk[-MARGIN:] == OLD * MARGIN
+        with open(destination.path, "rb") as file:
+            file.seek(destination.offset)
+            content = file.read(written.size if destination.capacity else -1)
+        assert (written.size, written.sha256) == (len(content), sha256(content))
+        return content
+
+    def install_bytes(self, data, **options):
+        """From a local file."""
+        return self.install(None, str(self.host.write("/source", data)), **options)
+
+    def read_stream(self, url, name, size=-1, **options):
+        with self.downloader(**options) as downloader:
+            with downloader.stream(downloader.listing(url, verify=True)[name]) as file:
+                content = file.read(size)
+            self.bytes_downloaded = downloader.bytes_downloaded
+        return content
