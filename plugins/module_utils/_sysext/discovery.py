@@ -1,0 +1,115 @@
+"""Finds the extensions in the search paths, without opening any."""
+
+from __future__ import annotations
+
+import os
+import re
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from .._formats.architectures import ARCHITECTURES, SECONDARY_ARCHITECTURES
+from .._formats.versions import is_valid_version, version_key
+from .._system.machine import Machine, native_architecture
+from .._system.release import in_initrd
+from .._system.root import Root
+from .kinds import Kind
+
+_UNFINISHED_PREFIXES = (".#", ".sysupdate.")
+_TRIES = re.compile(r"(.*)\+([0-9]{1,10})(?:-([0-9]{1,10}))?")
+
+
+@dataclass(frozen=True)
+class Image:
+    """`entry` is the name in the search path and `path` the real path of what it leads to.
+
+    `type` is "directory", "file", "block-device", or "missing" for a link or .v directory that leads nowhere.
+    """
+
+    name: str
+    entry: str
+    path: str
+    type: str
+
+
+def search_paths(root: Root, kind: Kind) -> tuple[str, ...]:
+    return (*kind.search_paths, kind.initrd_path) if in_initrd(root) else kind.search_paths
+
+
+def discover(machine: Machine, kind: Kind) -> list[Image]:
+    """The first image of each name, in the order of merging: where files collide, the last one wins."""
+    found: dict[str, Image] = {}
+    for image in all_images(machine.root, kind):
+        first = found.setdefault(image.name, image)
+        if first.type == "missing":
+            found[image.name] = image
+        elif first.path != image.path and os.path.dirname(first.entry) == os.path.dirname(image.entry):
+            machine.warn(
+                f"{first.entry} and {image.entry} are both the {kind.name} {image.name}; "
+                "the first is used here, but systemd may take either"
+            )
+        if image.path == machine.root.resolve("/dev/null"):
+            machine.warn(f"{image.entry}: a link to /dev/null masks no extension; an empty directory does")
+    return sorted(found.values(), key=lambda image: (version_key(image.name), image.name))
+
+
+def all_images(root: Root, kind: Kind) -> Iterator[Image]:
+    """In order of precedence, those that another of their name hides included."""
+    for directory in search_paths(root, kind):
+        for entry in root.names(directory):
+            if entry.isprintable() and not entry.startswith(_UNFINISHED_PREFIXES):
+                image = _image(root, kind, f"{directory}/{entry}")
+                if image and image.name not in ("", ".", ".."):
+                    yield image
+
+
+def _image(root: Root, kind: Kind, entry: str) -> Image | None:
+    path, found_type = _follow(root, entry)
+    file_name = os.path.basename(entry)
+    versioned = found_type == "directory" and file_name.endswith(".v")
+    if versioned:
+        file_name = file_name.removesuffix(".v")
+    if found_type == "other" or (found_type == "file" and not file_name.endswith(".raw")):
+        return None
+    stem = file_name if found_type == "directory" and not versioned else file_name.removesuffix(".raw")
+    name = stem.removesuffix(f".{kind.name}")
+    if versioned:
+        path, found_type = _pick(root, entry, name, file_name[len(name) :])
+    return Image(name, entry, path, found_type)
+
+
+def _follow(root: Root, entry: str) -> tuple[str, str]:
+    try:
+        path = root.resolve(entry)
+    except OSError:
+        return root.resolve(entry, follow=False), "missing"
+    if not os.path.exists(path) or path == root.resolve("/dev/null"):
+        return path, "missing"
+    types = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFBLK: "block-device"}
+    return path, types.get(stat.S_IFMT(os.stat(path).st_mode), "other")
+
+
+def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, str]:
+    """The best of NAME_VERSION[_ARCHITECTURE][+LEFT[-DONE]]SUFFIX, as systemd.v(7) ranks them."""
+    wanted = ("file", "block-device") if suffix.endswith(".raw") else ("directory",)
+    candidates = []
+    for entry in root.names(directory):
+        if entry.startswith(f"{name}_") and entry.endswith(suffix):
+            rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
+            path, found_type = _follow(root, f"{directory}/{entry}")
+            if rank and found_type in wanted:
+                candidates.append((rank, entry, path, found_type))
+    return max(candidates)[2:] if candidates else (root.resolve(directory), "missing")
+
+
+def _rank(text: str) -> tuple[Any, ...] | None:
+    left, done = float("inf"), 0
+    if tries := _TRIES.fullmatch(text):
+        text, left, done = tries[1], int(tries[2]), int(tries[3] or 0)
+    version, architecture = text.rsplit("_", 1) if "_" in text else (text, "")
+    native = native_architecture()
+    fitness = {native: 2, SECONDARY_ARCHITECTURES.get(native): 1}.get(architecture, 0)
+    if not is_valid_version(version) or (architecture in ARCHITECTURES and not fitness):
+        return None
+    return left > 0, version_key(version), fitness, left, -done

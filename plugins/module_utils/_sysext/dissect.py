@@ -1,0 +1,192 @@
+"""Finds the file systems and verity data in a disk image, and holds them against the image policy."""
+
+from __future__ import annotations
+
+import base64
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._errors import FleetError
+from .._formats.architectures import SECONDARY_ARCHITECTURES
+from .._formats.file_systems import PROBE_SIZE, identify_content
+from .._formats.gpt import Partition
+from .._formats.image_policy import DESIGNATORS, PROTECTIONS, ImagePolicy
+from .._formats.partition_types import (
+    GENERIC_TYPE,
+    GROW_FILE_SYSTEM_FLAG,
+    NO_AUTO_FLAG,
+    READ_ONLY_FLAG,
+    partition_type,
+)
+from .._formats.versions import version_key
+from .._system.disk import read_table
+from .._system.machine import native_architecture
+from .sidecars import Sidecars, parse_root_hash
+
+_FILE_SYSTEMS = ("erofs", "squashfs", "ext4", "xfs", "btrfs")
+_MAX_SIGNATURE_SIZE = 4 << 20
+# Protection that goes beyond what a policy allows is no violation.
+_SATISFIES = {
+    "unprotected": {"unprotected"},
+    "verity": {"verity", "unprotected"},
+    "signed": {"signed", "verity", "unprotected"},
+}
+
+
+class Extent(NamedTuple):
+    """A size of 0 means the whole file."""
+
+    path: str
+    offset: int = 0
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class Verity:
+    hashes: Extent
+    root_hash: str
+    signature: bytes | None
+
+
+@dataclass(frozen=True)
+class Volume:
+    designator: str
+    data: Extent
+    file_system: str
+    verity: Verity | None
+    must_be_signed: bool
+
+
+@dataclass(frozen=True)
+class DiskImage:
+    """`volumes` has the root file system, that of /usr, or both in this order."""
+
+    format: str
+    volumes: tuple[Volume, ...]
+
+
+def dissect(path: str, sidecars: Sidecars, policy: ImagePolicy) -> DiskImage:
+    if identify_content(_read(Extent(path), PROBE_SIZE)) == "gpt":
+        if sidecars.hash_file:
+            raise _broken(f"it has a partition table, and {sidecars.hash_file} can only protect a plain file system")
+        return DiskImage("gpt", _partition_volumes(path, sidecars, policy))
+    volume = _volume("root", Extent(path), _verity_beside(sidecars), policy)
+    return DiskImage(volume.file_system, (volume,))
+
+
+def _verity_beside(sidecars: Sidecars) -> Verity | None:
+    root_hash = sidecars.root_hashes.get("root")
+    if sidecars.hash_file and root_hash:
+        return Verity(Extent(sidecars.hash_file), root_hash, sidecars.signatures.get("root"))
+    if sidecars.hash_file or sidecars.root_hashes or sidecars.signatures:
+        raise _broken(f"it asks for verity, but its {'.roothash' if sidecars.hash_file else '.verity'} file is missing")
+    return None
+
+
+def _partition_volumes(path: str, sidecars: Sidecars, policy: ImagePolicy) -> tuple[Volume, ...]:
+    found = _by_designator(read_table(path).partitions)
+    for designator, partitions in found.items():
+        flags = policy.flags(designator)
+        if partitions and flags & (PROTECTIONS | {"unused"}) == frozenset():
+            raise _against(policy, f"it has a {designator} partition")
+    volumes = []
+    for designator in ("root", "usr"):
+        if found[designator] and policy.flags(designator) & PROTECTIONS:
+            data, verity = _pair_with_verity(path, designator, found, sidecars)
+            for name, bit in (("read-only", READ_ONLY_FLAG), ("growfs", GROW_FILE_SYSTEM_FLAG)):
+                if not policy.allows_flag(designator, name, bool(data.flags & bit)):
+                    raise _against(policy, f"the {name} flag of its {designator} partition is the other way")
+            volumes.append(_volume(designator, _extent(path, data), verity, policy))
+        elif not found[designator] and designator in sidecars.root_hashes:
+            raise _broken(f"it has a {designator} hash, but no {designator} partition")
+    if not volumes:
+        raise _broken(f"it has no root or usr partition for {native_architecture()} that the image policy lets us use")
+    for designator, partitions in found.items():
+        if not partitions and "absent" not in policy.flags(designator):
+            raise _against(policy, f"it has no {designator} partition")
+    return tuple(volumes)
+
+
+def _by_designator(partitions: Sequence[Partition]) -> dict[str, list[Partition]]:
+    """The best first: the native architecture, then the newest version in the label."""
+    usable = [found for found in partitions if not found.flags & NO_AUTO_FLAG and found.label != "_empty"]
+    usable.sort(key=lambda found: version_key(found.label), reverse=True)
+    native = native_architecture()
+    for architecture in (native, SECONDARY_ARCHITECTURES.get(native, native)):
+        types = {designator: partition_type(designator, architecture) for designator in DESIGNATORS}
+        by_designator = {name: [found for found in usable if found.type == types[name]] for name in types}
+        if by_designator["root"] or by_designator["usr"]:
+            return by_designator
+    generic = [found for found in usable if found.type == GENERIC_TYPE]
+    return {**by_designator, "root": generic if len(generic) == 1 else []}
+
+
+def _pair_with_verity(
+    path: str, designator: str, found: dict[str, list[Partition]], sidecars: Sidecars
+) -> tuple[Partition, Verity | None]:
+    data, hashes = found[designator], found[f"{designator}-verity"]
+    root_hash, signature = sidecars.root_hashes.get(designator), sidecars.signatures.get(designator)
+    if signatures := found[f"{designator}-verity-sig"]:
+        signed_hash, signature = _read_signature(_extent(path, signatures[0]))
+        if root_hash not in (None, signed_hash):
+            raise _broken(f"its {designator} hash is {root_hash}, but its signature partition is for {signed_hash}")
+        root_hash = signed_hash
+    if not hashes:
+        if root_hash or signature is not None:
+            raise _broken(f"it asks for verity, but has no {designator}-verity partition")
+        return data[0], None
+    # By the specification, the UUIDs of the two partitions are the two halves of the root hash.
+    root_hash = root_hash or data[0].uuid.hex + hashes[0].uuid.hex
+    chosen = next((each for each in data if root_hash.startswith(each.uuid.hex)), data[0])
+    chosen_hashes = next((each for each in hashes if root_hash.endswith(each.uuid.hex)), hashes[0])
+    return chosen, Verity(_extent(path, chosen_hashes), root_hash, signature)
+
+
+def _read_signature(extent: Extent) -> tuple[str, bytes]:
+    try:
+        document = json.loads(_read(extent, _MAX_SIGNATURE_SIZE).partition(b"\0")[0])
+        root_hash, signature = str(document["rootHash"]), base64.b64decode(document["signature"])
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise _broken("its signature partition does not hold JSON with rootHash and signature") from error
+    return parse_root_hash(root_hash, "its signature partition"), signature
+
+
+def _volume(designator: str, data: Extent, verity: Verity | None, policy: ImagePolicy) -> Volume:
+    head = _read(data, PROBE_SIZE)
+    content = identify_content(head)
+    subject = f"its {designator} partition" if data.size else "it"
+    if not head:
+        raise _broken(f"{subject} is empty")
+    if content == "luks":
+        raise _broken(f"{subject} is encrypted, which is not supported")
+    if content in ("xz", "gzip", "zstd", "bzip2"):
+        raise _broken(f"{subject} is compressed with {content} and must be unpacked first")
+    if content is None or content not in _FILE_SYSTEMS:
+        raise _broken(f"{subject} holds no GPT and none of these file systems: {', '.join(_FILE_SYSTEMS)}")
+
+    protection = "unprotected" if verity is None else "verity" if verity.signature is None else "signed"
+    allowed = policy.flags(designator) & _SATISFIES[protection]
+    if not allowed:
+        has = {"unprotected": "no verity", "verity": "verity but no signature", "signed": "signed verity"}[protection]
+        raise _against(policy, f"its {designator} file system has {has}")
+    return Volume(designator, data, content, verity, must_be_signed=allowed == {"signed"})
+
+
+def _extent(path: str, partition: Partition) -> Extent:
+    return Extent(path, partition.offset, partition.size)
+
+
+def _read(extent: Extent, limit: int) -> bytes:
+    with open(extent.path, "rb") as file:
+        return os.pread(file.fileno(), min(limit, extent.size or limit), extent.offset)
+
+
+def _against(policy: ImagePolicy, fact: str) -> FleetError:
+    return _broken(f"{fact}, against the image policy {policy.text}")
+
+
+def _broken(reason: str) -> FleetError:
+    return FleetError("invalid_image", reason)

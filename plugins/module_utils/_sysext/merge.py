@@ -1,0 +1,140 @@
+"""Merges, refreshes and unmerges: the work of sysext_merge."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._errors import FleetError
+from .._system.lock import host_lock
+from .._system.machine import Machine
+from .._system.mountinfo import mounts_at
+from .._system.root import Root
+from .discovery import all_images
+from .kinds import KINDS, Kind
+from .manager import asks_for_reload, has_manager, systemctl
+from .merged import Merged, merged_names, read_merges
+from .overlay import Overlay, build_overlay
+from .plan import Plan, describe_mounts, plan_merge
+from .settings import Settings, choose_settings
+from .submounts import make_mount_point
+from .survey import Extension, skipped, survey
+from .swap import clear_work_directory, put_in_place, take_away
+from .workspace import Workspace, unmerged_view
+
+
+def merge(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
+    """`params` are the options of sysext_merge. Any may be missing."""
+    with host_lock(machine.root, params.get("lock_timeout", 300), check_mode=check_mode):
+        return merge_with_lock_held(machine, params, check_mode=check_mode)
+
+
+def merge_with_lock_held(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
+    root, kind, state = machine.root, KINDS[params.get("kind") or "sysext"], params.get("state") or "merged"
+    merges = read_merges(root, kind)
+    settings = choose_settings(root, kind, merges, params)
+    if not merges and (state == "unmerged" or not any(image.type != "missing" for image in all_images(root, kind))):
+        extensions = [] if state == "unmerged" else survey(machine, kind, settings, None)
+        return _result(plan_merge(root, kind, settings, [], []), extensions, merges, changed=False)
+
+    with contextlib.ExitStack() as clones:
+        with unmerged_view(root, kind, clones) as workspace:
+            extensions = [] if state == "unmerged" else survey(machine, kind, settings, workspace)
+            _report_broken(machine, kind, extensions, fatal=bool(params.get("fail_on_broken")))
+            plan = plan_merge(root, kind, settings, extensions, merges)
+            changed = not plan.is_current or (state != "merged" and bool(merges))
+            result = _result(plan, extensions, merges, changed=changed)
+            if check_mode or not changed:
+                return result
+            depths = {overlay.hierarchy: len(mounts_at(overlay.path)) for overlay in plan.overlays}
+            trees = _prepare(root, kind, plan, settings, merges, workspace, clones)
+
+        wants_reload = bool(merges) and asks_for_reload(machine, kind)
+        for hierarchy, tree in trees.items():
+            put_in_place(machine, kind, hierarchy, tree, depths[hierarchy])
+        for merged in merges:
+            if merged.hierarchy not in trees:
+                take_away(root, kind, merged.hierarchy, workspace.submounts[merged.hierarchy])
+    _clear_work_directories(root, merges, plan.overlays)
+
+    wants_reload = wants_reload or (bool(trees) and asks_for_reload(machine, kind))
+    if wants_reload and params.get("reload", True) and has_manager(root):
+        systemctl(machine, "daemon-reload")
+        result["reloaded"] = True
+    return result
+
+
+def _prepare(
+    root: Root,
+    kind: Kind,
+    plan: Plan,
+    settings: Settings,
+    merges: Sequence[Merged],
+    workspace: Workspace,
+    clones: contextlib.ExitStack,
+) -> dict[str, int]:
+    """Does all that may fail, for every hierarchy, before the host's mounts change. Returns the new overlays."""
+    trees = {}
+    with contextlib.ExitStack() as undo:
+        for overlay in plan.overlays:
+            if overlay.work_directory:
+                undo.callback(_abandon, overlay.work_directory)
+            trees[overlay.hierarchy] = build_overlay(root, kind, overlay, settings, plan.usable, workspace)
+            clones.callback(os.close, trees[overlay.hierarchy])
+        for merged in merges:
+            for submount in () if merged.hierarchy in trees else workspace.submounts[merged.hierarchy]:
+                try:
+                    make_mount_point(submount, merged.path)
+                except OSError as error:
+                    raise FleetError(
+                        "mount_failed",
+                        f"the mount at {merged.path}/{submount.name} would be lost: "
+                        f"without extensions there is no such path, and none can be made ({error.strerror})",
+                        hint="Unmount it first.",
+                    ) from error
+        undo.pop_all()
+    return trees
+
+
+def _abandon(work_directory: str) -> None:
+    clear_work_directory(work_directory)
+    with contextlib.suppress(OSError):
+        os.rmdir(os.path.dirname(work_directory))
+
+
+def _clear_work_directories(root: Root, merges: Sequence[Merged], overlays: Sequence[Overlay]) -> None:
+    in_use = {os.path.dirname(new.work_directory): new.work_directory for new in overlays if new.work_directory}
+    old = {root.resolve(merged.work_directory, follow=False) for merged in merges if merged.work_directory}
+    for path in old | in_use.keys():
+        clear_work_directory(path, keep=in_use.get(path))
+
+
+def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension], *, fatal: bool) -> None:
+    problems = [
+        f"the {kind.name} {extension.image.name} ({extension.image.entry}) is broken: {extension.reason}"
+        for extension in extensions
+        if extension.status == "broken"
+    ]
+    if problems and fatal:
+        raise FleetError("broken_extension", "; ".join(problems), hint="Mend, remove or mask it. Nothing was changed.")
+    for problem in problems:
+        machine.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
+
+
+def _result(plan: Plan, extensions: Sequence[Extension], merges: Sequence[Merged], *, changed: bool) -> dict[str, Any]:
+    old_names = merged_names(merges)
+    before = describe_mounts([(merged.hierarchy, merged.layout) for merged in merges], old_names)
+    replaced = [name for name in plan.changed_names if name in old_names]
+    after = describe_mounts([(overlay.hierarchy, overlay.layout) for overlay in plan.overlays], plan.names, replaced)
+    if after == before:
+        after += "(mounted anew)\n"
+    return {
+        "changed": changed,
+        "extensions": plan.names,
+        "changed_extensions": list(plan.changed_names),
+        "skipped_extensions": skipped(extensions),
+        "reloaded": False,
+        "diff": {"before": before, "after": after if changed else before},
+    }

@@ -1,0 +1,89 @@
+"""What should be merged, and how that differs from what is."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._system.root import Root
+from .discovery import search_paths
+from .kinds import Kind
+from .merged import Layout, Merged, merged_names
+from .overlay import Overlay, plan_overlays
+from .settings import Settings
+from .survey import Extension
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`changed_names` are the extensions that come, go or have other content."""
+
+    usable: tuple[Extension, ...]
+    overlays: tuple[Overlay, ...]
+    changed_names: tuple[str, ...]
+    is_current: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [extension.image.name for extension in self.usable]
+
+
+def plan_merge(
+    root: Root, kind: Kind, settings: Settings, extensions: Sequence[Extension], merges: Sequence[Merged]
+) -> Plan:
+    usable = [extension for extension in extensions if extension.status == "usable"]
+    overlays = plan_overlays(root, kind, settings, usable)
+    if not overlays:
+        usable = []
+    names = [extension.image.name for extension in usable]
+    changed = [name for name in merged_names(merges) if name not in names] + [
+        extension.image.name
+        for extension in usable
+        if not merges or not all(_holds(root, kind, merged, extension) for merged in merges)
+    ]
+    wanted = {overlay.hierarchy: overlay for overlay in overlays}
+    is_current = (
+        not changed
+        and wanted.keys() <= {merged.hierarchy for merged in merges}
+        and all(_is_as_wanted(merged, wanted.get(merged.hierarchy), settings, usable) for merged in merges)
+    )
+    return Plan(tuple(usable), tuple(overlays), tuple(changed), is_current)
+
+
+def describe_mounts(states: Sequence[tuple[str, Layout]], names: Sequence[str], marked: Sequence[str] = ()) -> str:
+    """One side of a diff."""
+    lines = []
+    for hierarchy, layout in states:
+        writes = "read-only" if layout.writes == "refused" else f"{layout.writes} writes"
+        lines.append(f"{hierarchy}: {writes}{', imports' * layout.imports}{', noexec' * layout.noexec}")
+    lines += [f"{name} (changed)" if name in marked else name for name in names]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _holds(root: Root, kind: Kind, merged: Merged, extension: Extension) -> bool:
+    name = extension.image.name
+    if merged.fingerprints is not None:
+        return merged.fingerprints.get(name) == extension.fingerprint.digest
+    # systemd merged this, at boot most likely. It is still right if nothing that led to the image is newer.
+    entry = extension.image.entry
+    directories = search_paths(root, kind)
+    leads = [root.resolve(path) for path in (entry, *directories[: directories.index(os.path.dirname(entry))])]
+    times = [os.lstat(path).st_ctime_ns for path in (root.resolve(entry, follow=False), *leads) if os.path.exists(path)]
+    return name in merged.extensions and max(extension.fingerprint.changed_at, *times) < merged.since
+
+
+def _is_as_wanted(merged: Merged, overlay: Overlay | None, settings: Settings, usable: Sequence[Extension]) -> bool:
+    if overlay is None:
+        # From version 258, systemd makes a hierarchy mutable even if no extension adds to it.
+        return merged.settings is None and settings.mutable != "no"
+    if merged.layout != overlay.layout:
+        return False
+    if merged.settings is not None:
+        imported = overlay.imported and overlay.imported.digest
+        return merged.settings == dataclasses.asdict(settings) and merged.imported == imported
+    # systemd 257 ignores verity partitions whose root hash it is not told, whatever the policy demands.
+    if settings.image_policy and any(extension.protection == "verity" for extension in usable):
+        return False
+    return overlay.imported is None or overlay.imported.changed_at < merged.since

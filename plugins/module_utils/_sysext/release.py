@@ -1,0 +1,57 @@
+"""Finds and reads the extension-release file in an extension's tree."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from .._errors import FleetError
+from .._formats.text import parse_boolean
+from .._system.machine import Machine
+from .._system.release import read_release
+from .._system.root import Root
+from .kinds import Kind
+
+_PREFIX = "extension-release."
+_STRICT_ATTRIBUTE = "user.extension-release.strict"
+
+
+def read_extension_release(machine: Machine, kind: Kind, name: str) -> dict[str, str]:
+    """`machine.root` is the extension's tree, so that no link in it leads to a file of the host."""
+    expected = f"{kind.release_directory}/{_PREFIX}{name}"
+    if release := read_release(machine, expected):
+        return release.fields
+    found = release_files(machine.root, kind)
+    unversioned = _PREFIX + re.split("[_+]", name)[0]
+    stand_ins = [path for path in found if _may_stand_in(machine.root.resolve(path, follow=False), unversioned)]
+    if len(stand_ins) == 1 and (release := read_release(machine, stand_ins[0])):
+        return release.fields
+    problem = f"it has no {expected}"
+    if len(stand_ins) > 1:
+        problem += f", and more than one file could stand in for it: {_file_names(stand_ins)}"
+    elif found:
+        problem += f", only {_file_names(found)}; the image and that file must have the same name"
+    raise FleetError("no_extension_release", problem)
+
+
+def release_files(root: Root, kind: Kind) -> list[str]:
+    directory = kind.release_directory
+    return [f"{directory}/{name}" for name in root.names(directory) if name.startswith(_PREFIX)]
+
+
+def read_attribute(path: str, attribute: str) -> str | None:
+    try:
+        return os.getxattr(path, attribute).decode(errors="replace")
+    except OSError:
+        return None
+
+
+def _may_stand_in(path: str, unversioned: str) -> bool:
+    if os.path.islink(path) or not os.path.isfile(path):
+        return False
+    strict = parse_boolean(read_attribute(path, _STRICT_ATTRIBUTE) or "")
+    return strict is False or os.path.basename(path) == unversioned
+
+
+def _file_names(paths: list[str]) -> str:
+    return ", ".join(os.path.basename(path) for path in paths[:5])

@@ -1,0 +1,135 @@
+"""Opens each extension and decides whether it can be merged."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from .._errors import FleetError, from_os_error
+from .._formats.image_policy import parse_image_policy
+from .._system.machine import Machine, native_architecture
+from .._system.release import in_initrd, os_release_fields
+from .._system.root import Root, list_directory
+from .compatibility import incompatibility
+from .discovery import Image, discover
+from .disk_image import mount_image
+from .dissect import dissect
+from .fingerprint import Fingerprint, take_fingerprint
+from .kinds import SYSEXT, Kind
+from .release import read_extension_release
+from .settings import Settings
+from .sidecars import read_sidecars, sidecar_paths
+from .workspace import Workspace
+
+_BTRFS_SUBVOLUME_INODE = 256
+
+
+@dataclass(frozen=True)
+class Extension:
+    """`status` is "usable", "incompatible", "masked", "missing", "broken" or, without root, "unknown".
+
+    `layers` has, by hierarchy, the directory that the extension adds to it. They exist only in the workspace.
+    """
+
+    image: Image
+    status: str
+    reason: str | None = None
+    format: str | None = None
+    protection: str | None = None
+    release: dict[str, str] = field(default_factory=dict)
+    layers: dict[str, str] = field(default_factory=dict)
+    fingerprint: Fingerprint = field(default=Fingerprint("", 0))
+
+
+def survey(machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None) -> list[Extension]:
+    """Without a workspace, disk images stay closed."""
+    images = discover(machine, kind)
+    host = os_release_fields(machine) if images else {}
+    extensions = []
+    for image in images:
+        extension = open_extension(machine, kind, image, settings, workspace)
+        if extension.status == "usable" and not settings.force:
+            reason = reason_against(machine.root, kind, extension, host)
+            if reason:
+                extension = dataclasses.replace(extension, status="incompatible", reason=reason)
+        extensions.append(extension)
+    return extensions
+
+
+def reason_against(root: Root, kind: Kind, extension: Extension, host: dict[str, str]) -> str | None:
+    if not host.get("ID"):
+        raise FleetError(
+            "no_os_release",
+            f"{root.path} has no os-release file with an ID, so no extension can be checked against it",
+            hint="Set ID= in /usr/lib/os-release, or merge with force.",
+        )
+    scope = "initrd" if in_initrd(root) else "system"
+    return incompatibility(kind, extension.release, host, scope=scope, architecture=native_architecture())
+
+
+def skipped(extensions: Sequence[Extension]) -> list[dict[str, str | None]]:
+    return [
+        {"name": extension.image.name, "status": extension.status, "reason": extension.reason}
+        for extension in extensions
+        if extension.status != "usable"
+    ]
+
+
+def open_extension(
+    machine: Machine, kind: Kind, image: Image, settings: Settings, workspace: Workspace | None
+) -> Extension:
+    """Tells all but whether it fits the host. A fault of the machine, and not of the image, is raised."""
+    if image.type == "missing":
+        return Extension(image, "missing", f"{image.entry} leads to no image")
+    extension = Extension(image, "usable")
+    tree = image.path
+    try:
+        if image.type == "directory":
+            if not list_directory(tree):
+                return Extension(image, "masked", f"it is masked by the empty directory {image.entry}")
+            is_subvolume = os.stat(tree).st_ino == _BTRFS_SUBVOLUME_INODE and not os.major(os.stat(tree).st_dev)
+            extension = dataclasses.replace(extension, format="subvolume" if is_subvolume else "directory")
+        elif workspace is None:
+            return Extension(image, "unknown", "only root can look into a disk image")
+        else:
+            from_initrd = image.entry.startswith(f"{kind.initrd_path}/")
+            policy = settings.image_policy or (kind.initrd_policy if from_initrd else kind.default_policy)
+            disk = dissect(image.path, read_sidecars(machine.root, image), parse_image_policy(policy, "image_policy"))
+            tree = workspace.new_directory()
+            protection = mount_image(machine, disk, tree)
+            extension = dataclasses.replace(extension, format=disk.format, protection=protection)
+        return _read_tree(machine, kind, extension, Root(tree), force=settings.force)
+    except (FleetError, OSError) as caught:
+        error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+        if error.code == "mount_failed":
+            raise
+        status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"
+        return dataclasses.replace(extension, status=status, reason=_name_image(error.message, tree, image))
+
+
+def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:
+    image = extension.image
+    if kind is SYSEXT and os.path.lexists(tree.resolve("/usr/lib/os-release", follow=False)):
+        raise FleetError("invalid_image", "it has a /usr/lib/os-release, which would hide the host's")
+    inside = Machine(tree, machine.run, lambda text: machine.warn(_name_image(text, tree.path, image)))
+    try:
+        release = read_extension_release(inside, kind, image.name)
+    except FleetError as error:
+        # As in systemd, force gets a plain directory by without a release file, but no disk image.
+        if not (force and image.type == "directory" and error.code == "no_extension_release"):
+            raise
+        release = {}
+
+    layers = {name: path for name in kind.hierarchies if list_directory(path := tree.resolve(name))}
+    for hierarchy, layer in layers.items():
+        if layer.startswith(f"{machine.root.resolve(hierarchy)}/"):
+            raise FleetError("invalid_image", f"a directory inside {hierarchy} cannot be merged over it; an image can")
+    watched = layers.values() if image.type == "directory" else [image.path, *sidecar_paths(machine.root, image)]
+    return dataclasses.replace(extension, release=release, layers=layers, fingerprint=take_fingerprint(watched))
+
+
+def _name_image(message: str, tree: str, image: Image) -> str:
+    """Where an image is mounted means nothing to the reader."""
+    return message if tree == image.path else message.replace(tree, f"{image.path}:")
