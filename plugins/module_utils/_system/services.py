@@ -1,0 +1,25 @@
+"""The host's service manager. Only the running system has one: no other root ever reaches it."""
+
+from __future__ import annotations
+
+import os
+
+from .._errors import FleetError
+from .machine import Machine, find_program
+from .root import Root
+
+
+def has_manager(root: Root) -> bool:
+    return root.is_live and os.path.isdir("/run/systemd/system")
+
+
+def systemctl(machine: Machine, *arguments: str) -> str:
+    """Returns what it printed."""
+    program = find_program("systemctl")
+    if not program:
+        raise FleetError("missing_program", "systemctl is not installed")
+    result = machine.run([program, "--no-ask-password", *arguments])
+    if result.status != 0:
+        cause = " ".join(result.stderr.split()).rstrip(".")
+        raise FleetError("service_failed", f"systemctl {' '.join(arguments)} failed: {cause}")
+    return result.stdout.decode(errors="replace")

@@ -1,0 +1,123 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: sysupdate_boot
+short_description: Read and set boot counters, and the default and next boot entry
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - Works on Boot Loader Specification entries of type 1 (C(loader/entries/*.conf)) and type 2 (C(EFI/Linux/*.efi)),
+    on the ESP and the extended boot loader partition. It needs no C(bootctl).
+  - Without O(state) it only reads.
+extends_documentation_fragment:
+  - imagefleet.linux._common
+  - imagefleet.linux._common.root
+  - imagefleet.linux._common.lock
+options:
+  state:
+    description: What the entry is to become.
+    type: str
+    choices:
+      good: Remove its boot counter.
+      bad: Leave it no tries, so that every other entry comes first. An EFI variable that names it is removed.
+      trial: Give it a fresh counter of O(tries).
+      default: Boot it from now on. This sets an EFI variable or, on a host without them, C(default) in C(loader.conf).
+      next: Boot it once, at the next boot. This needs EFI variables.
+      automatic: Undo V(default) and V(next), so that the boot loader chooses. This takes no entry.
+  version:
+    description:
+      - The version of the entry, as the entry states it or as its file name has it. Quote it.
+      - With neither this nor O(entry), the booted entry is meant.
+    type: raw
+  entry:
+    description: The file name of the entry, with or without its counter. For entries that share a version.
+    type: str
+  tries:
+    description: The tries that O(state=trial) gives.
+    type: int
+    default: 3
+notes:
+  - A counter is part of the file's name. Before you give one to an entry that sysupdate installed, make sure that
+    the transfer's C(MatchPattern=) has a form with C(+@l-@d).
+seealso:
+  - module: imagefleet.linux.sysupdate_transfer
+"""
+
+EXAMPLES = r"""
+- name: List the boot entries
+  imagefleet.linux.sysupdate_boot:
+  register: boot
+
+- name: Mark the booted entry good
+  imagefleet.linux.sysupdate_boot:
+    state: good
+
+- name: Boot version 7 once
+  imagefleet.linux.sysupdate_boot:
+    state: next
+    version: "7"
+"""
+
+RETURN = r"""
+entries:
+  description: The entries after the change, in the order of the boot menu.
+  returned: success
+  type: list
+  elements: dict
+  contains:
+    id: {description: The file name without its counter., type: str}
+    path: {description: The file., type: str}
+    type: {description: 1 or 2., type: int}
+    title: {description: The title that the entry states., type: str}
+    version: {description: The version that the entry states or else the one in its name., type: str}
+    status: {description: 'V(good) with no counter, V(trial) with tries left, else V(bad).', type: str}
+    tries_left: {description: Null with no counter., type: int}
+    tries_done: {description: Null with no counter., type: int}
+    default: {description: Whether it boots when no entry is asked for once., type: bool}
+    next: {description: Whether the next boot starts it., type: bool}
+    booted: {description: Whether the host runs it., type: bool}
+default_entry:
+  description: The C(id) of the default entry.
+  returned: success
+  type: str
+next_entry:
+  description: The C(id) of the entry that the next boot starts.
+  returned: success
+  type: str
+booted_entry:
+  description: The C(id) of the entry that the host runs.
+  returned: success
+  type: str
+efi_variables:
+  description: Whether the boot loader's EFI variables can be set.
+  returned: success
+  type: bool
+"""
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._rollout.boot import set_boot_state
+
+
+def main() -> None:
+    module = AnsibleModule(
+        argument_spec={
+            "state": {"type": "str", "choices": ["good", "bad", "trial", "default", "next", "automatic"]},
+            "version": {"type": "raw"},
+            "entry": {"type": "str"},
+            "tries": {"type": "int", "default": 3},
+            **ROOT_OPTION,
+            **LOCK_OPTION,
+        },
+        mutually_exclusive=[("version", "entry")],
+        supports_check_mode=True,
+    )
+    run_module(module, lambda machine: set_boot_state(machine, module.params, check_mode=module.check_mode))
+
+
+if __name__ == "__main__":
+    main()

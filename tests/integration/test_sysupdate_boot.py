@@ -1,0 +1,102 @@
+import json
+import struct
+
+import pytest
+
+from support.ansible import check_apply_twice, run_module
+from support.fleet import EFI_VARIABLES, LOADER_VENDOR, kernels, make_bootable, reboot, variables
+from support.systemd import run_systemd
+
+
+def unified_kernel(os_release):
+    """The least that systemd takes for one: a PE file with .osrel and .linux sections."""
+    sections = [(b".osrel", os_release.encode()), (b".linux", b"kernel")]
+    optional = struct.pack("<H66xH38xI", 0x20B, 10, 16).ljust(240, b"\0")
+    header = struct.pack("<2s58xI4sHH12xH2x", b"MZ", 64, b"PE\0\0", 0x8664, len(sections), len(optional)) + optional
+    for number, (name, data) in enumerate(sections, 1):
+        header += struct.pack("<8sIIII16x", name, len(data), 4096 * number, 512, 512 * number)
+    return b"".join(part.ljust(512, b"\0") for part in (header, *(data for name, data in sections)))
+
+
+@pytest.fixture
+def host(host):
+    for name in ("foobarOS_1.efi", "foobarOS_2+3-0.efi"):
+        host.write(f"/efi/EFI/Linux/{name}", "kernel")
+    return make_bootable(host)
+
+
+def boot(host, **options):
+    return run_module("sysupdate_boot", root=host.root, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "names", "expected_variables", "next_version"),
+    [
+        ({"state": "good", "version": 2}, ["foobarOS_1.efi", "foobarOS_2.efi"], {}, "2"),
+        ({"state": "bad", "version": "2"}, ["foobarOS_1.efi", "foobarOS_2+0-0.efi"], {}, "1"),
+        ({"state": "trial", "tries": 2}, ["foobarOS_1+2-0.efi", "foobarOS_2+3-0.efi"], {}, "2"),
+        ({"state": "default", "version": "1"}, None, {"LoaderEntryDefault": "foobarOS_1.efi"}, "1"),
+        ({"state": "next", "entry": "foobaros_1.efi"}, None, {"LoaderEntryOneShot": "foobarOS_1.efi"}, "1"),
+    ],
+)
+def test_each_state(host, options, names, expected_variables, next_version):
+    before = kernels(host)
+    result = check_apply_twice("sysupdate_boot", host.snapshot, root=host.root, **options)
+    assert kernels(host) == (names or before)
+    assert variables(host) == expected_variables
+    assert result["next_entry"] == f"foobarOS_{next_version}.efi"
+    assert reboot(host) == next_version
+
+
+def test_a_counted_entry_is_found_beside_a_longer_version_and_after_its_counter_changes(host):
+    host.write("/efi/EFI/Linux/foobarOS_2.1.efi", "kernel")
+    boot(host, state="default", version="2")
+    assert [reboot(host), reboot(host)] == ["2", "2"]
+    assert boot(host, state="automatic")["next_entry"] == "foobarOS_2.1.efi"
+    assert variables(host) == {}
+
+
+def test_a_bad_entry_is_no_longer_asked_for(host):
+    boot(host, state="default", version="2")
+    boot(host, state="bad", version="2")
+    assert reboot(host) == "1"
+
+
+def test_without_efi_variables_the_default_goes_into_loader_conf(host):
+    host.path(EFI_VARIABLES).rmdir()
+    conf = host.write("/efi/loader/loader.conf", "\ufeff# menu\r\ntimeout 3\r\ndefault other*\r\n")
+    assert boot(host, state="default", version="1")["default_entry"] == "foobarOS_1.efi"
+    assert conf.read_text() == "# menu\ntimeout 3\ndefault foobarOS_1.efi\n"
+    assert boot(host, state="next", version="1", fails=True)["error"] == "no_efi_variables"
+
+
+def test_refusals_change_nothing(host):
+    host.write("/efi/EFI/Linux/foobarOS_2.efi", "another kernel")
+    before = host.snapshot()
+    assert "Quote it" in boot(host, state="good", version=1.10, fails=True)["msg"]
+    assert "foobarOS_1.efi" in boot(host, state="bad", version="7", fails=True)["msg"]
+    for options in ({"version": "2"}, {"entry": "foobarOS_2+3-0.efi"}):
+        assert boot(host, state="good", fails=True, **options)["error"] == "ambiguous_boot_entry"
+    assert host.snapshot() == before
+
+
+def test_the_menu_is_the_one_that_bootctl_reads(host):
+    for name in kernels(host):
+        host.path(f"/efi/EFI/Linux/{name}").unlink()
+    for name, version in (("a+0-3.efi", "11"), ("b+2-1.efi", "10"), ("c.efi", "9"), ("d+1.efi", "10~rc1")):
+        host.write(f"/efi/EFI/Linux/{name}", unified_kernel(f"ID=foobar\nIMAGE_ID=foobarOS\nIMAGE_VERSION={version}\n"))
+    host.write("/efi/vmlinuz")
+    host.write("/efi/loader/entries/old-5+3.conf", "title Old\nversion 5\nlinux /vmlinuz\n")
+    host.write("/efi/loader/entries/old-10.conf", "title Old\nlinux /vmlinuz\n")
+    host.write("/efi/loader/entries/keyed.conf", "sort-key alpha\nversion 3\nlinux /vmlinuz\n")
+    host.write(f"{EFI_VARIABLES}/LoaderEntrySelected-{LOADER_VENDOR}", b"\6\0\0\0" + "b+3-0.efi\0".encode("utf-16-le"))
+    boot(host, state="bad", version="5")
+    result = boot(host, state="good", version="10~rc1")
+    assert result["booted_entry"] == "b.efi"
+
+    listing = run_systemd(
+        "bootctl", f"--esp-path={host.path('/efi')}", "--no-variables", "--json=short", "list",
+        share=host.root, env={"SYSTEMD_RELAX_ESP_CHECKS": "1"},
+    )  # fmt: skip
+    theirs = [(entry["id"], entry.get("version"), entry.get("triesLeft")) for entry in json.loads(listing.stdout)]
+    assert [(entry["id"], entry["version"], entry["tries_left"]) for entry in result["entries"]] == theirs

@@ -1,0 +1,93 @@
+"""Scratch hosts that a rollout can reboot, through the demo's stand-in."""
+
+import json
+import sys
+import uuid
+from pathlib import Path
+
+import yaml
+
+from support.ansible import playbook_command, run_playbook
+from support.host import Host, foobar_release
+from support.tools import CHECKOUT, run
+
+STAND_IN = f"{sys.executable} -SE {CHECKOUT}/demo/stand_in_reboot.py"
+EFI_VARIABLES = "/sys/firmware/efi/efivars"
+LOADER_VENDOR = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
+# Fails where a file named for the running version says why.
+HEALTH_COMMAND = ". {{ rollout_root }}/usr/lib/os-release; ! cat {{ rollout_root }}/sick-on-$IMAGE_VERSION 2>/dev/null"
+
+
+def make_bootable(host, *, efi_variables=True):
+    host.write("/proc/sys/kernel/random/boot_id", f"{uuid.uuid4()}\n")
+    if efi_variables:
+        host.path(EFI_VARIABLES).mkdir(parents=True)
+    return host
+
+
+def reboot(host):
+    run(*STAND_IN.split(), host.root)
+    return running(host)
+
+
+def running(host):
+    return host.path("/usr/lib/os-release").read_text().split("IMAGE_VERSION=")[1].strip()
+
+
+def kernels(host):
+    return host.names("/efi/EFI/Linux")
+
+
+def variables(host):
+    """The boot loader's EFI variables."""
+    paths = (host.path(EFI_VARIABLES) / name for name in host.names(EFI_VARIABLES))
+    return {path.name.split("-")[0]: path.read_bytes()[4:].decode("utf-16-le").rstrip("\0") for path in paths}
+
+
+class Fleet:
+    def __init__(self, directory, repository):
+        self.directory, self.repository = Path(directory), repository
+        self.hosts, self.inventory = {}, {}
+        self.publish("1")
+
+    def publish(self, version, **files):
+        self.repository.publish({**foobar_release(version), **files})
+
+    def add(self, name, *, efi_variables=True, slots=2, **host_variables):
+        host = Host(self.directory / name, keyring=self.repository.signer.keyring)
+        self.hosts[name] = make_bootable(
+            host.install_foobar(self.repository.url, slots=slots), efi_variables=efi_variables
+        )
+        self.inventory[name] = {
+            "sysupdate_root": host.root,
+            "rollout_reboot_command": f"{STAND_IN} {host.root}",
+            "rollout_health_checks": [{"command": HEALTH_COMMAND}],
+            "rollout_health_retries": 0,
+            **host_variables,
+        }
+        return host
+
+    def tasks(self, name, *tasks):
+        (self.directory / name).write_text(yaml.safe_dump(list(tasks)))
+        return name
+
+    def run(self, playbook="rollout", *arguments, fails=False, env=None, **role_variables):
+        """Returns the finished process, with `report` and `outcomes` unless it ran in check mode."""
+        latest = self.directory / "rollout-reports/latest.json"
+        latest.unlink(missing_ok=True)
+        process = run_playbook(*self._arguments(playbook, arguments, role_variables), fails=fails, env=env)
+        if latest.exists():
+            process.report = json.loads(latest.read_text())
+            process.hosts = {host["name"]: host for host in process.report["hosts"]}
+            process.outcomes = {name: host["outcome"] for name, host in process.hosts.items()}
+        return process
+
+    def command(self, playbook="rollout", **role_variables):
+        return playbook_command(*self._arguments(playbook, (), role_variables))
+
+    def running(self):
+        return {name: running(host) for name, host in self.hosts.items()}
+
+    def _arguments(self, playbook, arguments, role_variables):
+        extra = json.dumps({f"rollout_{name}": value for name, value in role_variables.items()}, default=str)
+        return self.directory, f"imagefleet.linux.{playbook}", self.inventory, "-e", extra, *arguments
