@@ -3,6 +3,9 @@
 import hashlib
 import subprocess
 
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
@@ -24,6 +27,14 @@ def text_like(size, seed="text"):
 
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
+
+
+def refusal(code, call, *arguments, **options):
+    """The message of the error that the call must raise."""
+    with pytest.raises(FleetError) as caught:
+        call(*arguments, **options)
+    assert caught.value.code == code, caught.value
+    return str(caught.value)
 
 
 def run_program(argv, stdin=None):

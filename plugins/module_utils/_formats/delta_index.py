@@ -57,7 +57,7 @@ def block_hash(block: bytes | memoryview) -> bytes:
 
 
 def format_index(
-    *, image_size: int, payload_sha256: str, image_sha256: str, lengths: list[int], hashes: bytes
+    *, image_size: int, payload_sha256: str, image_sha256: str, lengths: array[int], hashes: bytes
 ) -> bytes:
     table = zlib.compress(_swapped_on_big_endian(array("H", lengths)).tobytes(), 9)
     digests = bytes.fromhex(payload_sha256), bytes.fromhex(image_sha256)

@@ -36,7 +36,9 @@ def origin_of(url: str) -> tuple[str, str, int]:
     try:
         parts = urlsplit(url)
         host = (parts.hostname or "").encode("idna").decode()
-        if not re.search(r"[\x00-\x20\x7f]", host) and (host in ("", "localhost") if parts.scheme == "file" else host):
+        # "user:" is what is left as the host when a password starts with a slash.
+        is_plain = not re.search(r"[\x00-\x20\x7f]", host) and not parts.netloc.endswith(":")
+        if is_plain and (host in ("", "localhost") if parts.scheme == "file" else host):
             return parts.scheme, host, parts.port or _DEFAULT_PORTS[parts.scheme]
     except (ValueError, KeyError):
         pass

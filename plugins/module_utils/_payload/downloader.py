@@ -17,6 +17,7 @@ from .settings import Settings
 from .values import Destination, Payload, Region, Sizes, Written
 
 if TYPE_CHECKING:
+    from .job import Job
     from .network import Network
     from .repository import ManifestReader, SignedManifest
 
@@ -71,13 +72,16 @@ class Downloader:
         self, payload: Payload, destination: Destination, *, decompress: bool, seeds: Sequence[Region] = ()
     ) -> Written:
         """The result is verified and on the disk. After download_failed, a later call goes on from what is there."""
+        from .job import Job
         from .sink import OutOfRoomError, does_not_fit, room_in
+        from .whole import write_whole
 
         room = room_in(destination)
         record = Record(self._machine.root, payload.name, destination, f"{payload.sha256} {decompress}")
         is_resumable = False
         try:
-            return self._write(payload, destination, room=room, decompress=decompress, seeds=seeds, record=record)
+            job = Job(self._network, payload, destination, room, decompress, record)
+            return self._write_delta(job, seeds) or write_whole(job)
         except OutOfRoomError as error:
             size = error.needed if error.is_exact else self.sizes(payload, decompress=decompress).installed
             needed = format_size(size) if size and size >= error.needed else f"at least {format_size(error.needed)}"
@@ -108,19 +112,12 @@ class Downloader:
         finally:
             record.remove()
 
-    def _write(
-        self,
-        payload: Payload,
-        destination: Destination,
-        *,
-        room: int,
-        decompress: bool,
-        seeds: Sequence[Region],
-        record: Record,
-    ) -> Written:
-        from .whole import write_whole
+    def _write_delta(self, job: Job, seeds: Sequence[Region]) -> Written | None:
+        if job.payload not in self._indexes or not self._settings.options["delta"]:
+            return None
+        from .delta import write_delta
 
-        return write_whole(self._network, payload, destination, room=room, decompress=decompress, record=record)
+        return write_delta(job, self._indexes[job.payload], seeds)
 
     @functools.cached_property
     def _network(self) -> Network:

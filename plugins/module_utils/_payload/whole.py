@@ -9,27 +9,25 @@ from .._errors import FleetError
 from .._system.transport import DownloadError
 from .compression import MAGIC_SIZE, compression_of, split
 from .fetch import Fetch, FileChangedError
-from .network import Network
+from .job import Job
 from .parts import DamagedError, Part, Reader
 from .pipeline import Pipeline
-from .progress import Record
 from .sink import OutOfRoomError, Sink, read_region
 from .values import Destination, Payload, Region, Written
 
 
-def write_whole(
-    network: Network, payload: Payload, destination: Destination, *, room: int, decompress: bool, record: Record
-) -> Written:
+def write_whole(job: Job) -> Written:
     """A wrong result is tried once more if it was pieced together, and then on each mirror in turn."""
-    addresses = network.settings.addresses(payload)
-    reusable = min(record.bytes_copied, room) if payload.sha256 else 0
+    network, destination = job.network, job.destination
+    addresses = network.settings.addresses(job.payload)
+    reusable = min(job.record.bytes_copied, job.room) if job.payload.sha256 else 0
     has_restarted = False
     mismatch = None
     while True:
         fetch = Fetch(network, addresses)
         fetch.skip(_what_is_there(destination, reusable))
         try:
-            return _attempt(network, fetch, payload, destination, room=room, decompress=decompress, record=record)
+            return _attempt(job, fetch)
         except FleetError as error:
             if error.code != "checksum_mismatch" and not isinstance(error, FileChangedError):
                 raise (mismatch if mismatch and isinstance(error, DownloadError) else error) from None
@@ -71,24 +69,16 @@ def verified_parts(
     fetch.check(payload.sha256)
 
 
-def _attempt(
-    network: Network,
-    fetch: Fetch,
-    payload: Payload,
-    destination: Destination,
-    *,
-    room: int,
-    decompress: bool,
-    record: Record,
-) -> Written:
-    start = fetch.position
+def _attempt(job: Job, fetch: Fetch) -> Written:
+    start, room = fetch.position, job.room
     # No compressor grows its input by this much, so a server that sends more is only keeping the host busy.
     limit = room + room // 8 + (1 << 20)
     with contextlib.ExitStack() as stack:
-        with verified_parts(fetch, payload, decompress=decompress, limit=limit) as (parts, is_compressed):
+        with verified_parts(fetch, job.payload, decompress=job.decompress, limit=limit) as (parts, is_compressed):
             if not is_compressed and (fetch.total or 0) > room:
                 raise OutOfRoomError(fetch.total or 0, is_exact=True)
-            sink = stack.enter_context(contextlib.closing(Sink(destination, room, start=start, hashes=is_compressed)))
+            sink = Sink(job.destination, room, start=start, hashes=is_compressed)
+            stack.callback(sink.close)
 
             def measure() -> dict[str, int | None]:
                 # Syncing along the way also leaves little for the last sync to wait for.
@@ -96,13 +86,8 @@ def _attempt(
                 copied = 0 if is_compressed else safe
                 return {"bytes_done": fetch.position, "bytes_total": fetch.total, "bytes_copied": copied}
 
-            try:
-                with record.updating(measure):
-                    Pipeline(sink.write, threads=network.settings.threads).run(parts, start)
-            except DownloadError:
-                sink.settle()
-                record.save(measure())
-                raise
+            with job.recording(sink, measure):
+                Pipeline(sink.write, threads=job.network.settings.threads).run(parts, start)
         written = sink.finish()
     return written if is_compressed else Written(written.size, fetch.digest.hexdigest())
 

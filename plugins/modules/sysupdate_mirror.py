@@ -1,0 +1,131 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: sysupdate_mirror
+short_description: Copy chosen versions of an update repository
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - Copies files of a repository into a folder, for a site cache or to carry across an air gap. Each is verified before
+    it gets its name, and an interrupted copy goes on where it stopped.
+  - The manifest and its signature are copied last and unchanged, so hosts verify the copy with the vendor's key.
+    The manifest therefore still lists the files that were not chosen.
+  - Without a filter everything is copied. Delta side files come with their payloads, unless O(delta=false).
+options:
+  url:
+    description: The repository, as an C(http://), C(https://) or C(file://) URL.
+    type: str
+    required: true
+  path:
+    description: The folder to copy to. It is made if missing. The path is taken as given, not below O(root).
+    type: path
+    required: true
+  verify:
+    description: Whether the manifest must have a good signature. Hashes are always checked.
+    type: bool
+    default: true
+  patterns:
+    description: Copy only files that match one of these patterns, written as in C(MatchPattern=).
+    type: list
+    elements: str
+    default: []
+  versions:
+    description: Copy only these versions, and those that O(newest) adds. Needs O(patterns).
+    type: list
+    elements: raw
+    default: []
+  newest:
+    description: Copy only this many versions for each of O(patterns), and those that O(versions) adds.
+    type: int
+  include:
+    description: Copy only files whose names match one of these shell globs.
+    type: list
+    elements: str
+    default: []
+  exclude:
+    description: Leave out files whose names match one of these shell globs.
+    type: list
+    elements: str
+    default: []
+  prune:
+    description: Whether to delete files that the old or new manifest lists and that are not chosen now.
+    type: bool
+    default: false
+extends_documentation_fragment:
+  - imagefleet.linux._common
+  - imagefleet.linux._common.root
+  - imagefleet.linux._common.lock
+  - imagefleet.linux._download
+seealso:
+  - module: imagefleet.linux.sysupdate_publish
+"""
+
+EXAMPLES = r"""
+- name: Keep the two newest releases at this site
+  imagefleet.linux.sysupdate_mirror:
+    url: https://updates.example.com/foobarOS/
+    path: /srv/mirror/foobarOS
+    keyring: /etc/pki/foobarOS.gpg
+    newest: 2
+    prune: true
+    patterns:
+      - foobarOS_@v_@u.root.xz
+      - foobarOS_@v_@u.verity.xz
+      - foobarOS_@v.efi
+"""
+
+RETURN = r"""
+files:
+  description: The files that the filters choose, side files included.
+  returned: success
+  type: list
+  elements: str
+fetched:
+  description: Those of RV(files) that were missing or outdated.
+  returned: success
+  type: list
+  elements: str
+removed:
+  description: The files that were deleted.
+  returned: success
+  type: list
+  elements: str
+bytes_downloaded:
+  description: Bytes fetched, without the manifest and its signature.
+  returned: success
+  type: int
+"""
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._payload.options import DOWNLOAD_OPTIONS
+from ..module_utils._publish.mirror import mirror
+
+
+def main() -> None:
+    module = AnsibleModule(
+        argument_spec={
+            "url": {"type": "str", "required": True},
+            "path": {"type": "path", "required": True},
+            "verify": {"type": "bool", "default": True},
+            "patterns": {"type": "list", "elements": "str", "default": []},
+            "versions": {"type": "list", "elements": "raw", "default": []},
+            "newest": {"type": "int"},
+            "include": {"type": "list", "elements": "str", "default": []},
+            "exclude": {"type": "list", "elements": "str", "default": []},
+            "prune": {"type": "bool", "default": False},
+            **ROOT_OPTION,
+            **LOCK_OPTION,
+            **DOWNLOAD_OPTIONS,
+        },
+        supports_check_mode=True,
+    )
+    run_module(module, lambda machine: mirror(machine, module.params, check_mode=module.check_mode))
+
+
+if __name__ == "__main__":
+    main()
