@@ -1,0 +1,2 @@
+[Feature]
+Description=Development tools

@@ -1,0 +1,148 @@
+"""A timer, given to the new version, that reboots it unless the rollout confirms it in time.
+
+It cannot loop: the reboot goes to the previous version, and the guard removes its own files before it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Sequence
+
+from .._errors import FleetError
+from .._formats.boot_entries import BootEntry, parse_entry_name
+from .._system import durable, efi
+from .._system.machine import Machine, find_program
+from .._system.mountinfo import mounts_at
+from .._system.release import os_release_fields
+from .._system.services import has_manager, systemctl
+from .engine import Layout
+
+_NAME = "imagefleet-guard"
+_TIMER = f"{_NAME}.timer"
+_CONFIRMED = f"/run/{_NAME}.confirmed"
+_FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
+# The arguments are the log to write and then the guard's own files.
+_LAST_WORDS = 'journalctl --boot --lines=2000 --no-pager >"$1"; shift; rm -f "$@"; sync'
+
+
+def choose_guard(machine: Machine, wish: str, booted: BootEntry | None, layout: Layout) -> tuple[str | None, str]:
+    """The kind of guard that the host can be given or, with None, the reason that there is none."""
+    if wish == "none":
+        return None, ""
+    if wish == "credentials":
+        _encrypt(machine, _NAME, _NAME)
+    if wish != "auto":
+        return wish, ""
+    if not has_manager(machine.root):
+        return None, "it is not a running system with systemd"
+    if _etc_is_shared(layout):
+        return "etc", ""
+    objection = _against_credentials(machine, booted)
+    return (None, f"/etc may not be shared between versions, and {objection}") if objection else ("credentials", "")
+
+
+def guard_files(machine: Machine, kind: str, entry: BootEntry | None) -> list[str]:
+    """Where the parts of `_units` go, in their order, as the host spells it."""
+    units = [f"{_NAME}.service", _TIMER]
+    amended = ["systemd-bless-boot.service", "sysinit.target"]
+    if kind == "etc":
+        return [f"/etc/systemd/system/{name}" for name in units + [f"{unit}.d/{_NAME}.conf" for unit in amended]]
+    name = parse_entry_name(os.path.basename(entry.image)) if entry and entry.image else None
+    if not (entry and entry.image and name):
+        raise FleetError("rollout_risk", "a guard of credentials needs a boot entry with a unified kernel image")
+    directory = machine.root.inside(os.path.join(os.path.dirname(entry.image), f"{name.id}.extra.d"))
+    names = [f"extra-unit.{unit}" for unit in units] + [f"unit-dropin.{unit}~{_NAME}" for unit in amended]
+    return [f"{directory}/systemd.{name}.cred" for name in names]
+
+
+def install_guard(machine: Machine, files: Sequence[str], version: str, deadline: int, log_path: str) -> None:
+    """The part that starts the timer comes last, so a guard is either whole or idle."""
+    key = "IMAGE_VERSION" if os_release_fields(machine).get("IMAGE_VERSION") else "VERSION_ID"
+    # Credentials reach only their own kernel, and guard its initrd too. Units in /etc reach every version.
+    condition = "" if files[0].endswith(".cred") else f"ConditionOSRelease={key}={version}\n"
+    for path, text in zip(files, _units(condition, deadline, [machine.root.inside(log_path), *files])):
+        name = os.path.basename(path)
+        data = _encrypt(machine, name.removesuffix(".cred"), text) if name.endswith(".cred") else text.encode()
+        durable.write_file(machine.root.resolve(path), data)
+
+
+def remove_guard(machine: Machine, files: Sequence[str]) -> None:
+    """Stops it for this boot, and takes it away for later ones."""
+    if files and is_ticking(machine):
+        durable.write_file(_CONFIRMED, b"")
+        systemctl(machine, "stop", _TIMER)
+    for path in map(machine.root.resolve, reversed(files)):
+        durable.remove_file(path)
+        if path.endswith((".cred", ".conf")):
+            with contextlib.suppress(OSError):
+                os.rmdir(os.path.dirname(path))
+
+
+def extend_guard(machine: Machine, seconds: int) -> None:
+    with open("/proc/uptime", encoding="ascii") as file:
+        deadline = int(float(file.read().split()[0])) + seconds
+    text = f"[Timer]\nOnBootSec=\nOnBootSec={deadline}\n"
+    durable.write_file(f"/run/systemd/system/{_TIMER}.d/extended.conf", text.encode())
+    systemctl(machine, "daemon-reload")
+    systemctl(machine, "restart", _TIMER)
+
+
+def is_ticking(machine: Machine) -> bool:
+    state = has_manager(machine.root) and systemctl(machine, "show", "--value", "--property=ActiveState", _TIMER)
+    return str(state).strip() == "active"
+
+
+def _units(condition: str, deadline: int, arguments: Sequence[str]) -> list[str]:
+    # With no default dependencies the timer outlives a boot that ends in the emergency shell.
+    common = f"DefaultDependencies=no\nIgnoreOnIsolate=yes\nConditionPathExists=!{_CONFIRMED}\n{condition}"
+    command = " ".join(map(_quote, ("-c", _LAST_WORDS, _NAME, *arguments)))
+    return [
+        f"[Unit]\nDescription=Leave a version that no rollout confirmed\n{common}"
+        "SuccessAction=reboot\nFailureAction=reboot\n\n"
+        f"[Service]\nType=oneshot\nTimeoutStartSec=60\nExecStart=-/bin/sh {command}\n",
+        f"[Unit]\nDescription=Deadline for a rollout to confirm this version\n{common}\n"
+        f"[Timer]\nOnBootSec={deadline}\nAccuracySec=1\n",
+        f"[Unit]\nConditionPathExists={_CONFIRMED}\n",
+        f"[Unit]\nWants={_TIMER}\n",
+    ]
+
+
+def _quote(word: str) -> str:
+    escaped = re.sub(r'["\\\x00-\x1f]', lambda match: f"\\x{ord(match[0]):02x}", word)
+    return '"' + escaped.replace("%", "%%").replace("$", "$$") + '"'
+
+
+def _etc_is_shared(layout: Layout) -> bool:
+    own = mounts_at("/etc")[-1:]
+    lasting = all(mount.file_system not in ("tmpfs", "ramfs", "overlay") for mount in own or mounts_at("/")[-1:])
+    return lasting and os.access("/etc", os.W_OK) and layout.replaces_only_usr
+
+
+def _against_credentials(machine: Machine, booted: BootEntry | None) -> str:
+    """The running version stands in for the new one, which cannot be asked."""
+    if not (booted and booted.image and efi.read_variable(machine.root, "StubInfo")):
+        return "it did not boot a unified kernel image"
+    shown = systemctl(machine, "show", "--property=Version", "--property=InitRDTimestampMonotonic")
+    facts = dict(re.findall(r"^(\w+)=v?([0-9]+)", shown, re.MULTILINE))
+    if int(facts.get("Version", 0)) < _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS:
+        return f"units in credentials need systemd {_FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS}"
+    if not int(facts.get("InitRDTimestampMonotonic", 0)):
+        return "its initrd does not run systemd, which would pass credentials on"
+    try:
+        _encrypt(machine, _NAME, _NAME)
+    except FleetError as error:
+        return error.message
+    return ""
+
+
+def _encrypt(machine: Machine, name: str, text: str) -> bytes:
+    """systemd takes no plain credentials from the ESP. It seals these to the TPM, if there is one."""
+    program = find_program("systemd-creds")
+    if not program:
+        raise FleetError("missing_program", "systemd-creds is not installed")
+    result = machine.run([program, "encrypt", "--with-key=auto-initrd", f"--name={name}", "-", "-"], text.encode())
+    if result.status != 0:
+        raise FleetError("rollout_risk", f"systemd-creds failed: {' '.join(result.stderr.split())}")
+    return result.stdout

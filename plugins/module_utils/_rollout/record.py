@@ -1,0 +1,74 @@
+"""What a host remembers of rollouts: its last trial, and the versions that failed on it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from .._errors import FleetError
+from .._system import durable
+from .._system.boot_partitions import find_esp
+from .._system.root import Root, read_file
+
+_FORMAT = 1
+_MOST_REJECTED = 100
+
+
+@dataclass
+class Trial:
+    """`state` goes from arming to open, then to confirmed or rejected, and last to closed.
+
+    `default` is the boot loader's default variable, and `units` are those that were active, before the trial.
+    """
+
+    version: str
+    previous: str | None
+    state: str
+    boot_id: str | None = None
+    default: str | None = None
+    guard: str | None = None
+    guard_files: list[str] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Record:
+    path: str
+    trial: Trial | None = None
+    rejected: list[str] = field(default_factory=list)
+
+    @property
+    def log_path(self) -> str:
+        """Where the guard leaves the journal of a boot that it ends."""
+        return os.path.join(os.path.dirname(self.path), "failed-boot.log")
+
+    def save(self) -> None:
+        trial = asdict(self.trial) if self.trial else None
+        content = {"format": _FORMAT, "trial": trial, "rejected": self.rejected[-_MOST_REJECTED:]}
+        durable.write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
+
+
+def read_record(root: Root, params: Mapping[str, Any]) -> Record:
+    """The ESP is the one place that both versions of an OS are sure to share."""
+    esp = find_esp(root) if params["activation"] != "refresh" else None
+    component = params["component"]
+    name = f"rollout.{component}.json" if component else "rollout.json"
+    path = Root(esp).resolve(f"loader/imagefleet/{name}") if esp else root.resolve(f"/var/lib/imagefleet/{name}")
+    data = read_file(path)
+    if data is None:
+        return Record(path)
+    try:
+        content = json.loads(data)
+        if content["format"] != _FORMAT:
+            raise ValueError(f"it has format {content['format']}, and this release knows {_FORMAT}")
+        return Record(path, content["trial"] and Trial(**content["trial"]), list(map(str, content["rejected"])))
+    except (ValueError, KeyError, TypeError) as error:
+        hint = "Check the boot entries with sysupdate_boot, and then remove the file."
+        raise FleetError("invalid_record", f"{path} cannot be read: {error}", hint=hint) from error
+
+
+def boot_id(root: Root) -> str | None:
+    return (root.read("/proc/sys/kernel/random/boot_id") or b"").decode(errors="replace").strip() or None

@@ -1,0 +1,156 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: rollout_host
+short_description: One step of the rollout role, on a host
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - This module is a part of the role C(imagefleet.linux.rollout). Use the role; the options here may change.
+  - It does in one run what would take several runs of the other modules.
+extends_documentation_fragment:
+  - imagefleet.linux._common.root
+  - imagefleet.linux._common.lock
+  - imagefleet.linux._selection
+  - imagefleet.linux._download
+attributes:
+  check_mode:
+    description: Can run in check mode.
+    support: partial
+    details: Only O(step=survey) runs; the other steps are skipped.
+  diff_mode:
+    description: Shows the state before and after in diff mode.
+    support: none
+options:
+  step:
+    description: The step to take.
+    type: str
+    required: true
+    choices: [survey, stage, commit, verify, confirm, reject, close]
+  version:
+    description: The version that the step is about.
+    type: str
+  previous:
+    description: The version that O(step=reject) goes back to.
+    type: str
+  going_back:
+    description: Whether O(step=survey) is for a rollback, which needs no repository.
+    type: bool
+    default: false
+  activation:
+    description: Whether a version starts through the boot menu, through the operator's tasks, or with no reboot.
+    type: str
+    default: boot
+    choices: [boot, tasks, refresh]
+  guard:
+    description: As C(rollout_guard).
+    type: str
+    default: auto
+    choices: [auto, credentials, etc, none]
+  guard_deadline:
+    description: As C(rollout_guard_deadline).
+    type: int
+    default: 600
+  guard_extension:
+    description: Seconds that O(step=verify) adds to a fresh deadline.
+    type: int
+    default: 0
+  checks:
+    description: The health checks of O(step=verify), with their defaults filled in.
+    type: list
+    elements: dict
+    default: []
+  confirm:
+    description: Whether O(step=verify) goes on to confirm a healthy host.
+    type: bool
+    default: false
+  close:
+    description: Whether a step that succeeds also closes the trial.
+    type: bool
+    default: false
+  next_release:
+    description: As C(rollout_next_release).
+    type: dict
+    default: {}
+  refresh:
+    description: As C(rollout_refresh).
+    type: list
+    elements: str
+    default: []
+    choices: [sysext, confext]
+  restart_units:
+    description: As C(rollout_restart_units).
+    type: list
+    elements: str
+    default: []
+  log_command:
+    description: As C(rollout_log_command).
+    type: str
+"""
+
+EXAMPLES = r"""
+- name: See where a host stands
+  imagefleet.linux.rollout_host:
+    step: survey
+"""
+
+RETURN = r"""
+running:
+  description: The version that the host runs.
+  returned: except by O(step=stage)
+  type: str
+notes:
+  description: Warnings, for the report.
+  returned: success
+  type: list
+  elements: str
+"""
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import LOCK_OPTION, run_module
+from ..module_utils._rollout.engine import Cores
+from ..module_utils._rollout.steps import take_step
+from ..module_utils._sysext.describe import describe as describe_extensions
+from ..module_utils._sysext.merge import merge
+from ..module_utils._sysupdate.describe import describe
+from ..module_utils._sysupdate.options import SELECTION_OPTIONS
+from ..module_utils._sysupdate.update import update
+
+
+def main() -> None:
+    steps = ["survey", "stage", "commit", "verify", "confirm", "reject", "close"]
+    module = AnsibleModule(
+        argument_spec={
+            "step": {"type": "str", "required": True, "choices": steps},
+            "version": {"type": "str"},
+            "previous": {"type": "str"},
+            "going_back": {"type": "bool", "default": False},
+            "activation": {"type": "str", "default": "boot", "choices": ["boot", "tasks", "refresh"]},
+            "guard": {"type": "str", "default": "auto", "choices": ["auto", "credentials", "etc", "none"]},
+            "guard_deadline": {"type": "int", "default": 600},
+            "guard_extension": {"type": "int", "default": 0},
+            "checks": {"type": "list", "elements": "dict", "default": []},
+            "confirm": {"type": "bool", "default": False},
+            "close": {"type": "bool", "default": False},
+            "next_release": {"type": "dict", "default": {}},
+            "refresh": {"type": "list", "elements": "str", "default": [], "choices": ["sysext", "confext"]},
+            "restart_units": {"type": "list", "elements": "str", "default": []},
+            "log_command": {"type": "str"},
+            **SELECTION_OPTIONS,
+            **LOCK_OPTION,
+        },
+        required_if=[("step", step, ["version"]) for step in ("stage", "commit", "confirm", "reject")],
+        supports_check_mode=True,
+    )
+    if module.check_mode and module.params["step"] != "survey":
+        module.exit_json(skipped=True, msg="only the survey runs in check mode")
+    cores = Cores(describe, update, describe_extensions, merge)
+    run_module(module, lambda machine: take_step(machine, cores, module.params))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: rollout_step
+short_description: One step of the rollout role, on the controller
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - This action is a part of the role C(imagefleet.linux.rollout). Use the role; the options here may change.
+attributes:
+  check_mode:
+    description: Can run in check mode, and then plans without touching a host.
+    support: full
+  diff_mode:
+    description: Shows the state before and after in diff mode.
+    support: none
+options:
+  step:
+    description: The step to take.
+    type: str
+    required: true
+    choices: [begin, survey, pin, rehearse, plan, stage, admit, start, resume, plan_return, report, conclude]
+  settings:
+    description: The role's variables, without their prefix.
+    type: dict
+  directory:
+    description: Where the run keeps what it knows, as O(step=begin) returned it.
+    type: path
+  wave:
+    description: The wave from which O(step=admit) picks hosts.
+    type: int
+  failure:
+    description: For O(step=resume), how the operator's tasks failed. Empty if they did not.
+    type: dict
+"""
+
+EXAMPLES = r"""
+- name: Roll out the newest version
+  ansible.builtin.include_role:
+    name: imagefleet.linux.rollout
+"""
+
+RETURN = r"""
+outcome:
+  description: How the run ended for the host.
+  returned: by O(step=conclude)
+  type: str
+"""

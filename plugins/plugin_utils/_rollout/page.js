@@ -1,0 +1,25 @@
+"use strict";
+const rows = [...document.querySelectorAll("#hosts tbody tr")].map((row) => [row, row.textContent.toLowerCase()]);
+const buttons = [...document.querySelectorAll("#totals button")];
+const search = document.getElementById("search");
+
+function show(outcome) {
+  const wanted = search.value.trim().toLowerCase();
+  for (const button of buttons) button.setAttribute("aria-pressed", button.dataset.outcome === outcome);
+  for (const [row, text] of rows) {
+    row.hidden = !text.includes(wanted) || (outcome !== undefined && row.dataset.outcome !== outcome);
+  }
+  const count = rows.filter(([row]) => !row.hidden).length;
+  document.getElementById("shown").value = count === rows.length ? "" : `${count} of ${rows.length}`;
+}
+
+const pressed = () => document.querySelector('#totals [aria-pressed="true"]')?.dataset.outcome;
+search.addEventListener("input", () => show(pressed()));
+for (const button of buttons) {
+  button.addEventListener("click", () => show(pressed() === button.dataset.outcome ? undefined : button.dataset.outcome));
+}
+// A link to a hidden row would lead nowhere.
+document.getElementById("waves").addEventListener("click", () => {
+  search.value = "";
+  show(undefined);
+});

@@ -1,0 +1,112 @@
+"""Cuts a fleet into waves. Pure, and linear in the number of hosts."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from ...module_utils._errors import FleetError
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A number of hosts, or a percentage of them."""
+
+    value: Fraction
+    is_percentage: bool
+
+    def of(self, total: int) -> Fraction:
+        return self.value * total / 100 if self.is_percentage else self.value
+
+
+@dataclass(frozen=True)
+class Member:
+    """Hosts with no `domain` share no limit. A `late` host is planned after all the others."""
+
+    name: str
+    domain: str | None = None
+    image: str = ""
+    late: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`canaries` is how many hosts of each image go first. `blocked` hosts are in domains with no room at all."""
+
+    waves: list[list[str]]
+    canaries: int
+    blocked: list[str]
+
+
+def parse_amount(value: object, what: str, *, may_be_zero: bool = False) -> Amount:
+    match = re.fullmatch(r"([0-9]{1,9})|([0-9]{1,3}(?:\.[0-9]{1,6})?) ?%", str(value).strip())
+    amount = Amount(Fraction(match[1] or match[2]), bool(match[2])) if match else None
+    if not amount or not (amount.value or may_be_zero) or (amount.is_percentage and amount.value > 100):
+        raise FleetError(
+            "invalid_option", f"{what}: {value!r} is no number of hosts", hint='Give a count, or a share such as "25%".'
+        )
+    return amount
+
+
+def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], limit: int, down: Mapping[str, int]) -> Plan:
+    """Sizes are upper bounds and the last one repeats. `down` counts the hosts that each domain has lost already."""
+
+    def room(domain: str | None) -> int:
+        return len(members) if domain is None else limit - down.get(domain, 0)
+
+    blocked = [member.name for member in members if room(member.domain) <= 0]
+    waiting = sorted((member for member in members if room(member.domain) > 0), key=lambda member: member.late)
+    rooms = {member.domain: room(member.domain) for member in waiting}
+    counts = [max(1, math.ceil(size.of(len(members)))) for size in sizes]
+    upcoming = itertools.chain(counts, itertools.repeat(counts[-1]))
+    # A first wave of "100%" is no trial run.
+    canaries = 0 if sizes[0] == Amount(Fraction(100), True) else next(upcoming)
+
+    first = _pick_canaries(waiting, canaries, rooms)
+    taken = set(first)
+    waves = [first] if first else []
+    for late in (False, True):
+        waves += _spread([m for m in waiting if m.late == late and m.name not in taken], upcoming, rooms)
+    return Plan(waves, canaries, blocked)
+
+
+def _pick_canaries(members: Sequence[Member], count: int, rooms: Mapping[str | None, int]) -> list[str]:
+    images: Counter[str] = Counter()
+    domains: Counter[str | None] = Counter()
+    picked = []
+    for member in members:
+        if (
+            member.late == members[0].late
+            and images[member.image] < count
+            and domains[member.domain] < rooms[member.domain]
+        ):
+            picked.append(member.name)
+            images[member.image] += 1
+            domains[member.domain] += 1
+    return picked
+
+
+def _spread(members: Sequence[Member], sizes: Iterator[int], rooms: Mapping[str | None, int]) -> Iterator[list[str]]:
+    """Takes hosts from the domains in turn, so that every domain shrinks at the same pace."""
+    queues: dict[str | None, deque[str]] = {}
+    for member in members:
+        queues.setdefault(member.domain, deque()).append(member.name)
+    turns = deque(queues)
+    while turns:
+        size = next(sizes)
+        wave: list[str] = []
+        taken: Counter[str | None] = Counter()
+        full: deque[str | None] = deque()
+        while turns and len(wave) < size:
+            domain = turns.popleft()
+            wave.append(queues[domain].popleft())
+            taken[domain] += 1
+            if queues[domain]:
+                (turns if taken[domain] < rooms[domain] else full).append(domain)
+        turns.extend(full)
+        yield wave

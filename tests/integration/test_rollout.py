@@ -1,0 +1,268 @@
+"""The playbooks, on scratch hosts with real disk images and a signed repository."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import time
+from datetime import datetime, timedelta, timezone
+
+import pytest
+
+from support.fleet import STAND_IN, Fleet, kernels, reboot, running, variables
+from support.host import foobar_content
+
+
+@pytest.fixture
+def fleet(tmp_path, repository):
+    fleet = Fleet(tmp_path, repository)
+    fleet.publish("2")
+    return fleet
+
+
+def note(text):
+    """A task that appends to the fleet's file of events."""
+    line = f"{{{{ inventory_hostname }}}} {text}"
+    return {"raw": f'. {{{{ rollout_root }}}}/usr/lib/os-release; echo "{line}" >> {{{{ inventory_dir }}}}/events'}
+
+
+def events(fleet):
+    return (fleet.directory / "events").read_text().splitlines()
+
+
+def module_runs(process, host):
+    return len(re.findall(rf"^<{host}> EXEC .*python[0-9.]*(?: && sleep 0)?'?$", process.stdout, re.MULTILINE))
+
+
+def test_check_stage_rollout_rerun_and_rollback(fleet):
+    for name, rack in (("a1", "a"), ("a2", "a"), ("b1", "b")):
+        fleet.add(name, rack=rack, rollout_failure_domain="rack", rollout_waves=[1, "100%"], efi_variables=name != "b1")
+    before = {name: host.snapshot() for name, host in fleet.hosts.items()}
+
+    plan = fleet.run("rollout", "--check")
+    assert re.findall(r"^(\w\d) +(\d) +[ab] +1 +2 +[\d.]+ KiB", plan.stdout, re.M) == [
+        ("a1", "1"),
+        ("a2", "2"),
+        ("b1", "2"),
+    ]
+    assert {name: host.snapshot() for name, host in fleet.hosts.items()} == before
+    assert not (fleet.directory / "rollout-reports").exists()
+
+    staged = fleet.run("stage")
+    assert set(staged.outcomes.values()) == {"staged"} and staged.report["bytes_downloaded"] > 3 * 60_000
+    assert reboot(fleet.hosts["a1"]) == "1"
+
+    fleet.repository.requests.clear()
+    done = fleet.run("rollout", "-vvv", version="2")
+    assert fleet.repository.requests == []
+    assert set(done.outcomes.values()) == {"updated"} and done.report["clean"]
+    assert "Wave 1 of 2 (canary): 1 updated" in done.stdout and "Wave 2 of 2: 2 updated" in done.stdout
+    assert module_runs(done, "a1") == 4
+    for host in fleet.hosts.values():
+        assert (kernels(host), variables(host)) == (["foobarOS_1.efi", "foobarOS_2.efi"], {})
+        assert host.disk.read("foobarOS_2", 20_000) == foobar_content("root", "2")
+        assert reboot(host) == "2"
+
+    again = fleet.run("rollout", "-vvv")
+    assert set(again.outcomes.values()) == {"already_current"} and module_runs(again, "a1") == 1
+    assert {counters["changed"] for counters in again.recap.values()} == {0}
+
+    assert set(fleet.run("rollback").outcomes.values()) == {"rolled_back"}
+    assert [reboot(host) for host in fleet.hosts.values()] == ["1"] * 3
+
+
+def test_a_bad_canary_goes_back_halts_the_run_and_is_not_tried_again(fleet):
+    canary, other = fleet.add("canary"), fleet.add("other")
+    hostile = "<script>alert(1)</script> {{ 6 * 7 }} \x1b[2J"
+    canary.write("/sick-on-2", hostile)
+    hooks = {
+        f"{name}_tasks": fleet.tasks(f"{name}.yml", note(f"{name} on $IMAGE_VERSION")) for name in ("drain", "undrain")
+    }
+
+    result = fleet.run(fails=True, log_command="cat {{ rollout_root }}/var/log/boots", **hooks)
+    assert result.outcomes == {"canary": "rolled_back", "other": "not_attempted"}
+    assert result.report["halted"] == "the canary canary failed"
+    assert hostile in result.hosts["canary"]["reason"] and "\x1b" not in result.stdout
+    assert (
+        "started foobarOS_2+1-0.efi"
+        in (fleet.directory / "rollout-reports" / result.hosts["canary"]["log"]).read_text()
+    )
+    assert events(fleet) == ["canary drain on 1", "canary undrain on 1"]
+    assert (kernels(canary), variables(canary)) == (["foobarOS_1.efi", "foobarOS_2+0-0.efi"], {})
+    assert [reboot(canary), reboot(other)] == ["1", "1"]
+
+    canary.path("/sick-on-2").unlink()
+    assert fleet.run(fails=True).outcomes == {"canary": "rolled_back", "other": "not_attempted"}
+    assert fleet.run("rollout", "--limit=canary", retry_bad=True).outcomes == {"canary": "updated"}
+    assert reboot(canary) == "2"
+
+
+def test_a_version_that_cannot_boot_falls_back(fleet):
+    fleet.publish("2", **{"foobarOS_2.efi": b"panic"})
+    hosts = [fleet.add("uefi"), fleet.add("counter-only", efi_variables=False)]
+    result = fleet.run(fails=True, waves=["100%"])
+    assert set(result.outcomes.values()) == {"rolled_back"}
+    assert "did not boot" in result.hosts["uefi"]["reason"]
+    assert [kernels(host) for host in hosts] == [["foobarOS_1.efi", "foobarOS_2+0-1.efi"]] * 2
+
+
+def test_the_survey_finds_what_would_fail_and_touches_nothing(fleet, tmp_path):
+    fleet.add("fine")
+    fleet.add("no-slot", slots=1)
+    fleet.add("stranger").path("/etc/systemd/import-pubring.gpg").write_bytes(b"")
+    fleet.add("no-entry").path("/efi/EFI/Linux/foobarOS_1.efi").unlink()
+    fleet.add("unguarded", rollout_tolerate=[])
+    fleet.add("no-reboot", rollout_reboot_command="systemctl reboot")
+    fleet.add("float", rollout_version=1.10)
+    fleet.add("no-hook", rollout_drain_tasks=fleet.tasks("broken.yml", "not a task"))
+    extended = fleet.add("extended", rollout_next_release={"VERSION_ID": "2"})
+    extended.write(
+        "/var/lib/extensions/tool/usr/lib/extension-release.d/extension-release.tool", "ID=foobar\nVERSION_ID=1\n"
+    )
+    before = {name: host.snapshot() for name, host in fleet.hosts.items()}
+
+    result = fleet.run(fails=True)
+    assert result.outcomes.pop("fine") == "not_attempted" and set(result.outcomes.values()) == {"failed"}
+    for name, words in {
+        "no-slot": "slot",
+        "stranger": "key",
+        "no-entry": "no way to fall back",
+        "unguarded": "cannot come back by itself",
+        "no-reboot": "would reboot the controller",
+        "float": "Quote it",
+        "no-hook": "not a list of tasks",
+        "extended": "tool (it has VERSION_ID=1",
+    }.items():
+        assert words in result.hosts[name]["reason"]
+    assert {name: host.snapshot() for name, host in fleet.hosts.items()} == before
+
+
+def test_a_failed_host_uses_up_its_domain_and_a_closed_window_defers(fleet):
+    soon = datetime.now(timezone.utc) + timedelta(hours=3)
+    for name in ("a1", "a2", "a3", "b1"):
+        fleet.add(name, rack=name[0])
+    fleet.inventory["b1"]["rollout_windows"] = [{"start": f"{soon:%H:%M}", "end": f"{soon + timedelta(hours=1):%H:%M}"}]
+    for version in "12":
+        fleet.hosts["a2"].write(f"/sick-on-{version}", "disk error")
+    result = fleet.run(fails=True, failure_domain="rack", max_failures="50%")
+    assert result.outcomes == {"a1": "updated", "a2": "failed", "a3": "not_attempted", "b1": "deferred"}
+    assert "stays drained" in result.hosts["a2"]["reason"] and "failure domain 'a'" in result.hosts["a3"]["reason"]
+    assert result.report["halted"] is None
+
+
+def test_a_failure_in_the_soak_halts_and_takes_the_others_back(fleet):
+    fleet.add("first"), fleet.add("second")
+    # The second host falls ill once it serves again. A release published meanwhile changes nothing.
+    fleet.publish("3")
+    newer = {name: (fleet.repository.path / name).read_bytes() for name in ("SHA256SUMS", "SHA256SUMS.gpg")}
+    for name, content in newer.items():
+        (fleet.directory / name).write_bytes(content)
+    for path in fleet.repository.path.glob("foobarOS_3*"):
+        path.rename(fleet.directory / path.name)
+    fleet.repository.publish({})
+    undrain = fleet.tasks(
+        "undrain.yml",
+        {"raw": "echo leak > {{ rollout_root }}/sick-on-2", "when": "inventory_hostname == 'second'"},
+        {"raw": f"cp {fleet.directory}/foobarOS_3* {fleet.directory}/SHA256SUMS* {fleet.repository.path}"},
+    )
+    result = fleet.run(fails=True, soak=1, pause=1, revert_on_halt=True, undrain_tasks=undrain)
+    assert result.report["versions"] == {"foobarOS": "2"}
+    assert result.outcomes == {"first": "rolled_back", "second": "rolled_back"}
+    assert "after the soak" in result.hosts["second"]["reason"] and "taken back" in result.hosts["first"]["reason"]
+    assert "Pausing for 1 seconds before wave 2" in result.stdout
+    assert [reboot(host) for host in fleet.hosts.values()] == ["1", "1"]
+
+
+def test_the_operators_tasks_drain_check_reboot_and_drive_another_boot_loader(fleet):
+    for name in ("good", "sick", "busy"):
+        fleet.add(name, efi_variables=False)
+    fleet.hosts["good"].write("/slow-start")
+    boot = fleet.tasks(
+        "boot.yml",
+        note("{{ rollout_context.boot_state }} {{ rollout_context.version }}"),
+        {"raw": "rm {{ rollout_root }}/efi/EFI/Linux/foobarOS_2*", "when": "rollout_context.boot_state == 'bad'"},
+    )
+    check = fleet.tasks(
+        "check.yml",
+        note("check on $IMAGE_VERSION"),
+        {"name": "Warm", "raw": "! rm {{ rollout_root }}/slow-start"},
+        {
+            "name": "Smoke",
+            "fail": {"msg": "no pulse"},
+            "when": "inventory_hostname == 'sick' and not rollout_context.going_back",
+        },
+    )
+    result = fleet.run(
+        fails=True,
+        waves=["100%"],
+        boot_tasks=boot,
+        reboot_tasks=fleet.tasks("reboot.yml", {"raw": STAND_IN + " {{ rollout_root }}"}),
+        reboot_command="false",
+        drain_tasks=fleet.tasks(
+            "drain.yml", {"fail": {"msg": "jobs are running"}, "when": "inventory_hostname == 'busy'"}
+        ),
+        undrain_tasks=fleet.tasks("undrain.yml", note("undrain")),
+        health_checks=[{"tasks": check, "retries": 1, "delay": 0}],
+    )
+    assert result.outcomes == {"good": "updated", "sick": "rolled_back", "busy": "failed"}
+    assert "Smoke: no pulse" in result.hosts["sick"]["reason"] and "jobs are running" in result.hosts["busy"]["reason"]
+    story = {name: [line.split(" ", 1)[1] for line in events(fleet) if line.startswith(name)] for name in fleet.hosts}
+    assert story == {
+        "good": ["next 2", "check on 2", "check on 2", "good 2", "undrain"],
+        "sick": ["next 2", "check on 2", "check on 2", "bad 2", "check on 1", "undrain"],
+        "busy": ["undrain"],
+    }
+
+
+def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
+    """Each host hangs at another point of its wave, and the controller is killed there."""
+    hang = "touch {{ rollout_root }}/hanging; sleep 300"
+    stand_in = STAND_IN + " {{ rollout_root }}"
+    fleet.add("armed", rollout_reboot_command=hang)
+    for name in ("booted", "sick", "power-cut"):
+        fleet.add(name, rollout_reboot_command=f"{stand_in}; {hang}")
+    fleet.hosts["sick"].write("/sick-on-2")
+    command, environment = fleet.command(waves=["100%"])
+    quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    controller = subprocess.Popen(command, env=environment, cwd=fleet.directory, **quiet)
+    try:
+        while not all(host.path("/hanging").exists() for host in fleet.hosts.values()):
+            assert controller.poll() is None
+            time.sleep(0.2)
+    finally:
+        kill_tree(controller.pid)
+        controller.wait()
+    # systemd has marked the new version good by now, and it is on trial all the same.
+    assert "foobarOS_2.efi" in kernels(fleet.hosts["power-cut"]) and reboot(fleet.hosts["power-cut"]) == "1"
+
+    fleet.publish("3")
+    result = fleet.run(fails=True, reboot_command=stand_in)
+    assert result.outcomes == {
+        "armed": "updated",
+        "booted": "updated",
+        "sick": "rolled_back",
+        "power-cut": "rolled_back",
+    }
+    assert len(fleet.hosts["booted"].path("/var/log/boots").read_text().splitlines()) == 1
+    assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1", "1"]
+
+
+def kill_tree(pid):
+    """Ansible's workers leave the process group, so they are found through their parents."""
+    os.kill(pid, signal.SIGSTOP)
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        with open(f"/proc/{pid}/task/{thread}/children") as children:
+            for child in children.read().split():
+                kill_tree(int(child))
+    os.kill(pid, signal.SIGKILL)
+
+
+def test_stage_prints_progress_and_limits_parallel_downloads(fleet):
+    fleet.publish("2", **{"foobarOS_2.efi": os.urandom(1 << 20)})
+    fleet.add("one"), fleet.add("two")
+    result = fleet.run("stage", progress_interval=1, parallel_downloads=1, transfer_options={"max_bandwidth": "350K"})
+    names = re.findall(r"^(\w+): foobarOS_2.efi: [\d.]+ KiB of 1.0 MiB \(\d+ %\)$", result.stdout, re.MULTILINE)
+    assert set(names) == {"one", "two"} and names == sorted(names)
+    assert running(fleet.hosts["one"]) == "1"
+    assert json.loads((fleet.directory / "rollout-reports/latest.json").read_text())["format_version"] == 1

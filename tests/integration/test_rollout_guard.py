@@ -1,0 +1,77 @@
+"""The guard's units, judged by real systemd 257. tests/vm has it fire."""
+
+import os
+import re
+import shlex
+import shutil
+
+import pytest
+
+from support.ansible import run_module
+from support.fleet import Fleet, kernels, reboot
+from support.systemd import run_systemd, systemd_command
+
+
+@pytest.fixture
+def host(tmp_path, repository):
+    fleet = Fleet(tmp_path, repository)
+    fleet.publish("2")
+    return fleet.add("a host")
+
+
+def step(host, name, **options):
+    return run_module("rollout_host", root=host.root, step=name, version="2", guard_deadline=75, **options)
+
+
+def verify_units(directory):
+    """Any complaint about a unit is printed."""
+    units = (f"{directory}/imagefleet-guard.{kind}" for kind in ("service", "timer"))
+    process = run_systemd("systemd-analyze", "verify", "--man=no", *units, share=directory)
+    assert process.stdout + process.stderr == ""
+
+
+def test_systemd_makes_units_of_the_credentials(host, tmp_path):
+    program = tmp_path / "bin/systemd-creds"
+    program.parent.mkdir()
+    program.write_text(f'#!/bin/sh\nexec {shlex.join(systemd_command("/usr/bin/systemd-creds"))} "$@"\n')
+    program.chmod(0o755)
+    step(host, "commit", guard="credentials", env={"PATH": f"{program.parent}:{os.environ['PATH']}"})
+
+    # The kernel's stub and the initrd pass them on without their suffix.
+    passed_on, units = tmp_path / "passed-on", tmp_path / "units"
+    passed_on.mkdir(), units.mkdir()
+    for path in host.path("/efi/EFI/Linux/foobarOS_2.efi.extra.d").iterdir():
+        shutil.copy(path, passed_on / path.stem)
+    generator = "/usr/lib/systemd/system-generators/systemd-debug-generator"
+    environment = {"ENCRYPTED_CREDENTIALS_DIRECTORY": str(passed_on), "SYSTEMD_PROC_CMDLINE": ""}
+    run_systemd(generator, units, units, units, share=tmp_path, env=environment)
+    assert "OnBootSec=75" in (units / "imagefleet-guard.timer").read_text()
+    assert "Wants=imagefleet-guard.timer" in (units / "sysinit.target.d/imagefleet-guard.conf").read_text()
+    assert (units / "systemd-bless-boot.service.d/imagefleet-guard.conf").exists()
+    verify_units(units)
+
+    assert reboot(host) == "2"
+    step(host, "confirm")
+    assert kernels(host) == ["foobarOS_1.efi", "foobarOS_2.efi"]
+
+
+def test_a_guard_in_etc_is_idle_on_the_old_version_and_goes_with_the_verdict(host):
+    step(host, "commit", guard="etc")
+    units = host.path("/etc/systemd/system")
+    verify_units(units)
+    (condition,) = re.findall("ConditionOSRelease=.*", (units / "imagefleet-guard.timer").read_text())
+
+    def would_start():
+        environment = {"SYSTEMD_OS_RELEASE": str(host.path("/usr/lib/os-release"))}
+        return (
+            run_systemd(
+                "systemd-analyze", "condition", condition, share=host.root, env=environment, check=False
+            ).returncode
+            == 0
+        )
+
+    assert not would_start()
+    assert reboot(host) == "2" and would_start()
+    host.write("/efi/loader/imagefleet/failed-boot.log", "the guard's last words")
+    assert step(host, "reject", previous="1")["log"] == "the guard's last words"
+    assert (host.names("/etc/systemd/system"), host.names("/efi/loader/imagefleet")) == ([], ["rollout.json"])

@@ -1,0 +1,126 @@
+"""The HTML report, as headless Chromium shows it."""
+
+import json
+import os
+import random
+import subprocess
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.records import HostRecord, RunRecord
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report import build_report, write_report
+from support.tools import require
+
+HOSTILE = '"><img src=x onerror="document.title=1"></pre></td><script>document.title=2</script>{{ 6*7 }}' + "W" * 300
+QUIET = (
+    "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking --disable-component-update "
+    "--disable-sync --disable-default-apps --disable-extensions --no-pings --no-proxy-server --remote-debugging-pipe"
+)
+
+
+class Browser:
+    """Talks the DevTools protocol over a pipe. No name resolves, so the browser reaches nothing."""
+
+    def __init__(self, profile):
+        self._process = subprocess.Popen(
+            ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh", "chromium", *QUIET.split(),
+             "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={profile}", "about:blank"],
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0,
+        )  # fmt: skip
+        self._unread, self._session, self.events = b"", {}, []
+        target = self.call("Target.createTarget", url="about:blank")["targetId"]
+        self._session = {"sessionId": self.call("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]}
+        for domain in ("Page", "Network", "Log", "Runtime"):
+            self.call(f"{domain}.enable")
+
+    def call(self, method, **params):
+        self._process.stdin.write(
+            json.dumps({"id": 1, "method": method, "params": params, **self._session}).encode() + b"\0"
+        )
+        while "id" not in (message := self._receive()):
+            pass
+        return message["result"]
+
+    def open(self, path, width=1280):
+        self.call("Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False)
+        self.events.clear()
+        self.call("Page.navigate", url=f"file://{path}")
+        while not self.seen("Page.loadEventFired"):
+            self._receive()
+
+    def seen(self, method):
+        return [event["params"] for event in self.events if event.get("method") == method]
+
+    def evaluate(self, expression):
+        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
+
+    def texts(self, selector):
+        return self.evaluate(
+            f"[...document.querySelectorAll({json.dumps(selector)})].map(node => node.textContent.trim())"
+        )
+
+    def close(self):
+        self._process.stdin.close()
+        self._process.wait(30)
+
+    def _receive(self):
+        while b"\0" not in self._unread:
+            data = os.read(self._process.stdout.fileno(), 1 << 20)
+            assert data, "Chromium has gone"
+            self._unread += data
+        message, self._unread = self._unread.split(b"\0", 1)
+        self.events.append(json.loads(message))
+        return self.events[-1]
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    require("chromium")
+    browser = Browser(tmp_path_factory.mktemp("chromium"))
+    yield browser
+    browser.close()
+
+
+def page_of(directory, hosts, wave_size):
+    waves = [hosts[:1], *(hosts[start : start + wave_size] for start in range(1, len(hosts), wave_size))]
+    for number, wave in enumerate(waves, 1):
+        for host in wave:
+            host.wave, host.canary = number, number == 1
+    names = [[host.name for host in wave] for wave in waves]
+    run = RunRecord("run", [host.name for host in hosts], 0, {}, versions={"os": hosts[0].to_version}, waves=names)
+    return write_report(str(directory), build_report(run, hosts, "rollout"), hosts)["html"]
+
+
+@pytest.mark.parametrize("width", [1280, 420])
+def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, width):
+    fields = dict.fromkeys(("domain", "from_version", "to_version", "running_version", "reason", "log"), HOSTILE)
+    hosts = [HostRecord(f"../{HOSTILE}", outcome="failed", warnings=[HOSTILE], **fields)]
+    hosts += [HostRecord(f"web{number}", outcome="updated") for number in range(4)]
+    page = page_of(tmp_path / "reports", hosts, 2)
+    browser.open(page, width)
+    assert browser.evaluate("document.title") == f"Rollout: os {HOSTILE}"
+    assert browser.evaluate("[document.images.length, document.scripts.length]") == [0, 1]
+    assert browser.texts("pre") == browser.texts(".warning") == [HOSTILE]
+    assert browser.texts("#totals button") == ["1 ✕ failed", "4 ✓ updated"]
+    assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert [event["request"]["url"] for event in browser.seen("Network.requestWillBeSent")] == [f"file://{page}"]
+    assert browser.seen("Log.entryAdded") == browser.seen("Runtime.exceptionThrown") == []
+    assert [path.parent.name for path in tmp_path.rglob("*.log")] == ["run-logs"]
+
+
+def test_two_thousand_hosts_fit_a_screen_and_can_be_filtered(browser, tmp_path):
+    hosts = [HostRecord(f"node{number:04}", f"rack{number % 40}", outcome="updated") for number in range(2000)]
+    for host in random.Random(1).sample(hosts, 7):
+        host.outcome, host.reason = "rolled_back", "health check api failed"
+    browser.open(page_of(tmp_path, hosts, 40))
+    assert len(browser.texts("#waves .host")) == 2000
+    assert browser.evaluate("document.querySelector('tbody tr').getBoundingClientRect().bottom") < 900
+    assert browser.texts("tbody .badge")[:8] == ["↩ rolled back"] * 7 + ["✓ updated"]
+
+    browser.evaluate("document.querySelector('#totals .rolled_back').click()")
+    assert len(browser.texts("tbody tr:not([hidden])")) == 7
+    browser.evaluate("document.querySelector('#waves .host').click()")
+    assert browser.texts("tr:target:not([hidden]) th") == ["node0000"]
+    browser.evaluate("document.getElementById('search').focus()")
+    browser.call("Input.insertText", text="NODE199")
+    assert browser.texts("#shown") == ["10 of 2000"]
