@@ -5,6 +5,7 @@ action_groups:
     - os_release_facts
     - rollout_host
     - rollout_step
+    - sysext_configure
     - sysext_info
     - sysext_merge
     - sysupdate_boot

@@ -4,16 +4,18 @@ import os
 import re
 import shutil
 import stat
+import uuid
 from pathlib import Path
 
 import gnupg
 
 from support.ansible import run_playbook
 from support.extensions import make_image
+from support.fleet import EFI_VARIABLES
 from support.host import Host, foobar_release
 from support.repository import Repository
 from support.systemd import debian_tree
-from support.tools import run
+from support.tools import CHECKOUT, run
 
 _DEVICES = {"null": (1, 3), "zero": (1, 5), "random": (1, 8), "urandom": (1, 9), "loop-control": (10, 237)}
 _FEATURES = ("devel", "debug")
@@ -57,8 +59,11 @@ class Scene:
             self.host.write(f"/srv/build/{name}", content)
         self.host.write("/usr/lib/python3/dist-packages/gnupg.py", Path(gnupg.__file__).read_bytes())
         shutil.copytree(server.signer.home, self.host.path("/root/.gnupg"), ignore=shutil.ignore_patterns("S.*"))
+        self.host.path(EFI_VARIABLES).mkdir(parents=True)
+        shutil.copy(CHECKOUT / "demo/stand_in_reboot.py", self.host.path("/root"))
         (self.project / "files").mkdir(parents=True)
         shutil.copy(server.signer.keyring, self.project / "files/release.gpg")
+        shutil.copy(server.path / "k3s/k3s_1.31.raw", self.project / "files/k3s.raw")
 
     def localize(self, text):
         """Points an example at the scene's server, key and disk."""
@@ -71,6 +76,7 @@ class Scene:
     def run(self, playbook, variables):
         # Extra variables also hold for localhost, and against `connection: local`.
         inside = ["-e", "ansible_connection=scene", "-e", "ansible_python_interpreter=/usr/bin/python3"]
+        inside += ["-e", "rollout_reboot_command='python3 /root/stand_in_reboot.py /'"]
         environment = {
             "SCENE_ROOT": str(self.host.root),
             "ANSIBLE_CONNECTION_PLUGINS": str(Path(__file__).with_name("connection_plugins")),
@@ -90,8 +96,9 @@ def _mount_root(directory, mount):
     root = mount("-t", "overlay", "-o", options, "overlay", directory / "host")
     mount("-t", "proc", "-o", "ro", "proc", root / "proc")
     mount("-t", "sysfs", "-o", "ro", "sysfs", root / "sys")
-    for name in ("dev", "run", "sys/firmware", "var/lib"):
+    for name in ("dev", "run", "proc/sys/kernel/random", "sys/firmware", "var/lib"):
         mount("-t", "tmpfs", "-o", "mode=755", "tmpfs", root / name)
+    (root / "proc/sys/kernel/random/boot_id").write_text(f"{uuid.uuid4()}\n")
     for name, numbers in _DEVICES.items():
         os.mknod(root / "dev" / name, stat.S_IFCHR | 0o666, os.makedev(*numbers))
     for number in range(256):

@@ -42,7 +42,9 @@ def test_order_is_that_of_systemd():
     @settings(max_examples=4 * settings().max_examples)
     @given(PIECES, PIECES, PIECES)
     def collect(start, left, right):
-        pairs.append((start + left, start + right))
+        # After a tilde systemd compares the end of a string with a raw char, whose sign depends on the processor.
+        if "~é" not in f"{start}{left} {start}{right}":
+            pairs.append((start + left, start + right))
 
     collect()
     verdicts = zip(pairs, systemd_order(pairs), strict=True)
