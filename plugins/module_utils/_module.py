@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ._errors import FleetError, from_os_error
+from ._formats.urls import passwords_in
+from ._system.lock import DEFAULT_LOCK_TIMEOUT
 from ._system.machine import CommandResult, Machine
 from ._system.root import Root
 
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
     from ansible.module_utils.basic import AnsibleModule
 
 ROOT_OPTION: dict[str, Any] = {"root": {"type": "path", "default": "/"}}
-LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": 300}}
+LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": DEFAULT_LOCK_TIMEOUT}}
 
 
 def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]]) -> None:
@@ -31,15 +33,26 @@ def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]])
         )
         return CommandResult(status, stdout, stderr.decode(errors="replace"))
 
+    warned = set()
+
+    def warn(text: str) -> None:
+        if text not in warned:
+            warned.add(text)
+            module.no_log_values.update(passwords_in(text))
+            module.warn(_printable(text))
+
+    module.no_log_values.update(passwords_in(module.params))
     try:
         root = Root(module.params.get("root") or "/")
-        result = work(Machine(root=root, run=run, warn=lambda text: module.warn(_printable(text))))
+        result = work(Machine(root=root, run=run, warn=warn))
     except (FleetError, OSError) as caught:
         error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+        module.no_log_values.update(passwords_in(str(error)))
         module.fail_json(msg=_printable(str(error)), error=error.code)
     else:
         if not module._diff:
             result.pop("diff", None)
+        module.no_log_values.update(passwords_in(result))
         module.exit_json(**_printable(result))
 
 

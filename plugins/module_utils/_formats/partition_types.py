@@ -69,8 +69,16 @@ usr-x86          75250d768cc6458ebd66bd47cc81a812 8f461b0d14ee4e819aa9049b6fb97a
 usr-x86-64       8484680c952148c69c11b0720656f69e 77ff5f63e7b64633acf41565b864c0e6 e7bb33fb06cf4e818273e543b413e2e2
 """
 _ALIASES = {
-    **{"aarch64": "arm64", "amd64": "x86-64", "armv7l": "arm", "hppa": "parisc", "loong64": "loongarch64"},
-    **{"mips64el": "mips64-le", "mipsel": "mips-le", "ppc64el": "ppc64-le", "ppc64le": "ppc64-le", "x86_64": "x86-64"},
+    "aarch64": "arm64",
+    "amd64": "x86-64",
+    "armv7l": "arm",
+    "hppa": "parisc",
+    "loong64": "loongarch64",
+    "mips64el": "mips64-le",
+    "mipsel": "mips-le",
+    "ppc64el": "ppc64-le",
+    "ppc64le": "ppc64-le",
+    "x86_64": "x86-64",
     **dict.fromkeys(("i386", "i486", "i586", "i686"), "x86"),
 }
 _PER_ARCHITECTURE = re.compile("(root|usr)(?:-(.+?))??(-verity|-verity-sig)?")

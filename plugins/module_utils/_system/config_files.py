@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -59,7 +60,15 @@ class ConfigTree:
         wanted = {**self.edits, **edits}
         return ConfigTree(self.root, {path: new for path, new in wanted.items() if on_disk.read(path) != new})
 
-    def diff(self) -> list[dict[str, Any]]:
+    def apply(self, *, check_mode: bool) -> dict[str, Any]:
+        """Saves the edits, and returns `changed` and `diff` for a module's result."""
+        self.require_writable()
+        result = {"changed": bool(self.edits), "diff": self._diff()}
+        if not check_mode:
+            self._save()
+        return result
+
+    def _diff(self) -> list[dict[str, Any]]:
         on_disk = ConfigTree(self.root)
         return [
             {"before_header": path, "after_header": path, "before": _shown(on_disk.read(path)), "after": _shown(new)}
@@ -70,7 +79,7 @@ class ConfigTree:
         for path in self.edits:
             require_writable(os.path.dirname(self.root.resolve(path, follow=False)))
 
-    def save(self) -> None:
+    def _save(self) -> None:
         for path, content in self.edits.items():
             real_path = self.root.resolve(path, follow=False)
             if isinstance(content, bytes):
@@ -86,4 +95,7 @@ class ConfigTree:
 def _shown(content: Content) -> str:
     if isinstance(content, Special):
         return str(content.value)
-    return f"{len(content)} bytes of binary data\n" if b"\0" in content else content.decode(errors="replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return f"{len(content)} bytes with the SHA-256 {hashlib.sha256(content).hexdigest()}\n"

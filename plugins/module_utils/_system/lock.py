@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from .._errors import FleetError
 from .root import Root
 
+DEFAULT_LOCK_TIMEOUT = 300
 _LIVE_LOCK = "/run/imagefleet.lock"
 
 

@@ -1,0 +1,120 @@
+"""Writes one part into its slot or under its temporary name, and verifies it."""
+
+from __future__ import annotations
+
+import os
+import stat
+from typing import IO, cast
+
+from .._errors import FleetError, from_os_error
+from .._formats.text import format_size
+from .._payload.downloader import Downloader
+from .._payload.values import Destination, Region, Written
+from .._system import durable, trees
+from .._system.machine import Machine
+from .._system.tree_writer import TreeWriter, walk_tree
+from .._system.writable import free_space
+from .holdings import Instance
+from .parts import Part
+from .receipts import Receipts, tree_hash
+from .settings import TREE_TYPES
+from .slots import require_free
+
+_DEFAULT_MODE = 0o644
+
+
+def acquire(machine: Machine, downloader: Downloader, receipts: Receipts, part: Part, slot: Instance | None) -> None:
+    if slot and slot.partition:
+        require_free(part.holding, slot.partition)
+        if not receipts.vouch_for(part, slot.path, slot.partition):
+            description = f"partition {slot.partition.number} of {slot.path}"
+            destination = Destination(slot.path, slot.partition.offset, slot.size, description)
+            receipts.record(part, _write(downloader, part, destination))
+        return
+
+    path = part.temporary
+    durable.make_directories(os.path.dirname(path))
+    is_tree = part.holding.transfer.target.type in TREE_TYPES
+    if os.path.lexists(path) and not _is_our_own(path, is_tree):
+        trees.remove_tree(path)
+    if is_tree:
+        if not receipts.vouch_for(part, path, None):
+            size = _unpack(machine, downloader, part)
+            _describe(part, part.fields.mode)
+            trees.sync_file_system(path)
+            receipts.record(part, Written(size, tree_hash(path)))
+        return
+    if not receipts.vouch_for(part, path, None):
+        # No other user can read or run it until it is verified.
+        if os.path.exists(path):
+            durable.set_mode(path, 0o600)
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+        receipts.record(part, _write(downloader, part, Destination(path, 0, None, part.holding.location)))
+    mode = _DEFAULT_MODE if part.fields.mode is None else part.fields.mode
+    _describe(part, mode & ~0o222 if part.fields.read_only else mode)
+
+
+def _is_our_own(path: str, is_tree: bool) -> bool:
+    """The temporary name can be guessed, so another user may have put something there."""
+    status = os.lstat(path)
+    if is_tree:
+        return stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid()
+    return stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid() and status.st_nlink == 1
+
+
+def _write(downloader: Downloader, part: Part, destination: Destination) -> Written:
+    seeds = [
+        Region(instance.path, instance.partition.offset, instance.size)
+        if instance.partition
+        else Region(instance.path, 0, os.path.getsize(instance.path))
+        for instance in reversed(part.holding.having("installed", "pending"))
+        if os.path.exists(instance.path)
+    ]
+    decompress = part.holding.transfer.target.decompress
+    return downloader.write(part.payload, destination, decompress=decompress, seeds=seeds)
+
+
+def _unpack(machine: Machine, downloader: Downloader, part: Part) -> int:
+    from .._system.tar_reader import read_tar
+
+    path, transfer = part.temporary, part.holding.transfer
+    trees.remove_tree(path)
+    room = free_space(path)
+    if transfer.target.type == "subvolume":
+        trees.make_subvolume(path)
+    else:
+        os.mkdir(path)
+    # The top stays closed until the archive is verified, so nobody can run a setuid file from it.
+    durable.set_mode(path, 0o700)
+    writer = TreeWriter(path, part.payload.name, machine.warn)
+    try:
+        if transfer.source.type in TREE_TYPES:
+            for entry in walk_tree(part.payload.location):
+                writer.add(entry)
+        else:
+            with downloader.stream(part.payload) as stream:
+                for entry in read_tar(cast("IO[bytes]", stream), part.payload.name):
+                    writer.add(entry)
+        writer.finish()
+    except OSError as caught:
+        error = from_os_error(caught, caught.filename or path)
+        if error.code != "no_space":
+            raise error from caught
+        needed = format_size(max(writer.size, room + 1))
+        message = (
+            f"{part.payload.name} needs at least {needed}, but {part.holding.location} has {format_size(room)} free"
+        )
+        raise FleetError("no_space", message, hint=error.hint) from caught
+    return writer.size
+
+
+def _describe(part: Part, mode: int | None) -> None:
+    descriptor = os.open(part.temporary, os.O_RDONLY)
+    try:
+        if part.fields.mtime is not None:
+            os.utime(descriptor, ns=(part.fields.mtime * 1000,) * 2)
+        if mode is not None:
+            durable.set_mode(part.temporary, mode)
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

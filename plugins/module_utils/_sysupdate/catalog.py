@@ -1,0 +1,146 @@
+"""Finds and loads the transfers and features of one component."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import FleetError
+from .._system.config_files import ConfigTree, Content, Special
+from .._system.machine import Machine
+from .._system.release import os_release_fields
+from .._system.root import Root
+from .host_specifiers import host_specifiers
+from .reading import Reader, Values
+from .rendering import plain_name, render_definition
+from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting
+from .transfers import Transfer, build_transfer
+
+_SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
+
+
+@dataclass(frozen=True)
+class Feature:
+    """`decided_by` is the file and line that sets Enabled=, if any does."""
+
+    name: str
+    path: str
+    masked: bool = False
+    decided_by: str | None = None
+    description: str | None = None
+    documentation: str | None = None
+    app_stream: str | None = None
+    enabled: bool = False
+
+
+class Catalog:
+    """The definition files of the host itself, of one component, or of a directory given as `definitions`."""
+
+    def __init__(
+        self, machine: Machine, tree: ConfigTree, *, component: str | None = None, definitions: str | None = None
+    ) -> None:
+        self.machine = machine
+        self.component = plain_name(component, "component") if component else None
+        self.os_release = os_release_fields(machine)
+        self._host_tree = self.tree = tree
+        self.directories = [
+            f"{base}/sysupdate.{component}.d" if component else f"{base}/sysupdate.d" for base in _SEARCH_PATH
+        ]
+        if definitions:
+            if not os.path.isdir(definitions):
+                raise FleetError("invalid_option", f"definitions {definitions} is not a directory")
+            self.tree, self.directories = ConfigTree(Root("/")), [os.path.abspath(definitions)]
+
+    def edited(self, edits: Mapping[str, Content]) -> Catalog:
+        return Catalog(self.machine, self.tree.edited(edits), component=self.component)
+
+    def masking(self, name: str) -> dict[str, Content]:
+        path = self.local_path(name)
+        if self.tree.read(path) not in (Special.ABSENT, Special.MASK, b""):
+            raise FleetError(
+                "invalid_option",
+                f"masking would overwrite the definition in {path}",
+                hint="Remove it first, with sysupdate_definition and state: absent.",
+            )
+        return {path: Special.MASK}
+
+    def local_path(self, name: str) -> str:
+        """Where the administrator's own file of this name goes."""
+        return f"{self.directories[0]}/{name}"
+
+    def components(self) -> list[str]:
+        names = {name for base in _SEARCH_PATH for name in self._host_tree.names(base) if self._is_real(base, name)}
+        return sorted(match[1] for name in names if (match := re.fullmatch(r"sysupdate\.(.+)\.d", name)))
+
+    def features(self) -> dict[str, Feature]:
+        features = {}
+        for file_name, path in self.tree.find(self.directories, ".feature").items():
+            name = file_name.removesuffix(".feature")
+            if self._is_masked(path):
+                features[name] = Feature(name, path, masked=True)
+            else:
+                values = self.read(path, FEATURE_SETTINGS)
+                decided_by = values.places.get(("Feature", "enabled"))
+                features[name] = Feature(name, path, decided_by=decided_by, **values.sections["Feature"])
+        return features
+
+    def transfer_files(self) -> dict[str, str]:
+        """The older *.conf names count only where there is no *.transfer file."""
+        for suffix in (".transfer", ".conf"):
+            found = self.tree.find(self.directories, suffix)
+            if files := {name: path for name, path in found.items() if not self._is_masked(path)}:
+                return files
+        return {}
+
+    def transfers(self, inline: Sequence[Any] | None = None) -> list[Transfer]:
+        enabled = {name for name, feature in self.features().items() if feature.enabled}
+        if inline is not None:
+            loaded = [self._read_inline(number, options) for number, options in enumerate(inline, 1)]
+        else:
+            loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in self.transfer_files().items()]
+        if len({name for name, path, values in loaded}) < len(loaded):
+            raise FleetError("invalid_option", "two entries of transfers have the same name")
+        return [build_transfer(name, path, values, enabled, self.machine.warn) for name, path, values in loaded]
+
+    def read(self, path: str, settings: Sequence[Setting]) -> Values:
+        drop_in_directories = [f"{directory}/{os.path.basename(path)}.d" for directory in self.directories]
+        paths = [path, *self.tree.find(drop_in_directories, ".conf").values()]
+        contents = [(self.tree.root.resolve(path, follow=False), self.tree.read(path)) for path in paths]
+        return self.parse([(origin, data) for origin, data in contents if isinstance(data, bytes)], settings)
+
+    def parse(self, files: Sequence[tuple[str, bytes]], settings: Sequence[Setting]) -> Values:
+        return Reader(settings, host_specifiers(self.machine.root, self.os_release), self.machine.warn).read(files)
+
+    def nothing_defined(self) -> FleetError:
+        components = ", ".join(name for name in self.components() if name != self.component)
+        return FleetError(
+            "no_transfers",
+            f"no transfer is defined in {', '.join(map(self.tree.root.resolve, self.directories))}",
+            hint=f"Set component to one of those found: {components}." if components else "Add a *.transfer file.",
+        )
+
+    def _read_inline(self, number: int, options: Any) -> tuple[str, str | None, Values]:
+        if not isinstance(options, Mapping):
+            raise FleetError("invalid_option", f"entry {number} of transfers is not a mapping")
+        name = plain_name(options.get("name", f"inline-{number}"), "transfer").removesuffix(".transfer")
+        origin = f"inline transfer {name}"
+        settings = {key: value for key, value in options.items() if key != "name"}
+        text = render_definition(settings, TRANSFER_SETTINGS, origin, self.machine.warn)
+        return f"{name}.transfer", None, self.parse([(origin, text)], TRANSFER_SETTINGS)
+
+    def _is_masked(self, path: str) -> bool:
+        return self.tree.read(path) in (Special.MASK, b"")
+
+    def _is_real(self, base: str, name: str) -> bool:
+        path = self._host_tree.root.resolve(f"{base}/{name}", follow=False)
+        return not os.path.lexists(path) or (os.path.isdir(path) and not os.path.islink(path))
+
+
+def selected_catalog(machine: Machine, params: Mapping[str, Any]) -> Catalog:
+    if params.get("definitions") and params.get("component"):
+        raise FleetError("invalid_option", "definitions and component cannot be given together")
+    tree = ConfigTree(machine.root)
+    return Catalog(machine, tree, component=params.get("component"), definitions=params.get("definitions"))

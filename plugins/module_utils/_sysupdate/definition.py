@@ -1,0 +1,80 @@
+"""sysupdate_definition: one transfer or feature file, or a drop-in for one, below /etc."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._errors import FleetError
+from .._system.config_files import ConfigTree, Content, Special
+from .._system.lock import host_lock
+from .._system.machine import Machine
+from .catalog import Catalog
+from .rendering import plain_name, render_definition
+from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS
+from .transfers import build_transfer
+
+KINDS = {"transfer": TRANSFER_SETTINGS, "feature": FEATURE_SETTINGS}
+STATES = ("present", "absent", "masked")
+_NOT_SETTINGS = ("name", "kind", "state", "component", "drop_in")
+
+
+def define(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
+    options = {name: value for name, value in params.items() if name not in ("root", "lock_timeout")}
+    with host_lock(machine.root, params["lock_timeout"], check_mode=check_mode):
+        path, tree = with_definition(machine, ConfigTree(machine.root), options)
+        return {"path": machine.root.resolve(path, follow=False), **tree.apply(check_mode=check_mode)}
+
+
+def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, Any]) -> tuple[str, ConfigTree]:
+    """The file's path, and `tree` with the file as `options` want it."""
+    kind, state = options.get("kind") or "transfer", options.get("state") or "present"
+    name = plain_name(options.get("name"), "definition")
+    if kind not in tuple(KINDS) or state not in STATES:
+        raise FleetError("invalid_option", f"{name}: kind is {' or '.join(KINDS)}, and state {' or '.join(STATES)}")
+    catalog = Catalog(machine, tree, component=options.get("component"))
+    main_name = file_name = f"{name.removesuffix(f'.{kind}')}.{kind}"
+    if options.get("drop_in"):
+        file_name = f"{main_name}.d/{plain_name(options['drop_in'], 'drop-in').removesuffix('.conf')}.conf"
+    path = catalog.local_path(file_name)
+    if state != "present":
+        edits: Mapping[str, Content] = catalog.masking(file_name) if state == "masked" else {path: Special.ABSENT}
+        return path, tree.edited(edits)
+
+    settings = {option: value for option, value in options.items() if option not in _NOT_SETTINGS}
+    is_drop_in = file_name != main_name
+    if kind == "transfer" and not is_drop_in:
+        _refuse_hiding_old_names(catalog, path)
+        settings = _with_partition_type(settings)
+    content = render_definition(settings, KINDS[kind], path, machine.warn, is_drop_in=is_drop_in)
+    catalog = catalog.edited({path: content})
+    # Read back with all its drop-ins, the file must be one that an update would accept.
+    main_path = catalog.tree.find(catalog.directories, f".{kind}").get(main_name)
+    if main_path and isinstance(main := catalog.tree.read(main_path), bytes) and main:
+        values = catalog.read(main_path, KINDS[kind])
+        if kind == "transfer":
+            build_transfer(main_name, main_path, values, (), machine.warn)
+    else:
+        catalog.parse([(path, content)], KINDS[kind])
+    if "%" in str(settings.get("min_version") or ""):
+        machine.warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
+    return path, catalog.tree
+
+
+def _refuse_hiding_old_names(catalog: Catalog, path: str) -> None:
+    if old := [found for name, found in catalog.transfer_files().items() if name.endswith(".conf")]:
+        raise FleetError(
+            "invalid_option",
+            f"{path} would hide {', '.join(old)}: *.conf files count only where there is no *.transfer file",
+            hint="Put the new transfer in a component.",
+        )
+
+
+def _with_partition_type(settings: dict[str, Any]) -> dict[str, Any]:
+    """Left unsaid, the type is linux-generic by the manual, but any type at all in systemd 257."""
+    target = settings.get("target")
+    if not isinstance(target, Mapping) or target.get("match_partition_type"):
+        return settings
+    if target.get("type") == "partition" or (not target.get("type") and str(target.get("path")).startswith("/dev/")):
+        return {**settings, "target": {**target, "match_partition_type": "linux-generic"}}
+    return settings

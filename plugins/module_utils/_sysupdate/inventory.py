@@ -1,0 +1,126 @@
+"""All targets of a component taken together: which versions are there, and which must stay."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .._errors import FleetError, from_os_error
+from .._formats.versions import compare_versions, newest_version, sort_versions, version_key
+from .catalog import Catalog
+from .holdings import Holding, Instance, read_holding
+from .transfers import Transfer
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """`holdings` are in the order of installation. `booted` is None for a component that is no part of the OS."""
+
+    holdings: tuple[Holding, ...]
+    booted: str | None
+    is_component: bool
+    errors: dict[str, FleetError]
+
+    @property
+    def enabled(self) -> list[Holding]:
+        return [holding for holding in self.holdings if holding.transfer.enabled]
+
+    def versions(self, *states: str) -> list[str]:
+        """Those that any enabled transfer has, oldest first."""
+        found = [instance.version for holding in self.enabled for instance in holding.having(*states)]
+        return list({version_key(version): version for version in sort_versions(found)}.values())
+
+    def has_any(self, version: str | None) -> bool:
+        return any(holding.find(version, "installed") for holding in self.enabled)
+
+    def has_all(self, version: str, *states: str) -> bool:
+        return all(holding.find(version, *states) for holding in self.enabled)
+
+    def linked_version(self) -> str | None:
+        links = [(holding.transfer.is_optional, holding.linked()) for holding in self.enabled]
+        return next((linked.version for optional, linked in sorted(links, key=lambda link: link[0]) if linked), None)
+
+    def current_version(self) -> str | None:
+        """What CurrentSymlink= points at, else the newest version that has all the parts that are not optional."""
+        installed = self.versions("installed")
+        core = [holding for holding in self.enabled if not holding.transfer.is_optional]
+        whole = [version for version in installed if all(holding.find(version, "installed") for holding in core)]
+        linked = self.linked_version()
+        return linked if linked in whole else newest_version(whole or installed)
+
+    def after_removing(self, gone: Sequence[Instance]) -> Inventory:
+        left = (replace(one, instances=tuple(i for i in one.instances if i not in gone)) for one in self.holdings)
+        return replace(self, holdings=tuple(left))
+
+    def is_booted(self, version: str) -> bool:
+        return bool(self.booted) and compare_versions(version, self.booted or "") == 0
+
+    def is_obsolete(self, version: str) -> bool:
+        minimums = (holding.transfer.min_version for holding in self.enabled)
+        return any(compare_versions(version, minimum) < 0 for minimum in minimums if minimum)
+
+    def needs_reboot(self, version: str | None) -> bool:
+        if not version or not self.booted or self.is_booted(version):
+            return False
+        if self.has_any(self.booted):
+            return True
+        is_os = any(_is_os_part(holding.transfer) for holding in self.enabled)
+        return not self.is_component and (is_os or compare_versions(version, self.booted) > 0)
+
+    def protection(self, holding: Holding, instance: Instance) -> str | None:
+        """Why this instance must stay, in words, or None."""
+        if instance.used_by:
+            return f"in use: {instance.used_by}"
+        if instance.state != "installed" and instance.state != "pending":
+            return None
+        transfer = holding.transfer
+        if transfer.enabled and instance.state == "installed" and instance.is_version(self.booted):
+            return "the booted version"
+        guardians = [transfer]
+        for other in self.enabled:
+            shares_it = any(instance.place == theirs.place for theirs in other.instances)
+            # A boot entry that stays needs what backs it.
+            needs_it = other.transfer.is_boot_entry and transfer.enabled and not transfer.is_optional
+            if shares_it or (needs_it and other.find(instance.version, "installed")):
+                guardians.append(other.transfer)
+        for guardian in guardians:
+            if any(instance.is_version(version) for version in guardian.protect_version):
+                return f"named by ProtectVersion= in {guardian.name}"
+        return None
+
+
+def read_inventory(catalog: Catalog, transfers: Sequence[Transfer]) -> Inventory:
+    """A target that cannot be read goes into `errors`."""
+    holdings = []
+    errors = {}
+    for transfer in transfers:
+        try:
+            holdings.append(read_holding(catalog.machine.root, transfer))
+        except (FleetError, OSError) as caught:
+            error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+            errors[transfer.name] = FleetError(error.code, f"{transfer.name}: {error.message}", hint=error.hint)
+    follows_os = not catalog.component or any(_is_os_part(transfer) for transfer in transfers)
+    booted = catalog.os_release.get("IMAGE_VERSION") or catalog.os_release.get("VERSION_ID")
+    # Whatever the files are called, a boot entry comes after all that backs it.
+    holdings.sort(key=lambda holding: holding.transfer.is_boot_entry)
+    return Inventory(_settle_claims(holdings), booted if follows_os else None, bool(catalog.component), errors)
+
+
+def _is_os_part(transfer: Transfer) -> bool:
+    return transfer.target.type == "partition" or transfer.is_boot_entry
+
+
+def _settle_claims(holdings: Sequence[Holding]) -> tuple[Holding, ...]:
+    """os_@v also matches os_7_verity, as version 7_verity. The pattern that explains more of a name owns it."""
+
+    def rank(holding: Holding, instance: Instance) -> tuple[int, bool]:
+        return len(instance.version), not holding.transfer.enabled
+
+    best: dict[tuple[str, int], tuple[int, bool]] = {}
+    for holding in holdings:
+        for instance in holding.instances:
+            best[instance.place] = min(rank(holding, instance), best.get(instance.place, rank(holding, instance)))
+    return tuple(
+        replace(holding, instances=tuple(one for one in holding.instances if rank(holding, one) == best[one.place]))
+        for holding in holdings
+    )

@@ -1,0 +1,28 @@
+"""The names that files and partitions carry while they are not installed versions."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+
+EMPTY_LABEL = "_empty"
+# systemd 257 clears away what starts like this.
+TEMPORARY_PREFIX = ".#sysupdate"
+REMOVED_PREFIX = ".#sysupdate-removed."
+# The forms of systemd 260 and later.
+PARTIAL_PREFIX = ".sysupdate.partial."
+PENDING_PREFIX = ".sysupdate.pending."
+# An older systemd-sysext tries to merge a pending file and fails altogether, but passes over this one.
+HIDDEN_PENDING_PREFIX = ".#sysupdate.pending."
+
+
+def prefixed(path: str, prefix: str) -> str:
+    directory, name = os.path.split(path)
+    return os.path.join(directory, prefix + name)
+
+
+def temporary_path(path: str, source: str, prefix: str = TEMPORARY_PREFIX) -> str:
+    """Where systemd has random digits, these come from the source, so that a rerun finds its partial download."""
+    directory, name = os.path.split(path)
+    digits = hashlib.sha256(os.fsencode(f"{name} {source}")).hexdigest()[:16]
+    return os.path.join(directory, f"{prefix}{name[:200]}{digits}")

@@ -1,0 +1,60 @@
+"""Where the Path= of a source or target really is, and what lies there."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+
+from .._errors import FleetError
+from .._formats.patterns import Pattern
+from .._system.boot_partitions import find_disk, find_esp, find_xbootldr
+from .._system.root import Root
+from .transfers import Source, Target
+
+
+def locate_directory(root: Root, resource: Source | Target, transfer_source: str | None = None) -> str:
+    anchor = resource.path_relative_to
+    if anchor == "root":
+        return root.resolve(resource.path)
+    if anchor == "explicit":
+        if not transfer_source:
+            raise FleetError("invalid_option", "PathRelativeTo=explicit needs the option transfer_source")
+        if not os.path.isdir(transfer_source):
+            raise FleetError("invalid_option", f"transfer_source {transfer_source} is not a directory")
+        return Root(transfer_source).resolve(resource.path)
+    partition = (find_xbootldr(root) if anchor != "esp" else None) or find_esp(root)
+    if not partition:
+        raise FleetError(
+            "invalid_target",
+            f"PathRelativeTo={anchor}, but no boot partition is mounted at /efi, /boot or /boot/efi below {root.path}",
+            hint="Mount it, or name it in the environment variable SYSTEMD_ESP_PATH.",
+        )
+    return Root(partition).resolve(resource.path)
+
+
+def locate_disk(root: Root, target: Target) -> str:
+    if target.path == "auto":
+        return find_disk(root)
+    path = root.resolve(target.path)
+    if not os.path.exists(path):
+        raise FleetError("invalid_target", f"the disk {path} does not exist")
+    return find_disk(root, path) if os.path.isdir(path) else path
+
+
+def scan(top: str, patterns: Sequence[Pattern]) -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """The entries that could match, each with its path from `top`. Symlinks are never versions."""
+    pending = [""]
+    while pending:
+        directory = pending.pop()
+        try:
+            entries = sorted(os.scandir(os.path.join(top, directory)), key=lambda entry: entry.name)
+        except FileNotFoundError:
+            continue
+        for entry in entries:
+            name = os.path.join(directory, entry.name)
+            if entry.is_symlink():
+                continue
+            yield name, entry
+            unfinished = entry.name.startswith((".#", ".sysupdate."))
+            if entry.is_dir() and not unfinished and any(pattern.may_match_below(name) for pattern in patterns):
+                pending.append(name)

@@ -1,0 +1,128 @@
+"""Turns the lines of a definition and its drop-ins into checked values."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._errors import FleetError
+from .._formats.partition_types import PARTITION_TYPES
+from .._formats.specifiers import Specifiers, expand_specifiers
+from .._formats.text import closest
+from .._formats.unit_file import Assignment, parse_unit_file, unescape
+from .settings import FLAGS, PATTERNS, VERSION, VERSIONS, Setting
+
+# Close enough to a known key to be a slip, and not a key of some later systemd.
+_SLIP_LIKENESS = 0.8
+
+
+@dataclass
+class Values:
+    """By section and option. `places` has the file and line that set each."""
+
+    origin: str
+    sections: dict[str, dict[str, Any]]
+    places: dict[tuple[str, str], str] = field(default_factory=dict)
+
+    def error(self, section: str, option: str, cause: str, *, hint: str = "") -> FleetError:
+        return FleetError(
+            "invalid_definition", f"{self.places.get((section, option), self.origin)}: {cause}", hint=hint
+        )
+
+
+@dataclass(frozen=True)
+class Reader:
+    settings: Sequence[Setting]
+    specifiers: Specifiers
+    warn: Callable[[str], None]
+
+    def read(self, files: Sequence[tuple[str, bytes]]) -> Values:
+        """`files` has the origin and content of a definition, then of each drop-in."""
+        values = Values(files[0][0], {setting.section: {} for setting in self.settings})
+        for origin, data in files:
+            unit = parse_unit_file(data, origin)
+            for warning in unit.warnings:
+                self.warn(warning)
+            for section, where in unit.section_lines.items():
+                self._check_section(section, where, values.sections)
+            for assignment in unit.assignments:
+                if assignment.section in values.sections and (setting := self._find(assignment)):
+                    self._assign(values, setting, assignment)
+        return values
+
+    def _check_section(self, section: str, where: str, known: Iterable[str]) -> None:
+        if section in known or section.startswith("X-"):
+            return
+        if meant := closest(section.strip(), known):
+            raise FleetError("invalid_definition", f"{where}: unknown section [{section}]", hint=f"Write [{meant[0]}].")
+        self.warn(f"{where}: unknown section [{section}], ignored")
+
+    def _find(self, assignment: Assignment) -> Setting | None:
+        for setting in self.settings:
+            if (setting.section, setting.key) == (assignment.section, assignment.key):
+                return setting
+
+        def likeness(setting: Setting) -> tuple[float, bool]:
+            spelling = assignment.key[:100].lower().replace("_", "")
+            ratio = difflib.SequenceMatcher(None, spelling, setting.key.lower()).ratio()
+            return ratio, setting.section == assignment.section
+
+        meant = max(self.settings, key=likeness)
+        problem = f"{assignment.where}: unknown key {assignment.key}= in [{assignment.section}]"
+        hint = f"Write {meant.key}= in [{meant.section}]."
+        if likeness(meant)[0] < _SLIP_LIKENESS or (assignment.key.startswith("X-") and "X-" not in meant.key):
+            if not assignment.key.startswith("X-"):
+                self.warn(f"{problem}, ignored")
+        elif meant.guard:
+            raise FleetError("invalid_definition", problem, hint=hint)
+        else:
+            self.warn(f"{problem}, ignored. {hint}")
+        return None
+
+    def _assign(self, values: Values, setting: Setting, assignment: Assignment) -> None:
+        section = values.sections[setting.section]
+        values.places[setting.section, setting.option] = assignment.where
+        if not assignment.value:
+            section.pop(setting.option, None)
+            return
+        words = assignment.value.split() if setting.kind.repeat == "words" else [assignment.value]
+        try:
+            parsed = [value for word in words if (value := self._parse(setting, word, assignment.where)) is not None]
+        except FleetError as error:
+            problem = f"{assignment.where}: {setting.key}=: {error.message}"
+            if setting.guard:
+                raise FleetError(error.code, problem, hint=error.hint) from error
+            self.warn(f"{problem}; ignored")
+            return
+        if setting.kind.repeat:
+            section.setdefault(setting.option, {}).update(dict.fromkeys(parsed))
+        elif parsed:
+            section[setting.option] = parsed[0]
+        self._warn_of_systemd(setting, assignment, words)
+
+    def _parse(self, setting: Setting, word: str, where: str) -> Any:
+        kind = setting.kind
+        text = unescape(word) if kind is PATTERNS else word
+        if kind.specifiers:
+            text = expand_specifiers(text, self.specifiers)
+        value = kind.parse(text) if text else None
+        if value is not None:
+            return value
+        if kind in (VERSION, VERSIONS) and text != word and "%%" not in word:
+            # No installed name can carry such a version, so nothing is left unprotected.
+            if text:
+                self.warn(f"{where}: {setting.key}={word} stands for {text!r}, which is no version; ignored")
+            return None
+        known = PARTITION_TYPES if setting.key == "MatchPartitionType" else kind.choices
+        meant = closest(text, [*known, "root", "usr"] if known is PARTITION_TYPES else known)
+        hint = f"Did you mean {meant[0]}?" if meant else ""
+        raise FleetError("invalid_definition", f"{text!r} is not {kind.expected}", hint=hint)
+
+    def _warn_of_systemd(self, setting: Setting, assignment: Assignment, words: list[str]) -> None:
+        line = f"{assignment.where}: {setting.key}={assignment.value}"
+        if setting.kind is VERSIONS and len(words) > 1:
+            self.warn(f"{line} protects each of these here, but none under systemd, which wants one version a line")
+        elif setting.kind is FLAGS and not assignment.value.startswith("0x") and assignment.value.lstrip("0")[1:]:
+            self.warn(f"{line}: systemd reads this as hexadecimal only with 0x in front")

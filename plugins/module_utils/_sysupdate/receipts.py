@@ -1,0 +1,100 @@
+"""Hashes of what is written and verified, but not installed yet. They are hints: nothing breaks without them."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import os
+from typing import Any
+
+from .._errors import FleetError
+from .._formats.gpt import Partition
+from .._payload.values import Written
+from .._system import durable
+from .._system.root import Root
+from .._system.tree_writer import CHUNK_SIZE, walk_tree
+from .holdings import Holding, Instance
+from .parts import Part
+
+_PATH = "/var/lib/imagefleet/receipts.json"
+_FORMAT = 1
+_MAX_RECEIPTS = 200
+
+
+class Receipts:
+    def __init__(self, root: Root) -> None:
+        self._root = root
+        self._entries: dict[str, Any] = {}
+        with contextlib.suppress(FleetError, OSError, ValueError, RecursionError):
+            stored = json.loads(root.read(_PATH) or b"{}")
+            if isinstance(stored, dict) and stored.get("format") == _FORMAT and isinstance(stored.get("written"), dict):
+                self._entries = stored["written"]
+
+    def vouch_for(self, part: Part, path: str, partition: Partition | None) -> bool:
+        """Whether an earlier run left exactly this payload here."""
+        receipt = self._receipt(part.holding, part.name)
+        source = [part.payload.sha256, part.holding.transfer.target.decompress]
+        return bool(part.payload.sha256) and receipt.get("source") == source and _holds(path, partition, receipt)
+
+    def contradict(self, holding: Holding, instance: Instance) -> bool:
+        receipt = self._receipt(holding, instance.name)
+        return bool(receipt) and not _holds(instance.path, instance.partition, receipt)
+
+    def record(self, part: Part, written: Written) -> None:
+        key = self._key(part.holding, part.name)
+        source = [part.payload.sha256, part.holding.transfer.target.decompress]
+        self._entries.pop(key, None)
+        self._entries[key] = {"source": source, "size": written.size, "sha256": written.sha256}
+        self._save()
+
+    def forget(self, holding: Holding, name: str) -> None:
+        if self._entries.pop(self._key(holding, name), None) is not None:
+            self._save()
+
+    def _key(self, holding: Holding, name: str) -> str:
+        # A disk's device name can change with a reboot.
+        target = holding.transfer.target
+        return f"{target.match_partition_type if holding.table else self._root.inside(holding.location)}/{name}"
+
+    def _receipt(self, holding: Holding, name: str) -> dict[str, Any]:
+        receipt = self._entries.get(self._key(holding, name))
+        return receipt if isinstance(receipt, dict) and isinstance(receipt.get("size"), int) else {}
+
+    def _save(self) -> None:
+        path = self._root.resolve(_PATH, follow=False)
+        with contextlib.suppress(OSError):
+            if self._entries:
+                newest = dict(list(self._entries.items())[-_MAX_RECEIPTS:])
+                durable.write_file(path, json.dumps({"format": _FORMAT, "written": newest}).encode())
+            else:
+                durable.remove_file(path)
+                os.rmdir(os.path.dirname(path))
+
+
+def tree_hash(path: str) -> str:
+    """Empty if this user cannot read all of the tree."""
+    digest = hashlib.sha256()
+    try:
+        for entry in walk_tree(path):
+            digest.update(ascii((entry.name, entry.mode, entry.uid, entry.gid, entry.link)).encode())
+            for chunk in entry.content:
+                digest.update(chunk)
+    except PermissionError:
+        return ""
+    return digest.hexdigest()
+
+
+def _holds(path: str, partition: Partition | None, receipt: dict[str, Any]) -> bool:
+    if os.path.isdir(path):
+        return bool(tree_hash(path) == receipt.get("sha256"))
+    left = receipt["size"]
+    if not os.path.exists(path) or (left > partition.size if partition else left != os.path.getsize(path)):
+        return False
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        file.seek(partition.offset if partition else 0)
+        while left > 0 and (chunk := file.read(min(left, CHUNK_SIZE))):
+            digest.update(chunk)
+            left -= len(chunk)
+    return bool(digest.hexdigest() == receipt.get("sha256"))

@@ -1,0 +1,127 @@
+"""Writes settings given in YAML as a definition file. No value can become a second line, key or specifier."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from .._errors import FleetError
+from .._formats.specifiers import SPECIFIER_LETTERS
+from .._formats.text import closest
+from .._formats.versions import version_from_yaml
+from .settings import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Setting, is_plain_name
+
+SPECIFIER_MODES = ("auto", "all", "none")
+_NESTED_SECTIONS = {"Source": "source", "Target": "target"}
+_PERCENT = re.compile(f"%(?:%|([{SPECIFIER_LETTERS}])(?=([A-Za-z0-9])?))?")
+_CONTROL = re.compile("[\x00-\x1f\x7f]")
+
+
+def plain_name(name: object, what: str) -> str:
+    if isinstance(name, bool) or not isinstance(name, (str, int)) or not is_plain_name(str(name)):
+        raise FleetError(
+            "invalid_option",
+            f"{name!r} is not a valid name for a {what}",
+            hint="Give a string with no space, slash or quote in it, and no dot in front.",
+        )
+    return str(name)
+
+
+def render_definition(
+    options: Mapping[str, Any],
+    settings: Sequence[Setting],
+    origin: str,
+    warn: Callable[[str], None],
+    *,
+    is_drop_in: bool = False,
+) -> bytes:
+    """`options` has the settings in snake case, `source` and `target` as mappings, and `specifiers`."""
+    mode = options.get("specifiers") or "auto"
+    if mode not in SPECIFIER_MODES:
+        raise FleetError("invalid_option", f"{origin}: specifiers is one of {', '.join(SPECIFIER_MODES)}")
+    _check_names(options, settings, origin)
+    sections: dict[str, list[str]] = {}
+    for setting in settings:
+        nest = _NESTED_SECTIONS.get(setting.section)
+        value = ((options.get(nest) or {}) if nest else options).get(setting.option)
+        if value is None:
+            continue
+        what = f"{origin}: {f'{nest}.' if nest else ''}{setting.option}"
+        words = [_spell(item, setting, what) for item in _items(value, setting)]
+        if setting.kind.specifiers:
+            words = [_escape_percent(word, mode, what, warn) for word in words]
+        # systemd drops a line with two versions on it.
+        lines = [" ".join(words)] if setting.kind.repeat == "words" and setting.kind is not VERSIONS else words
+        # A list in a drop-in would add to the file's own.
+        if is_drop_in and setting.kind.repeat and setting.kind is not VERSIONS:
+            lines = ["", *filter(None, lines)]
+        sections.setdefault(setting.section, []).extend(f"{setting.key}={line}\n" for line in lines)
+    sections = sections or {settings[0].section: []}
+    return "\n".join(f"[{section}]\n{''.join(lines)}" for section, lines in sections.items()).encode()
+
+
+def _check_names(options: Mapping[str, Any], settings: Sequence[Setting], origin: str) -> None:
+    known: dict[str | None, list[str]] = {None: ["specifiers"]}
+    for setting in settings:
+        known.setdefault(_NESTED_SECTIONS.get(setting.section), []).append(setting.option)
+    known[None] += [nest for nest in known if nest]
+    for nest, names in known.items():
+        given = (options.get(nest) or {}) if nest else options
+        if not isinstance(given, Mapping):
+            raise FleetError("invalid_option", f"{origin}: {nest} must be a mapping of settings")
+        for name, value in given.items():
+            if name not in names and value is not None:
+                meant = closest(str(name), names)
+                raise FleetError(
+                    "invalid_option",
+                    f"{origin}: {name} is no setting{f' of {nest}' if nest else ' here'}",
+                    hint=f"Did you mean {meant[0]}?" if meant else f"There are {', '.join(names)}.",
+                )
+
+
+def _items(value: Any, setting: Setting) -> list[Any]:
+    items = list(value) if isinstance(value, (list, tuple)) and (setting.kind.repeat or len(value) == 1) else [value]
+    if setting.kind is VERSIONS:
+        # Only spaces part versions: a line break stays, to be refused.
+        return [word for item in items for word in (filter(None, item.split(" ")) if isinstance(item, str) else [item])]
+    return items
+
+
+def _spell(value: Any, setting: Setting, what: str) -> str:
+    if setting.kind in (VERSION, VERSIONS):
+        value = version_from_yaml(value, what)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        if setting.kind is MODE and value > 0o777:
+            raise FleetError("invalid_option", f"{what} is the decimal number {value}", hint='Quote it, as in "0644".')
+        return f"{value:04o}" if setting.kind is MODE else f"{value:#x}" if setting.kind is FLAGS else str(value)
+    if not isinstance(value, str):
+        raise FleetError("invalid_option", f"{what} must be {setting.kind.expected}, not {value!r}", hint="Quote it.")
+    if _CONTROL.search(value) or value.rstrip().endswith("\\"):
+        raise FleetError(
+            "invalid_option",
+            f"{what} holds a line break or control character, or ends in a backslash",
+            hint="A definition cannot express that.",
+        )
+    if setting.kind is FLAGS and not value.startswith("0x"):
+        return f"0x{value}"
+    if setting.kind is PATTERNS:
+        return value.replace("\\", "\\\\").replace(" ", "\\x20")
+    return value.strip()
+
+
+def _escape_percent(text: str, mode: str, what: str, warn: Callable[[str], None]) -> str:
+    if mode != "auto":
+        return text if mode == "all" else text.replace("%", "%%")
+
+    def escape(match: re.Match[str]) -> str:
+        letter, following = match.groups()
+        if match[0] == "%%" or (letter and not following):
+            return match[0]
+        if letter:
+            warn(f"{what}: %{letter}{following} is kept as text; set specifiers to all or none to say what it is")
+        return f"%{match[0]}"
+
+    return _PERCENT.sub(escape, text)

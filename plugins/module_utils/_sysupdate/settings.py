@@ -1,0 +1,143 @@
+"""Every key of a transfer or feature file: one table for reading files, writing them and reporting on them."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from .._formats.partition_types import partition_type
+from .._formats.patterns import parse_number, parse_pattern, parse_uuid
+from .._formats.text import parse_boolean
+from .._formats.versions import is_valid_version
+from .._system.machine import native_architecture
+
+URL_TYPES = ("url-file", "url-tar")
+FILE_SOURCE_TYPES = ("url-file", "regular-file")
+TREE_SOURCE_TYPES = ("url-tar", "tar", "directory", "subvolume")
+FILE_TARGET_TYPES = ("regular-file", "partition")
+TREE_TYPES = ("directory", "subvolume")
+BOOT_ANCHORS = ("esp", "xbootldr", "boot")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`parse` gives None for a bad value. `repeat` is "words" or "lines" for a key that gathers a list."""
+
+    expected: str
+    parse: Callable[[str], Any]
+    repeat: str = ""
+    specifiers: bool = False
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Skipping a `guard` could cost data or a boot, so a slip in its key or value is an error, not a warning."""
+
+    section: str
+    key: str
+    kind: Kind
+    guard: bool = True
+
+    @property
+    def option(self) -> str:
+        """The key in snake case."""
+        return re.sub("(?<=[a-z])(?=[A-Z])", "_", self.key.removeprefix("X-")).lower()
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether a definition, feature or component can be called this."""
+    return bool(re.fullmatch(r"[^\s/\\\"'\x00-\x1f\x7f.][^\s/\\\"'\x00-\x1f\x7f]{0,199}", name))
+
+
+def _choice(*choices: str) -> Kind:
+    return Kind(f"one of {', '.join(choices)}", lambda text: text if text in choices else None, choices=choices)
+
+
+def _version(text: str) -> str | None:
+    return text if is_valid_version(text) else None
+
+
+def _path(text: str) -> str | None:
+    return None if ".." in text.split("/") or re.search("[\x00-\x1f\x7f]", text) else text
+
+
+def _link(text: str) -> str | None:
+    return _path(text) if os.path.basename(text) not in ("", ".") else None
+
+
+def _url(text: str) -> str | None:
+    return text if re.fullmatch(r"https?://[!-~]+", text) else None
+
+
+def _feature(text: str) -> str | None:
+    name = text.strip("\"'")
+    return name if is_plain_name(name) else None
+
+
+def _type(text: str) -> UUID | None:
+    return parse_uuid(text) or partition_type(text, native_architecture())
+
+
+def _flags(text: str) -> int | None:
+    # The manual says hexadecimal, but systemd reads bare digits as decimal, or as octal after a zero.
+    return parse_number(text, 16 if not text.isdigit() else 8 if text.startswith("0") else 10)
+
+
+def _mode(text: str) -> int | None:
+    mode = parse_number(text, 8)
+    return mode if mode is not None and mode <= 0o7777 else None
+
+
+BOOLEAN = Kind("yes or no", parse_boolean)
+NUMBER = Kind("a whole number", parse_number)
+VERSION = Kind("a version", _version, specifiers=True)
+VERSIONS = Kind("a version", _version, repeat="words", specifiers=True)
+PATTERNS = Kind("a pattern", parse_pattern, repeat="words", specifiers=True)
+FLAGS = Kind("a 64-bit number such as 0x1000", _flags)
+MODE = Kind("an octal mode such as 0644", _mode)
+_URL = Kind("an HTTP or HTTPS URL", _url, specifiers=True)
+_FEATURES = Kind("a feature's name", _feature, repeat="words")
+_PATH = Kind("a path or URL without ..", _path, specifiers=True)
+
+TRANSFER_SETTINGS = (
+    Setting("Transfer", "MinVersion", VERSION),
+    Setting("Transfer", "ProtectVersion", VERSIONS),
+    Setting("Transfer", "Verify", BOOLEAN),
+    Setting("Transfer", "ChangeLog", Kind(_URL.expected, _url, repeat="lines", specifiers=True), guard=False),
+    Setting("Transfer", "AppStream", Kind(_URL.expected, _url, repeat="lines", specifiers=True), guard=False),
+    Setting("Transfer", "Features", _FEATURES),
+    Setting("Transfer", "RequisiteFeatures", _FEATURES),
+    Setting("Source", "Type", _choice(*FILE_SOURCE_TYPES, *TREE_SOURCE_TYPES)),
+    Setting("Source", "Path", _PATH),
+    Setting("Source", "PathRelativeTo", _choice("root", *BOOT_ANCHORS, "explicit")),
+    Setting("Source", "MatchPattern", PATTERNS),
+    Setting("Target", "Type", _choice(*FILE_TARGET_TYPES, *TREE_TYPES)),
+    Setting("Target", "Path", _PATH),
+    Setting("Target", "PathRelativeTo", _choice("root", *BOOT_ANCHORS)),
+    Setting("Target", "MatchPattern", PATTERNS),
+    Setting("Target", "MatchPartitionType", Kind("a type UUID or a name such as root or usr-verity", _type)),
+    Setting("Target", "PartitionUUID", Kind("a UUID", parse_uuid)),
+    Setting("Target", "PartitionFlags", FLAGS),
+    Setting("Target", "PartitionNoAuto", BOOLEAN, guard=False),
+    Setting("Target", "PartitionGrowFileSystem", BOOLEAN, guard=False),
+    Setting("Target", "ReadOnly", BOOLEAN, guard=False),
+    Setting("Target", "Mode", MODE, guard=False),
+    Setting("Target", "TriesDone", NUMBER, guard=False),
+    Setting("Target", "TriesLeft", NUMBER, guard=False),
+    Setting("Target", "InstancesMax", NUMBER),
+    Setting("Target", "RemoveTemporary", BOOLEAN, guard=False),
+    Setting("Target", "CurrentSymlink", Kind("a link's name or path", _link, specifiers=True), guard=False),
+    # systemd passes over keys that start with X-.
+    Setting("Target", "X-Decompress", BOOLEAN),
+)
+FEATURE_SETTINGS = (
+    Setting("Feature", "Description", Kind("text", str), guard=False),
+    Setting("Feature", "Documentation", _URL, guard=False),
+    Setting("Feature", "AppStream", _URL, guard=False),
+    Setting("Feature", "Enabled", BOOLEAN),
+)

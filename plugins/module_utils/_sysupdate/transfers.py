@@ -1,0 +1,156 @@
+"""A transfer definition as values, with the defaults and cross-checks of sysupdate.d(5)."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from .._formats.partition_types import GENERIC_TYPE
+from .._formats.patterns import Pattern
+from .reading import Values
+from .settings import BOOT_ANCHORS, FILE_SOURCE_TYPES, FILE_TARGET_TYPES, TREE_TYPES, URL_TYPES
+
+_DEFAULT_INSTANCES_MAX = 3
+_BOOT_NAME = re.compile(r"\.efi$|/EFI/|/loader/entries/", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Source:
+    type: str
+    path: str
+    match_pattern: tuple[Pattern, ...]
+    path_relative_to: str = "root"
+
+
+@dataclass(frozen=True)
+class Target:
+    """`instances_max` is None where only the number of slots sets a limit."""
+
+    type: str
+    path: str
+    match_pattern: tuple[Pattern, ...]
+    path_relative_to: str = "root"
+    match_partition_type: UUID = GENERIC_TYPE
+    partition_uuid: UUID | None = None
+    partition_flags: int | None = None
+    partition_no_auto: bool | None = None
+    partition_grow_file_system: bool | None = None
+    read_only: bool | None = None
+    mode: int | None = None
+    tries_done: int | None = None
+    tries_left: int | None = None
+    instances_max: int | None = None
+    remove_temporary: bool = True
+    current_symlink: str | None = None
+    decompress: bool = True
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """`name` is the file's name, and `path` is None for an inline transfer."""
+
+    name: str
+    path: str | None
+    enabled: bool
+    source: Source
+    target: Target
+    min_version: str | None = None
+    protect_version: tuple[str, ...] = ()
+    verify: bool = True
+    change_log: tuple[str, ...] = ()
+    app_stream: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    requisite_features: tuple[str, ...] = ()
+
+    @property
+    def is_optional(self) -> bool:
+        return bool(self.features or self.requisite_features)
+
+    @property
+    def is_boot_entry(self) -> bool:
+        """Whether a boot loader reads these files."""
+        target = self.target
+        return target.type != "partition" and (
+            target.path_relative_to in BOOT_ANCHORS
+            or any(_BOOT_NAME.search(f"{target.path}/{pattern.text}") for pattern in target.match_pattern)
+        )
+
+
+def build_transfer(
+    name: str, path: str | None, values: Values, enabled_features: Collection[str], warn: Callable[[str], None]
+) -> Transfer:
+    general = _frozen(values.sections["Transfer"])
+    # A comma is legal in a version, but whoever wrote 5,6 meant two.
+    protected = general.get("protect_version", ())
+    general["protect_version"] = tuple(
+        dict.fromkeys(part for word in protected for part in (word, *word.split(",")) if part)
+    )
+    features = general.get("features", ())
+    enabled = all(feature in enabled_features for feature in general.get("requisite_features", ())) and (
+        not features or any(feature in enabled_features for feature in features)
+    )
+    source = _source(values)
+    return Transfer(name, path, enabled, source, _target(values, source, warn), **general)
+
+
+def _source(values: Values) -> Source:
+    settings = _frozen(values.sections["Source"])
+    for option, key in (("type", "Type"), ("path", "Path"), ("match_pattern", "MatchPattern")):
+        if not settings.get(option):
+            raise values.error("Source", option, f"[Source] lacks {key}=")
+    source = Source(**settings)
+    if source.type not in URL_TYPES:
+        _check_local_path(values, "Source", source)
+    elif not re.fullmatch(r"https?://[^/\s]+(/\S*)?|file:/\S*", source.path):
+        raise values.error("Source", "path", f"Type={source.type} needs an http, https or file URL as its Path=")
+    elif source.path_relative_to != "root":
+        raise values.error("Source", "path_relative_to", "PathRelativeTo= does not apply to a URL")
+    return source
+
+
+def _target(values: Values, source: Source, warn: Callable[[str], None]) -> Target:
+    settings = _frozen(values.sections["Target"])
+    if "path" not in settings:
+        raise values.error("Target", "path", "[Target] lacks Path=")
+    if source.type in FILE_SOURCE_TYPES:
+        allowed = FILE_TARGET_TYPES
+        settings.setdefault("type", "partition" if settings["path"].startswith("/dev/") else "regular-file")
+    else:
+        allowed = TREE_TYPES
+        settings.setdefault("type", "subvolume" if source.type == "subvolume" else "directory")
+    if settings["type"] not in allowed:
+        cause = f"a source of type {source.type} cannot go to a target of type {settings['type']}"
+        raise values.error("Target", "type", cause, hint=f"Use {' or '.join(allowed)}.")
+
+    is_partition = settings["type"] == "partition"
+    settings["match_pattern"] = settings.get("match_pattern") or source.match_pattern
+    if not settings.get("instances_max"):
+        settings["instances_max"] = None if is_partition else _DEFAULT_INSTANCES_MAX
+    elif settings["instances_max"] < 2:
+        warn(f"{values.places['Target', 'instances_max']}: InstancesMax= is at least 2; using 2")
+        settings["instances_max"] = 2
+
+    target = Target(**settings)
+    if not (is_partition and target.path == "auto"):
+        _check_local_path(values, "Target", target)
+    if any(pattern.any_depth for pattern in target.match_pattern):
+        raise values.error("Target", "match_pattern", "a target's MatchPattern= cannot start with **/")
+    if is_partition and target.current_symlink and not target.current_symlink.startswith("/"):
+        raise values.error("Target", "current_symlink", "CurrentSymlink= of a partition must be an absolute path")
+    return target
+
+
+def _check_local_path(values: Values, section: str, resource: Source | Target) -> None:
+    if not resource.path.startswith("/"):
+        hint = "Path=auto needs Type=partition." if resource.path == "auto" else ""
+        raise values.error(section, "path", f"Path={resource.path} is not an absolute path", hint=hint)
+    if resource.path_relative_to in BOOT_ANCHORS and resource.type not in ("regular-file", "directory"):
+        cause = f"PathRelativeTo={resource.path_relative_to} needs Type=regular-file or Type=directory"
+        raise values.error(section, "path_relative_to", cause)
+
+
+def _frozen(section: dict[str, Any]) -> dict[str, Any]:
+    return {option: tuple(value) if isinstance(value, dict) else value for option, value in section.items()}

@@ -1,0 +1,140 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: sysupdate_configure
+short_description: Bring keys, definitions, features and their files in line in one run
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - The module behind the role C(imagefleet.linux.sysupdate). It plans everything before it changes anything.
+  - A feature that is on is fetched for the version that the host runs, and for one that awaits a reboot.
+    One that is off is uninstalled. The OS is never moved to another version.
+options:
+  signing_keys:
+    description:
+      - The public keys to trust. Each is a file on the controller, binary or armoured, or the armoured text itself.
+      - They replace the keyring in C(/etc/systemd). If omitted or empty, that keyring is left alone.
+    type: list
+    elements: str
+  keep_vendor_keys:
+    description: A keyring in C(/etc) hides the one in C(/usr/lib), so the keys of that one are copied into it.
+    type: bool
+    default: true
+  transfers:
+    description: Definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
+    type: list
+    elements: dict
+  features:
+    description:
+      - A list turns exactly these features on. A mapping of names to booleans touches only those that it names.
+      - If omitted, features and their files are left alone.
+    type: raw
+  component_features:
+    description: The same for components, by the name of the component.
+    type: dict
+  allow_unknown:
+    description: Accept features that the host does not know, such as one that the next version brings.
+    type: bool
+    default: false
+  update_components:
+    description: V(true) updates every component to its newest version, and a list those that it names.
+    type: raw
+    default: false
+  merge:
+    description: Afterwards, bring the merged extensions in line, if any of these transfers installs extensions.
+    type: bool
+    default: true
+extends_documentation_fragment:
+  - imagefleet.linux._common
+  - imagefleet.linux._common.root
+  - imagefleet.linux._common.lock
+  - imagefleet.linux._sysupdate.sources
+  - imagefleet.linux._download
+"""
+
+EXAMPLES = r"""
+- name: Trust a key, have the development tools and update all components
+  imagefleet.linux.sysupdate_configure:
+    signing_keys: [release.gpg]
+    features: [devel]
+    update_components: true
+"""
+
+RETURN = r"""
+files:
+  description: The keyrings, definitions and drop-ins that were written or removed.
+  returned: success
+  type: list
+  elements: str
+features:
+  description: The features of the OS by name, as M(imagefleet.linux.sysupdate_info) gives them, if O(features) is set.
+  returned: success
+  type: dict
+actions:
+  description: As M(imagefleet.linux.sysupdate_transfer) gives them, each with its C(component).
+  returned: success
+  type: list
+  elements: dict
+kept:
+  description: What stays of features that are off, as that module gives it, each with its C(component).
+  returned: success
+  type: list
+  elements: dict
+bytes_downloaded:
+  description: The bytes of payloads that were fetched.
+  returned: success
+  type: int
+extensions:
+  description: The names of the merged extensions by kind, for each kind that these transfers install.
+  returned: success
+  type: dict
+"""
+
+from typing import Any
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._sysext.merge import merge
+from ..module_utils._system.machine import Machine
+from ..module_utils._sysupdate.configure import configure
+from ..module_utils._sysupdate.options import SOURCE_OPTIONS
+
+
+def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> dict[str, Any]:
+    result = {**configure(machine, params, check_mode=check_mode), "extensions": {}}
+    for kind in result.pop("extension_kinds"):
+        if params["merge"]:
+            options = {"kind": kind, "state": "merged", "lock_timeout": params["lock_timeout"]}
+            merged = merge(machine, options, check_mode=check_mode)
+            result["changed"] |= merged["changed"]
+            result["diff"] += [merged["diff"]] if merged["changed"] else []
+            result["extensions"][kind] = merged["extensions"]
+    return result
+
+
+def main() -> None:
+    module = AnsibleModule(
+        argument_spec={
+            "signing_keys": {"type": "list", "elements": "str", "no_log": False},
+            "keep_vendor_keys": {"type": "bool", "default": True},
+            "transfers": {"type": "list", "elements": "dict"},
+            "features": {"type": "raw"},
+            "component_features": {"type": "dict"},
+            "allow_unknown": {"type": "bool", "default": False},
+            "update_components": {"type": "raw", "default": False},
+            "merge": {"type": "bool", "default": True},
+            **SOURCE_OPTIONS,
+            **ROOT_OPTION,
+            **LOCK_OPTION,
+        },
+        supports_check_mode=True,
+    )
+    run_module(module, lambda machine: configure_and_merge(machine, module.params, check_mode=module.check_mode))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,155 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: sysupdate_info
+short_description: List the transfers, features and versions of a host
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - Reads the C(sysupdate.d) files, what their targets hold and what their sources offer.
+  - It takes no lock, so it can watch an update that is running.
+options:
+  offline:
+    description:
+      - Do not read the sources. No version is then available, and there is no candidate.
+    type: bool
+    default: false
+extends_documentation_fragment:
+  - imagefleet.linux._common.read_only
+  - imagefleet.linux._common.root
+  - imagefleet.linux._sysupdate
+  - imagefleet.linux._sysupdate.selection
+  - imagefleet.linux._sysupdate.sources
+  - imagefleet.linux._download
+seealso:
+  - module: imagefleet.linux.sysupdate_transfer
+"""
+
+EXAMPLES = r"""
+- name: Look for an update
+  imagefleet.linux.sysupdate_info:
+  register: sysupdate
+
+- name: Say what was found
+  ansible.builtin.debug:
+    msg: "Version {{ sysupdate.candidate }} can be installed"
+  when: sysupdate.candidate is not none
+"""
+
+RETURN = r"""
+transfers:
+  description: Every transfer in file order, with the settings of its C([Transfer]) section in snake case.
+  returned: success
+  type: list
+  elements: dict
+  contains:
+    name:
+      description: The name of its file.
+      type: str
+    path:
+      description: Where that file is. Null for an inline transfer.
+      type: str
+    enabled:
+      description: Whether its features have it on.
+      type: bool
+    is_boot_entry:
+      description: Whether a boot loader reads its files. These are installed last and removed first.
+      type: bool
+    source:
+      description: The settings of C([Source]) in snake case, with specifiers expanded.
+      type: dict
+    target:
+      description: The settings of C([Target]) likewise, and in C(resolved_path) the directory or disk that is meant.
+      type: dict
+    instances:
+      description:
+        - What the target holds, newest first, each with C(version), C(name), C(partition), C(protected) (a reason
+          or null) and C(state) (C(installed), C(pending), C(partial), C(leftover) or C(empty)).
+      type: list
+      elements: dict
+    error:
+      description: Why its target cannot be read. If the transfer is on, the sources are then not read.
+      returned: if the target cannot be read
+      type: str
+features:
+  description:
+    - Every feature by name, with C(enabled), C(masked), C(description), C(documentation), C(app_stream), C(path),
+      C(transfers) and C(decided_by) (the file and line that sets C(Enabled=)).
+  returned: success
+  type: dict
+versions:
+  description: Every version that is installed, staged or available, newest first.
+  returned: success
+  type: list
+  elements: dict
+  contains:
+    version:
+      description: The version.
+      type: str
+    installed:
+      description: At least one enabled transfer has it.
+      type: bool
+    incomplete:
+      description: It is installed, but not for every enabled transfer.
+      type: bool
+    staged:
+      description: All that it lacks is downloaded and pending.
+      type: bool
+    available:
+      description: The source of every enabled transfer has it.
+      type: bool
+    obsolete:
+      description: It is older than a C(MinVersion=).
+      type: bool
+    protected:
+      description: It is booted, or a C(ProtectVersion=) names it.
+      type: bool
+    booted:
+      description: The host runs it.
+      type: bool
+candidate:
+  description: The version that C(state=latest) would install or complete, or null.
+  returned: success
+  type: str
+current_version:
+  description: What C(CurrentSymlink=) points at, else the newest installed version.
+  returned: success
+  type: str
+booted_version:
+  description: C(IMAGE_VERSION), else C(VERSION_ID), of os-release. Null for a component that is no part of the OS.
+  returned: success
+  type: str
+reboot_required:
+  description: Whether the current version is another than the booted one.
+  returned: success
+  type: bool
+components:
+  description: The names of the host's components.
+  returned: success
+  type: list
+  elements: str
+progress:
+  description: The download that is running, with C(name), C(bytes_done) and C(bytes_total). Else null.
+  returned: success
+  type: dict
+"""
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import run_module
+from ..module_utils._sysupdate.describe import describe
+from ..module_utils._sysupdate.options import SELECTION_OPTIONS
+
+
+def main() -> None:
+    module = AnsibleModule(
+        argument_spec={"offline": {"type": "bool", "default": False}, **SELECTION_OPTIONS}, supports_check_mode=True
+    )
+    run_module(module, lambda machine: describe(machine, module.params))
+
+
+if __name__ == "__main__":
+    main()
