@@ -33,11 +33,11 @@ from .sink import OutOfRoomError, Sink
 from .values import Destination, Region, Written
 
 # A request costs headers and a round trip, so a gap up to this size is fetched along.
-_MERGE_GAP = 8 << 10
+_MERGE_GAP = 1 << 10
 _REQUEST_COST = 600
-_LONGEST_RANGE = 1 << 20
-_CONNECTIONS = 6
-_RANGES_AHEAD = 8
+_LONGEST_RANGE = 512 << 10
+_CONNECTIONS = 8
+_RANGES_AHEAD = 24
 _LONGEST_RUN = PIECE_SIZE // BLOCK_SIZE
 
 Span = tuple[int, int]

@@ -81,7 +81,7 @@ def test_many_scattered_changes_over_a_line_that_drops(each_client, nginx, start
     line = started(BadLine(server, [30_000, 90_000]))
     assert each_client.install(line.url, "image", seeds=[seed]) == IMAGE
     assert not line.faults and not fetched_whole(server)
-    assert len(server.requests()) > 50 and len({request.connection for request in server.requests()}) <= 10
+    assert len(server.requests()) > 50 and len({request.connection for request in server.requests()}) <= 12
 
 
 @pytest.mark.parametrize(

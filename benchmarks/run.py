@@ -1,0 +1,88 @@
+"""Measures the collection against systemd-sysupdate 257, and prints the tables of docs/performance.md."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import ctypes
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import parts
+from rig import Rig
+
+from support.systemd import debian_tree
+from support.tools import CHECKOUT, run
+
+_PAGE = CHECKOUT / "docs" / "performance.md"
+_TABLES = {
+    "speed": parts.speed,
+    "large": parts.large,
+    "idle": parts.idle,
+    "deltas": parts.deltas,
+    "large-delta": parts.large_delta,
+}
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "rollout"]
+_CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*_TABLES, "rollout"], default=_DEFAULT_PARTS, dest="parts")
+    parser.add_argument("--runs", type=int, default=3, help="how many runs each median is of")
+    parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
+    parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
+    options = parser.parse_args()
+    if os.geteuid() != 0:
+        raise SystemExit("The benchmarks need root, for a chroot and a network namespace.")
+    tables = [name for name in options.parts if name in _TABLES]
+    if tables:
+        debian_tree()
+        parts.build_images(tables)
+        _measure(tables, options)
+    if "rollout" in options.parts:
+        print("\n## rollout\n", flush=True)
+        sys.exit(subprocess.run([sys.executable, Path(__file__).with_name("rollout_scale.py")]).returncode)
+
+
+def _measure(tables: list[str], options: argparse.Namespace) -> None:
+    if ctypes.CDLL(None).unshare(_CLONE_NEWNS | _CLONE_NEWNET) != 0:
+        raise SystemExit("No private mount and network namespace could be made.")
+    run("mount", "--make-rprivate", "/")
+    run("ip", "link", "set", "lo", "up")
+    with contextlib.closing(Rig()) as rig:
+        found = {"machine": [_machine()], "playbook": [parts.from_a_playbook(rig)]}
+        print(*found["machine"], *found["playbook"], sep="\n")
+        for name in tables:
+            print(f"\n## {name}\n")
+            lines = found[name] = []
+            for row in _TABLES[name](rig, options):
+                new = [f"| {' | '.join(cells)} |" for cells in ([row] if lines else [row, ["---"] * len(row)])]
+                print(*new, sep="\n", flush=True)
+                lines += new
+    if options.write_docs:
+        _write_docs(found)
+
+
+def _machine() -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    cores, system = len(os.sched_getaffinity(0)), os.uname()
+    return (
+        f"Measured on {cores} cores of {model[1] if model else system.machine}, Linux {system.release.split('-')[0]}."
+    )
+
+
+def _write_docs(found: dict[str, list[str]]) -> None:
+    page = _PAGE.read_text()
+    for name, lines in found.items():
+        before, start, rest = page.partition(f"<!-- bench: {name} -->\n")
+        if start:
+            page = before + start + "".join(f"{line}\n" for line in lines) + rest[rest.index("<!-- end -->") :]
+    _PAGE.write_text(page)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+import contextlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.urls import (
+    authorization_in,
+    join_url,
+    origin_of,
+    passwords_in,
+    printable_url,
+    request_target,
+)
+from support.downloads import refusal
+
+
+def test_secrets_are_found_and_hidden():
+    url = "https://me:p@ss@example.com/a@b?token=t"
+    assert printable_url(url) == "https://example.com/a@b"
+    assert passwords_in({"mirrors": [{"url": url}], "other": "https://me@example.com/", "number": 1}) == {"p@ss"}
+
+
+def test_a_name_is_joined_before_the_query():
+    assert join_url("https://example.com/os/?token=t", "a b%") == "https://example.com/os/a%20b%25?token=t"
+
+
+@pytest.mark.parametrize(
+    "url", ["example.com", "ftp://example.com", "http://", "http://a:b/", "http://[", "file://a/b"]
+)
+def test_invalid_urls(url):
+    refusal("invalid_url", origin_of, url)
+
+
+@given(st.sampled_from(["http://", "file://", ""]), st.text("ab1:/@[]%?#. \n\r\0ü\udc80℀"))
+def test_no_url_raises_anything_but_our_error_or_breaks_a_request_line(scheme, rest):
+    with contextlib.suppress(FleetError):
+        origin_of(scheme + rest)
+        sent = request_target(scheme + rest) + (authorization_in(scheme + rest) or "").replace("Basic ", "")
+        assert sent.isascii() and sent.isprintable() and " " not in sent
