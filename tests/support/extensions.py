@@ -121,8 +121,11 @@ def mounts_below(path):
 def loop_devices(directory, *, expected=0):
     """How many have a file below `directory`. The kernel frees them a moment late, so this waits for `expected`."""
     deadline = time.monotonic() + 20
+    # The kernel knows a file's path only up to its mount point, and a deleted file is not found by its inode.
+    inodes = {str(path.lstat().st_ino) for path in Path(directory).rglob("*.raw")}
     while True:
-        count = run("losetup", "--list", "--output", "BACK-FILE").stdout.count(f"{directory}/")
+        lines = run("losetup", "--list", "--noheadings", "--output", "BACK-INO,BACK-FILE").stdout.splitlines()
+        count = sum(line.split()[0] in inodes or f"{directory}/" in line for line in lines if line.strip())
         if count == expected or time.monotonic() > deadline:
             return count
         time.sleep(0.05)

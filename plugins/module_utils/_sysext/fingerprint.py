@@ -1,4 +1,4 @@
-"""Tells cheaply whether an extension has changed, from the metadata of all its files."""
+"""Tells whether an extension has changed: cheaply from the metadata of its files, or from an image's content."""
 
 from __future__ import annotations
 
@@ -31,3 +31,13 @@ def take_fingerprint(paths: Iterable[str]) -> Fingerprint:
         if stat.S_ISDIR(status.st_mode):
             pending += [os.path.join(path, name) for name in sorted(os.listdir(path))]
     return Fingerprint(digest.hexdigest(), changed_at)
+
+
+def file_hash(path: str) -> str | None:
+    if not os.path.isfile(path):
+        return None
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()

@@ -12,12 +12,13 @@ from .._system.lock import host_lock
 from .._system.machine import Machine
 from .._system.mountinfo import mounts_at
 from .._system.root import Root
+from .._system.services import has_manager, systemctl
 from .discovery import all_images
 from .kinds import KINDS, Kind
-from .manager import asks_for_reload, has_manager, systemctl
 from .merged import Merged, merged_names, read_merges
 from .overlay import Overlay, build_overlay
 from .plan import Plan, describe_mounts, plan_merge
+from .release import asks_for_reload
 from .settings import Settings, choose_settings
 from .submounts import make_mount_point
 from .survey import Extension, skipped, survey

@@ -41,11 +41,12 @@ def plan_merge(
     changed = [name for name in merged_names(merges) if name not in names] + [
         extension.image.name
         for extension in usable
-        if not merges or not all(_holds(root, kind, merged, extension) for merged in merges)
+        if not merges or not all(_holds(root, merged, extension) for merged in merges)
     ]
     wanted = {overlay.hierarchy: overlay for overlay in overlays}
     is_current = (
         not changed
+        and not any(_may_have_been_hidden(root, kind, merged, each) for merged in merges for each in usable)
         and wanted.keys() <= {merged.hierarchy for merged in merges}
         and all(_is_as_wanted(merged, wanted.get(merged.hierarchy), settings, usable) for merged in merges)
     )
@@ -62,16 +63,23 @@ def describe_mounts(states: Sequence[tuple[str, Layout]], names: Sequence[str], 
     return "".join(f"{line}\n" for line in lines)
 
 
-def _holds(root: Root, kind: Kind, merged: Merged, extension: Extension) -> bool:
+def _holds(root: Root, merged: Merged, extension: Extension) -> bool:
     name = extension.image.name
     if merged.fingerprints is not None:
         return merged.fingerprints.get(name) == extension.fingerprint.digest
-    # systemd merged this, at boot most likely. It is still right if nothing that led to the image is newer.
+    # systemd merged this, at boot most likely. It is still right if neither the image nor its entry is newer.
     entry = extension.image.entry
-    directories = search_paths(root, kind)
-    leads = [root.resolve(path) for path in (entry, *directories[: directories.index(os.path.dirname(entry))])]
-    times = [os.lstat(path).st_ctime_ns for path in (root.resolve(entry, follow=False), *leads) if os.path.exists(path)]
+    times = [os.lstat(root.resolve(entry, follow=follow)).st_ctime_ns for follow in (False, True)]
     return name in merged.extensions and max(extension.fingerprint.changed_at, *times) < merged.since
+
+
+def _may_have_been_hidden(root: Root, kind: Kind, merged: Merged, extension: Extension) -> bool:
+    """Whether systemd may have merged another image of this name, which has left a search path since."""
+    directories = search_paths(root, kind)
+    earlier = map(root.resolve, directories[: directories.index(os.path.dirname(extension.image.entry))])
+    return merged.settings is None and any(
+        os.stat(path).st_ctime_ns >= merged.since for path in earlier if os.path.isdir(path)
+    )
 
 
 def _is_as_wanted(merged: Merged, overlay: Overlay | None, settings: Settings, usable: Sequence[Extension]) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 
@@ -21,7 +22,7 @@ def read_extension_release(machine: Machine, kind: Kind, name: str) -> dict[str,
     expected = f"{kind.release_directory}/{_PREFIX}{name}"
     if release := read_release(machine, expected):
         return release.fields
-    found = release_files(machine.root, kind)
+    found = _release_files(machine.root, kind)
     unversioned = _PREFIX + re.split("[_+]", name)[0]
     stand_ins = [path for path in found if _may_stand_in(machine.root.resolve(path, follow=False), unversioned)]
     if len(stand_ins) == 1 and (release := read_release(machine, stand_ins[0])):
@@ -34,7 +35,18 @@ def read_extension_release(machine: Machine, kind: Kind, name: str) -> dict[str,
     raise FleetError("no_extension_release", problem)
 
 
-def release_files(root: Root, kind: Kind) -> list[str]:
+def asks_for_reload(machine: Machine, kind: Kind) -> bool:
+    """Whether an extension that is merged now has EXTENSION_RELOAD_MANAGER= set."""
+    quiet = Machine(machine.root, machine.run, lambda text: None)
+    for path in _release_files(machine.root, kind):
+        with contextlib.suppress(FleetError, OSError):
+            release = read_release(quiet, path)
+            if release and parse_boolean(release.fields.get("EXTENSION_RELOAD_MANAGER", "")):
+                return True
+    return False
+
+
+def _release_files(root: Root, kind: Kind) -> list[str]:
     directory = kind.release_directory
     return [f"{directory}/{name}" for name in root.names(directory) if name.startswith(_PREFIX)]
 

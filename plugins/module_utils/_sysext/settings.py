@@ -43,11 +43,35 @@ def choose_settings(root: Root, kind: Kind, merges: Sequence[Merged], wishes: Ma
     if merges and merges[0].settings is not None:
         settings = _override(_defaults(kind), merges[0].settings, f"the merge at {merges[0].path}")
     else:
-        settings = _as_mounted(boot_settings(root, kind), merges)
+        settings = _as_mounted(_boot_settings(root, kind), merges)
     return _override(settings, wishes, "the option")
 
 
-def configured_settings(root: Root, kind: Kind) -> Settings:
+def service_lines(root: Root, kind: Kind, settings: Settings) -> list[str]:
+    """What the boot service needs to merge with `settings`. Old versions of systemd know few flags, so none is idle."""
+    defaults, configured = _defaults(kind), _configured_settings(root, kind)
+    lines, flags = [], ["--force"] if settings.force else []
+    if not settings.mutable == defaults.mutable == configured.mutable:
+        # Unlike the flag, the variable does not keep a systemd without mutable modes from merging.
+        lines.append(f"Environment={_mutable_variable(kind)}={settings.mutable}")
+    if settings.noexec != defaults.noexec:
+        flags.append(f"--noexec={'yes' if settings.noexec else 'no'}")
+    if settings.image_policy or configured.image_policy:
+        flags.append(f"--image-policy={settings.image_policy or kind.default_policy}")
+    for key in ("ExecStart", "ExecReload") if flags else ():
+        lines += [f"{key}=", f"{key}=systemd-{kind.name} refresh {' '.join(flags)}"]
+    return lines
+
+
+def drop_in_path(kind: Kind, topic: str = "") -> str:
+    return f"/etc/systemd/system/{kind.service}.d/50-imagefleet{topic}.conf"
+
+
+def _defaults(kind: Kind) -> Settings:
+    return Settings(mutable="no", noexec=kind.noexec, force=False, image_policy=None)
+
+
+def _configured_settings(root: Root, kind: Kind) -> Settings:
     """From sysext.conf or confext.conf, which systemd reads since version 259."""
     settings = _defaults(kind)
     keys = {"Mutable": "mutable", "ImagePolicy": "image_policy"}
@@ -58,36 +82,24 @@ def configured_settings(root: Root, kind: Kind) -> Settings:
     return settings
 
 
-def boot_settings(root: Root, kind: Kind) -> Settings:
-    settings = configured_settings(root, kind)
+def _boot_settings(root: Root, kind: Kind) -> Settings:
+    """Reads back what `service_lines` wrote."""
+    settings = _configured_settings(root, kind)
+    keys = {
+        _mutable_variable(kind): "mutable",
+        "--noexec": "noexec",
+        "--force": "force",
+        "--image-policy": "image_policy",
+    }
     for line in _assignments(root, drop_in_path(kind)):
-        if line.key == "ExecStart":
-            flags = (word[2:].partition("=") for word in line.value.split() if word.startswith("--"))
-            values = {name.replace("-", "_"): value or "yes" for name, dummy, value in flags}
-            settings = _override(settings, values, f"{line.where}:")
+        words = dict(word.partition("=")[::2] for word in line.value.split())
+        values = {keys[word]: value or "yes" for word, value in words.items() if word in keys}
+        settings = _override(settings, values, f"{line.where}:")
     return settings
 
 
-def command_line_flags(settings: Settings, base: Settings) -> list[str]:
-    """What takes systemd-sysext from `base` to `settings`. Older versions know few flags, so none is idle."""
-    flags = []
-    if settings.mutable != base.mutable:
-        flags.append(f"--mutable={settings.mutable}")
-    if settings.noexec != base.noexec:
-        flags.append(f"--noexec={'yes' if settings.noexec else 'no'}")
-    if settings.force:
-        flags.append("--force")
-    if settings.image_policy and settings.image_policy != base.image_policy:
-        flags.append(f"--image-policy={settings.image_policy}")
-    return flags
-
-
-def drop_in_path(kind: Kind, topic: str = "") -> str:
-    return f"/etc/systemd/system/{kind.service}.d/50-imagefleet{topic}.conf"
-
-
-def _defaults(kind: Kind) -> Settings:
-    return Settings(mutable="no", noexec=kind.noexec, force=False, image_policy=None)
+def _mutable_variable(kind: Kind) -> str:
+    return f"SYSTEMD_{kind.name.upper()}_MUTABLE_MODE"
 
 
 def _as_mounted(settings: Settings, merges: Sequence[Merged]) -> Settings:

@@ -1,0 +1,187 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: sysext_configure
+short_description: Install, mask and merge extensions, now and at every boot
+version_added: 1.0.0
+author: The imagefleet.linux contributors
+description:
+  - Does all the work of the C(sysext) role, in one run of the module on a host that matches already.
+  - Every new image is fetched, verified and opened before anything changes. One that is broken is not installed.
+  - Sysexts are merged if O(images) is empty or has one, or if O(sysext) sets anything. Confexts are merged if
+    O(images) has one, or if O(confext) sets anything. Extensions that are not listed stay, and are merged too.
+  - Masks and unit files are written to the host's own C(/etc), also while a confext makes it read-only.
+options:
+  images:
+    description: The extensions to install, remove or mask.
+    type: list
+    elements: dict
+    suboptions:
+      name:
+        description: The extension's name, without C(.raw). It must fit the release file in the image.
+        type: str
+        required: true
+      kind:
+        description: A sysext is installed in C(/var/lib/extensions), and a confext in C(/var/lib/confexts).
+        type: str
+        default: sysext
+        choices: [sysext, confext]
+      state:
+        description:
+          - V(present) installs it if there is a source, and lifts any mask.
+          - V(masked) installs it if there is a source, and keeps it from being merged.
+          - V(absent) removes every image, directory, link and mask of that name from the search paths.
+        type: str
+        default: present
+        choices: [present, masked, absent]
+      url:
+        description: Where the host downloads the image. It may be compressed with xz, gzip, bzip2 or zstd.
+        type: str
+      src:
+        description: The image as a file on the controller, found as by M(ansible.builtin.copy). It may be compressed.
+        type: str
+      checksum:
+        description: The SHA-256 of the file as it is served, with or without C(sha256:). Required for a URL.
+        type: str
+      restart_units:
+        description: Units to restart when this extension comes, goes or changes. One that left with it is stopped.
+        type: list
+        elements: str
+        default: []
+      uploaded:
+        description: Internal. Where the action has put the controller's file.
+        type: str
+  sysext:
+    description: How to merge sysexts. What is omitted stays as it is.
+    type: dict
+    suboptions: &settings
+      state:
+        description: Whether the extensions are merged. V(merged) if omitted.
+        type: str
+        choices: [merged, unmerged]
+      mutable:
+        description: The mutable mode, as for M(imagefleet.linux.sysext_merge).
+        type: raw
+      noexec:
+        description: Forbid running programs from the merged hierarchies.
+        type: bool
+      force:
+        description: Accept extensions whose release data does not fit the host.
+        type: bool
+      image_policy:
+        description: What protection disk images must have, as for M(imagefleet.linux.sysext_merge).
+        type: str
+  confext:
+    description: How to merge confexts. What is omitted stays as it is.
+    type: dict
+    suboptions: *settings
+  persist:
+    description:
+      - Make C(systemd-sysext.service) and C(systemd-confext.service) bring about the same state at boot.
+      - With V(false), their unit files are left as they are.
+    type: bool
+    default: true
+  restart_units:
+    description: Units to restart when any extension comes, goes or changes.
+    type: list
+    elements: str
+    default: []
+extends_documentation_fragment:
+  - imagefleet.linux._common
+  - imagefleet.linux._common.root
+  - imagefleet.linux._common.lock
+  - imagefleet.linux._sysext.merge
+  - imagefleet.linux._download
+notes:
+  - With O(reload), the service manager is also reloaded before units restart, and after unit files are written.
+  - Check mode fetches nothing, so it takes for granted that a new image will merge.
+seealso:
+  - module: imagefleet.linux.sysext_merge
+"""
+
+EXAMPLES = r"""
+- name: Run k3s from an extension, and keep the debug tools out
+  imagefleet.linux.sysext_configure:
+    images:
+      - name: k3s
+        src: k3s.raw
+        restart_units: [k3s.service]
+      - name: debug
+        state: masked
+    sysext:
+      mutable: ephemeral
+"""
+
+RETURN = r"""
+actions:
+  description: What was done, in order.
+  returned: success
+  type: list
+  elements: dict
+  contains:
+    action:
+      description: V(install), V(remove), V(mask), V(unmask), V(write), V(enable), V(merge), V(unmerge) or V(restart).
+      type: str
+    kind:
+      description: V(sysext) or V(confext). Null for a restart.
+      type: str
+    target:
+      description: The path, the kind that was merged or unmerged, or the unit.
+      type: str
+bytes_downloaded:
+  description: How much was fetched from URLs.
+  returned: success
+  type: int
+sysext:
+  description: C(extensions), C(changed_extensions) and C(skipped_extensions) of the merge.
+  returned: when an image or a setting names sysexts
+  type: dict
+confext:
+  description: The same for confexts.
+  returned: when an image or a setting names confexts
+  type: dict
+"""
+
+from typing import Any
+
+from ansible.module_utils.basic import AnsibleModule
+
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._payload.options import DOWNLOAD_OPTIONS
+from ..module_utils._sysext.configure import configure
+from ..module_utils._sysext.options import KIND_OPTION, MERGE_OPTIONS, MOUNT_OPTIONS, SELECTION_OPTIONS
+
+_UNITS_OPTION: dict[str, Any] = {"restart_units": {"type": "list", "elements": "str", "default": []}}
+_IMAGE_OPTIONS = {
+    "name": {"type": "str", "required": True},
+    "state": {"type": "str", "default": "present", "choices": ["present", "masked", "absent"]},
+    **{name: {"type": "str"} for name in ("url", "src", "checksum", "uploaded")},
+    **KIND_OPTION,
+    **_UNITS_OPTION,
+}
+_SETTINGS = {"state": {"type": "str", "choices": ["merged", "unmerged"]}, **SELECTION_OPTIONS, **MOUNT_OPTIONS}
+
+
+def main() -> None:
+    module = AnsibleModule(
+        argument_spec={
+            "images": {"type": "list", "elements": "dict", "options": _IMAGE_OPTIONS},
+            "sysext": {"type": "dict", "options": _SETTINGS},
+            "confext": {"type": "dict", "options": _SETTINGS},
+            "persist": {"type": "bool", "default": True},
+            **_UNITS_OPTION,
+            **MERGE_OPTIONS,
+            **DOWNLOAD_OPTIONS,
+            **ROOT_OPTION,
+            **LOCK_OPTION,
+        },
+        supports_check_mode=True,
+    )
+    run_module(module, lambda machine: configure(machine, module.params, check_mode=module.check_mode))
+
+
+if __name__ == "__main__":
+    main()

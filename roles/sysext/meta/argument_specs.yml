@@ -1,0 +1,89 @@
+---
+argument_specs:
+  main:
+    short_description: Install, mask and merge system and configuration extensions
+    version_added: 1.0.0
+    author: The imagefleet.linux contributors
+    description:
+      - Brings a host's extensions in line with these variables, and makes systemd merge them in the same way at boot.
+      - It does nothing unless O(sysext_images), O(sysext_confext) or one of the merge settings is defined.
+        A merge setting that is not defined stays as it is on the host.
+      - It registers C(sysext_result), with the return values of M(imagefleet.linux.sysext_configure).
+    options:
+      sysext_images:
+        description:
+          - The extensions to install, remove or mask. Others on the host stay, and are merged too.
+          - An empty list merges the sysexts that are there.
+        type: list
+        elements: dict
+        options:
+          name:
+            description: The extension's name, without C(.raw).
+            type: str
+            required: true
+          kind:
+            description: V(sysext), unless it is a V(confext).
+            type: str
+            choices: [sysext, confext]
+          state:
+            description: V(present), unless it is to be V(masked) or V(absent).
+            type: str
+            choices: [present, masked, absent]
+          url:
+            description: Where the host downloads the image, which may be compressed.
+            type: str
+          src:
+            description: The image as a file on the controller, which may be compressed.
+            type: str
+          checksum:
+            description: The SHA-256 of the file as it is served. Required for a URL.
+            type: str
+          restart_units:
+            description: Units to restart when this extension comes, goes or changes.
+            type: list
+            elements: str
+      sysext_state:
+        description: Whether the sysexts are merged. V(merged) if it is not defined.
+        type: str
+        choices: [merged, unmerged]
+      sysext_mutable:
+        description: >-
+          The mutable mode of C(/usr) and C(/opt): V(no), V(auto), V(yes), V(import), V(ephemeral) or
+          V(ephemeral-import).
+        type: raw
+      sysext_noexec:
+        description: Forbid running programs from C(/usr) and C(/opt) while sysexts are merged.
+        type: bool
+      sysext_force:
+        description: Merge sysexts whose release data does not fit the host.
+        type: bool
+      sysext_image_policy:
+        description: What protection sysext images must have, such as V(root=signed+absent:usr=signed+absent).
+        type: str
+      sysext_confext:
+        description: The settings C(state), C(mutable), C(noexec), C(force) and C(image_policy) for confexts.
+        type: dict
+      sysext_persist:
+        description: Make systemd bring about the same state at boot.
+        type: bool
+        default: true
+      sysext_reload:
+        description: Reload the service manager when an extension asks for it, and before units restart.
+        type: bool
+        default: true
+      sysext_fail_on_broken:
+        description: Fail if an extension on the host is broken, instead of skipping it with a warning.
+        type: bool
+        default: false
+      sysext_restart_units:
+        description: Units to restart when any extension comes, goes or changes.
+        type: list
+        elements: str
+        default: []
+      sysext_download:
+        description: Download options of M(imagefleet.linux.sysext_configure), such as C(proxy) or C(ca_path).
+        type: dict
+        default: {}
+      sysext_root:
+        description: The directory to treat as the host's root. By default C(sysupdate_root), or else V(/).
+        type: path
