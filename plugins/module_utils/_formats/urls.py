@@ -49,7 +49,14 @@ def origin_of(url: str) -> tuple[str, str, int]:
 
 def join_url(folder: str, name: str) -> str:
     path, mark, query = folder.partition("?")
-    return f"{path.rstrip('/')}/{quote(name, errors='surrogateescape')}{mark}{query}"
+    return f"{path.rstrip('/')}/{_quote_name(name)}{mark}{query}"
+
+
+def folder_of(url: str, name: str) -> str | None:
+    """The reverse of `join_url`, or None if the URL does not end in that name."""
+    path, mark, query = url.partition("?")
+    tail = "/" + _quote_name(name)
+    return path.removesuffix(tail) + mark + query if path.endswith(tail) else None
 
 
 def request_target(url: str) -> str:
@@ -68,3 +75,7 @@ def authorization_in(url: str) -> str | None:
     if parts.username is None:
         return None
     return basic_authorization(unquote(parts.username), unquote(parts.password or ""))
+
+
+def _quote_name(name: str) -> str:
+    return quote(name, safe="/=", errors="surrogateescape")

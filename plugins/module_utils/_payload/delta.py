@@ -67,7 +67,8 @@ def _write(job: Job, index_sha256: str, seeds: list[Region]) -> Written | None:
     probe = Fetch(network, index_addresses, span=(0, HEADER_SIZE), is_counted=False)
     header = parse_header(probe.read(HEADER_SIZE), str(probe.served_by))
     is_copy = header.image_sha256 == payload.sha256
-    whole_cost = (network.head(network.settings.addresses(payload))[0] or header.image_size) - job.record.bytes_copied
+    head = network.head(network.settings.addresses(payload))
+    whole_cost = ((head and head.size) or header.image_size) - job.record.bytes_copied
     if not (job.decompress or is_copy) or (probe.total or 0) + 4 * _REQUEST_COST >= whole_cost:
         return None
     fetch = Fetch(network, index_addresses)

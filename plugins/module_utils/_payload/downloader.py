@@ -61,6 +61,7 @@ class Downloader:
         return self._listings[key]
 
     def sizes(self, payload: Payload, *, decompress: bool) -> Sizes:
+        """An unknown size is None. A payload that cannot be fetched at all raises download_failed."""
         from .sizes import measure
 
         if (payload, decompress) not in self._sizes:

@@ -9,6 +9,7 @@ import stat
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from .._system.http import HttpClient, HttpSettings
@@ -19,6 +20,11 @@ _READ_SIZE = 1 << 20
 # TLS hands over 16 KiB at a time, which is too little to be worth waking other threads for.
 _GATHER_SIZE = 128 << 10
 _STALLED_BYTES_PER_SECOND = 30
+
+
+class Head(NamedTuple):
+    size: int | None
+    has_ranges: bool
 
 
 class Network:
@@ -83,16 +89,16 @@ class Network:
     def note_failure(self, address: Address) -> None:
         self._failed_at[_server(address)] = time.monotonic()
 
-    def head(self, addresses: list[Address]) -> tuple[int | None, bool]:
-        """A file's size, and whether its server announces ranges. Each place is asked once."""
+    def head(self, addresses: list[Address]) -> Head | None:
+        """Each place is asked once. None if all refuse."""
         for address in self.in_order(addresses):
             try:
                 with contextlib.closing(self.open(address, "HEAD")) as response:
-                    return content_length(response), "bytes" in response.headers.get("accept-ranges", "")
+                    return Head(content_length(response), "bytes" in response.headers.get("accept-ranges", ""))
             except DownloadError as error:
                 if error.is_transient:
                     self.note_failure(address)
-        return None, False
+        return None
 
     def close(self) -> None:
         self._client.close()

@@ -11,7 +11,7 @@ from .._system.keyring import load_keyring
 from .._system.machine import Machine
 from .._system.signature import MAX_SIGNATURE_SIZE, SignatureMismatchError, verify_signature
 from .._system.transport import DownloadError
-from .fetch import Fetch, FileChangedError, pause
+from .fetch import Fetch, pause
 from .network import Network
 from .settings import Address
 
@@ -67,7 +67,7 @@ class ManifestReader:
         for attempt in range(min(_MISMATCH_RETRIES, self._network.settings.retries)):
             try:
                 return self._read_once(folder, verify, keep_signature, headers)
-            except (SignatureMismatchError, FileChangedError):
+            except SignatureMismatchError:
                 pause(attempt + 1)
                 headers = {"Cache-Control": "no-cache"}
         return self._read_once(folder, verify, keep_signature, headers)

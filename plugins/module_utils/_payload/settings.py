@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import quote
 
 from .._errors import FleetError
-from .._formats.urls import authorization_in, basic_authorization, join_url, origin_of, printable_url
+from .._formats.urls import authorization_in, basic_authorization, folder_of, join_url, origin_of, printable_url
 from .options import DOWNLOAD_OPTIONS
 from .values import Payload
 
@@ -71,11 +71,10 @@ class Settings:
         """Where to look for a payload, or for a side file of its repository."""
         if "://" not in payload.location or payload.location.startswith("/"):
             return [Address(os.path.abspath(payload.location))]
-        path, mark, query = payload.location.partition("?")
-        name = quote(payload.name, errors="surrogateescape")
-        if not path.endswith("/" + name):
+        repository = folder_of(payload.location, payload.name)
+        if repository is None:
             return [_address(payload.location, self._authorization)]
-        return [folder.join(side_file or payload.name) for folder in self.folders(path[: -len(name)] + mark + query)]
+        return [folder.join(side_file or payload.name) for folder in self.folders(repository)]
 
 
 def _as_url(url_or_path: str) -> str:

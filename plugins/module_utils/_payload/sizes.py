@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+
 from .._errors import FleetError
 from .._formats.delta_index import HEADER_SIZE, parse_header, side_file_names
 from .compression import MAGIC_SIZE, compression_of
 from .fetch import Fetch
-from .network import Network
+from .network import Head, Network
 from .settings import Address
 from .values import Payload, Sizes
 from .xz import xz_size
@@ -15,7 +17,7 @@ from .xz import xz_size
 def measure(network: Network, payload: Payload, *, decompress: bool, has_index: bool) -> Sizes:
     """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
     addresses = network.settings.addresses(payload)
-    size, has_ranges = network.head(addresses)
+    size, has_ranges = network.head(addresses) or _head_by_get(network, addresses)
     if not decompress or size == 0:
         return Sizes(size, size)
     if size is None or not has_ranges:
@@ -32,6 +34,14 @@ def measure(network: Network, payload: Payload, *, decompress: bool, has_index: 
     except FleetError:
         pass
     return Sizes(size, None)
+
+
+def _head_by_get(network: Network, addresses: list[Address]) -> Head:
+    """Some servers mishandle HEAD. If GET fails too, the run ends here, before an old version has made room."""
+    fetch = Fetch(network, addresses, is_counted=False)
+    with contextlib.closing(fetch.chunks()) as chunks:
+        next(chunks, None)
+    return Head(fetch.total, has_ranges=False)
 
 
 def _read(network: Network, addresses: list[Address], start: int, end: int) -> bytes:

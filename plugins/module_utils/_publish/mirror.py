@@ -77,7 +77,7 @@ def _choose(hashes: dict[str, str], params: Mapping[str, Any]) -> set[str]:
     for version in sort_versions(wanted - set(version_of.values())):
         similar = closest(version, version_of.values())
         raise FleetError(
-            "version_not_found",
+            "version_unavailable",
             f"{url} has no file of version {version} that matches the patterns",
             hint=f"It has {', '.join(similar)}." if similar else "",
         )

@@ -33,7 +33,7 @@ def test_the_copy_is_exact_and_a_host_trusts_it(repository, options, site, signe
     run_module("sysupdate_publish", path=repository.path, signing_key=signer.key_id, gnupg_home=signer.home, delta=True)
     result = check_apply_twice("sysupdate_mirror", Host(tmp_path / "site").snapshot, **options)
     assert visible(site) == visible(repository.path)
-    assert sorted(repository.downloads()) == sorted(name.replace("=", "%3D") for name in result["fetched"])
+    assert sorted(repository.downloads()) == result["fetched"]
     repository.close()
     installed = client.install(repository.url, "os_1.9.raw.xz", mirrors=[{"url": str(site)}], mirror_fallback=False)
     assert installed == b"os_1.9.raw.xz"

@@ -75,7 +75,13 @@ def test_sizes_of_compressed_and_missing_payloads(client, nginx, repository):
         assert downloader.sizes(payloads["image.xz"], decompress=True) == Sizes(size, 5000)
         assert downloader.sizes(payloads["image.xz"], decompress=False) == Sizes(size, size)
         assert downloader.sizes(payloads["image.gz"], decompress=True).installed is None
-        assert downloader.sizes(payloads["gone"], decompress=True) == Sizes(None, None)
+        assert "404" in refusal("download_failed", downloader.sizes, payloads["gone"], decompress=True)
+
+
+def test_sizes_from_a_server_that_refuses_head(client, nginx):
+    with client.downloader() as downloader:
+        payloads = downloader.listing(nginx("if ($request_method = HEAD) { return 404; }").url, verify=True)
+        assert downloader.sizes(payloads["image"], decompress=True) == Sizes(len(IMAGE), None)
 
 
 @pytest.mark.parametrize("name", ["image", "image.gz"])

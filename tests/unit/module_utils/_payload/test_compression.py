@@ -18,7 +18,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values i
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.xz import xz_size
 from ansible_collections.imagefleet.linux.plugins.module_utils._system import libzstd
 from support.downloads import MIB, OLD, Client, noise, sha256, text_like
-from support.tools import require, run
+from support.tools import require, require_root, run
 
 IMAGE = text_like(300_001) + bytes(MIB + 77) + noise(300_000) + bytes(600_000)
 
@@ -165,6 +165,17 @@ def test_zeros_are_written_where_no_hole_can_be_punched(client, mount, tmp_path)
     mount("-t", "ramfs", "ramfs", file.parent)
     file.write_bytes(OLD * 3 * MIB)
     assert client.install_bytes(IMAGE, destination=Destination(str(file), 512, 3 * MIB - 512, "a slot")) == IMAGE
+
+
+def test_old_bytes_never_show_through_on_a_block_device(client):
+    require_root()
+    device = run("losetup", "--find", "--show", client.disk).stdout.strip()
+    try:
+        slot = Destination(device, client.slot.offset + 512, client.slot.capacity - 512, "a partition")
+        assert client.install_bytes(FORMS["xz blocks"](IMAGE), destination=slot) == IMAGE
+    finally:
+        run("losetup", "--detach", device)
+    assert client.disk.read_bytes()[slot.offset - 1 :].startswith(OLD + IMAGE + OLD)
 
 
 @pytest.mark.parametrize("form", ["xz", "xz blocks"])
