@@ -1,0 +1,10 @@
+---
+sysupdate_root: /
+sysupdate_keys: []
+sysupdate_keep_vendor_keys: true
+sysupdate_transfers: []
+sysupdate_component_features: {}
+sysupdate_allow_unknown_features: false
+sysupdate_update_components: false
+sysupdate_merge: true
+sysupdate_download: {}

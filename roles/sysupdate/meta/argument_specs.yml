@@ -1,0 +1,60 @@
+---
+argument_specs:
+  main:
+    short_description: Make a host's signing keys, definitions and features match its variables
+    version_added: 1.0.0
+    author: The imagefleet.linux contributors
+    description:
+      - Fetches the features that are on for the version that the host runs, removes those that are off,
+        and merges them where they are extensions. It never moves the OS to another version.
+      - It registers C(sysupdate_result), with the return values of M(imagefleet.linux.sysupdate_configure).
+    options:
+      sysupdate_features:
+        description:
+          - A list turns exactly these features on; V([]) turns all off.
+          - A mapping of names to booleans touches only those that it names.
+          - Undefined or null leaves features alone.
+        type: raw
+      sysupdate_component_features:
+        description: The same for components, by the name of the component.
+        type: dict
+        default: {}
+      sysupdate_allow_unknown_features:
+        description: Accept features that the host does not know, such as one that the next version brings.
+        type: bool
+        default: false
+      sysupdate_transfers:
+        description:
+          - Definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
+            With C(kind=feature) an entry defines a feature.
+        type: list
+        elements: dict
+        default: []
+      sysupdate_keys:
+        description:
+          - The public keys to trust. Each is a file on the controller, binary or armoured, or the armoured text itself.
+          - They replace the keyring in C(/etc/systemd). An empty list leaves it alone.
+        type: list
+        elements: str
+        default: []
+      sysupdate_keep_vendor_keys:
+        description: Go on trusting the keyring in C(/usr/lib/systemd) beside O(sysupdate_keys).
+        type: bool
+        default: true
+      sysupdate_update_components:
+        description: V(true) updates every component to its newest version, and a list those that it names.
+        type: raw
+        default: false
+      sysupdate_merge:
+        description: Refresh the merged extensions, once, after all files are in place.
+        type: bool
+        default: true
+      sysupdate_download:
+        description:
+          - Download options of M(imagefleet.linux.sysupdate_configure), such as C(mirrors), C(proxy) or C(keyring).
+        type: dict
+        default: {}
+      sysupdate_root:
+        description: The directory to treat as the host's root file system.
+        type: path
+        default: /

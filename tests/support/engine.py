@@ -1,0 +1,86 @@
+"""The update engine in this process, for tests that make many runs. The modules have tests of their own."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.describe import describe
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
+from support.downloads import run_program
+from support.systemd import run_systemd
+
+QUICK = {"download_retries": 0, "http_backend": "builtin"}
+
+
+def machine_of(host, warnings=None):
+    return Machine(Root(str(host.root)), run_program, (warnings if warnings is not None else []).append)
+
+
+def update(host, *, check_mode=False, **options):
+    warnings = []
+    options = {name: str(value) if isinstance(value, Path) else value for name, value in options.items()}
+    return {**_update(machine_of(host, warnings), {**QUICK, **options}, check_mode=check_mode), "warnings": warnings}
+
+
+def info(host, **options):
+    warnings = []
+    return {**describe(machine_of(host, warnings), {**QUICK, **options}), "warnings": warnings}
+
+
+def refused(host, code, *, call=update, unchanged=True, **options):
+    """Returns the message. Unless told otherwise, no file of the host may have changed."""
+    before = host.snapshot()
+    with pytest.raises(FleetError) as caught:
+        call(host, **options)
+    assert caught.value.code == code, caught.value
+    if unchanged:
+        assert _files(host.snapshot()) == _files(before)
+    return str(caught.value)
+
+
+def steps(result):
+    return [f"{action['action']} {action['name']}" for action in result["actions"]]
+
+
+def define_file(host, url, name="50-a", *, pattern="a_@v.raw", source=None, transfer=None, directory=None, **target):
+    """A transfer from `url` to files in /srv."""
+    return host.define(
+        name,
+        transfer=transfer,
+        source={"Type": "url-file", "Path": url, "MatchPattern": source or pattern},
+        target={"Type": "regular-file", "Path": "/srv", "MatchPattern": pattern, **target},
+        **({"directory": directory} if directory else {}),
+    )
+
+
+def define_slots(host, url, name="50-os", *, source="os_@v.raw", transfer=None, **target):
+    """A transfer from `url` to partitions of the type linux-generic."""
+    defaults = {
+        "Type": "partition",
+        "Path": "/disk.img",
+        "MatchPattern": "os_@v",
+        "MatchPartitionType": "linux-generic",
+    }
+    source = {"Type": "url-file", "Path": url, "MatchPattern": source}
+    return host.define(name, transfer=transfer, source=source, target={**defaults, **target})
+
+
+def sysupdate(host, *arguments, keyring="", check=True):
+    """Real systemd-sysupdate on the same host."""
+    environment = {"SYSTEMD_ESP_PATH": "/efi", "SYSTEMD_RELAX_ESP_CHECKS": "1"}
+    command = ("systemd-sysupdate", f"--root={host.root}", *arguments)
+    return run_systemd(*command, share=host.root.parent, keyring=keyring, env=environment, check=check)
+
+
+def sysupdate_lists(host, keyring):
+    """The assessment of each version, as systemd-sysupdate prints it."""
+    lines = sysupdate(host, "list", "--no-legend", keyring=keyring).stdout.splitlines()
+    return dict(re.search(r"([\w.]+) .* (\S+)$", line.rstrip()).groups() for line in lines)
+
+
+def _files(snapshot):
+    return {path: content for path, content in snapshot.items() if content is not None}
