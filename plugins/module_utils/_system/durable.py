@@ -68,6 +68,9 @@ def write_symlink(path: str, destination: str) -> None:
 
 def rename(old: str, new: str) -> None:
     os.rename(old, new)
+    # On FAT the new entry has no size or first cluster until the file itself is synced again.
+    if not os.path.islink(new) and os.access(new, os.R_OK):
+        sync_path(new)
     sync_path(os.path.dirname(new))
     if os.path.dirname(old) != os.path.dirname(new):
         sync_path(os.path.dirname(old))
