@@ -56,7 +56,8 @@ class Host:
     def __init__(self, root, *, version="1", keyring=None):
         self.root = Path(root)
         self.disk = Disk(self.root / "disk.img")
-        self.boot(version)
+        if version:
+            self.boot(version)
         if keyring:
             self.write("/etc/systemd/import-pubring.gpg", Path(keyring).read_bytes())
 

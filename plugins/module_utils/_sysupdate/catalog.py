@@ -16,7 +16,7 @@ from .._system.root import Root
 from .host_specifiers import host_specifiers
 from .reading import Reader, Values
 from .rendering import plain_name, render_definition
-from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting
+from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting, strictly
 from .transfers import Transfer, build_transfer
 
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
@@ -129,7 +129,7 @@ class Catalog:
         origin = f"inline transfer {name}"
         settings = {key: value for key, value in options.items() if key != "name"}
         text = render_definition(settings, TRANSFER_SETTINGS, origin, self.machine.warn)
-        return f"{name}.transfer", None, self.parse([(origin, text)], TRANSFER_SETTINGS)
+        return f"{name}.transfer", None, self.parse([(origin, text)], strictly(TRANSFER_SETTINGS))
 
     def _is_masked(self, path: str) -> bool:
         return self.tree.read(path) in (Special.MASK, b"")

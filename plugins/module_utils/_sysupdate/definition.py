@@ -11,7 +11,7 @@ from .._system.lock import host_lock
 from .._system.machine import Machine
 from .catalog import Catalog
 from .rendering import plain_name, render_definition
-from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS
+from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, strictly
 from .transfers import build_transfer
 
 KINDS = {"transfer": TRANSFER_SETTINGS, "feature": FEATURE_SETTINGS}
@@ -47,6 +47,7 @@ def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, An
         _refuse_hiding_old_names(catalog, path)
         settings = _with_partition_type(settings)
     content = render_definition(settings, KINDS[kind], path, machine.warn, is_drop_in=is_drop_in)
+    catalog.parse([(path, content)], strictly(KINDS[kind]))
     catalog = catalog.edited({path: content})
     # Read back with all its drop-ins, the file must be one that an update would accept.
     main_path = catalog.tree.find(catalog.directories, f".{kind}").get(main_name)
@@ -54,8 +55,6 @@ def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, An
         values = catalog.read(main_path, KINDS[kind])
         if kind == "transfer":
             build_transfer(main_name, main_path, values, (), machine.warn)
-    else:
-        catalog.parse([(path, content)], KINDS[kind])
     if "%" in str(settings.get("min_version") or ""):
         machine.warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
     return path, catalog.tree

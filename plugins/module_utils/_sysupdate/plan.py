@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._errors import FleetError
-from .._formats.versions import compare_versions, newest_version
-from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Seal, holding_of
+from .._formats.versions import compare_versions
+from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Seal
 from .eviction import Eviction
 from .holdings import Holding
 from .inventory import Inventory
@@ -40,8 +40,7 @@ def plan_install(
 
     actions = schedule(inventory, acquires, eviction)
     # Removing comes before naming, so that a rerun after a crash still finds work to do and finishes both.
-    # Only what a symlink points at waits until the link has moved.
-    actions += eviction.take(removal for removal in eviction.marked() if not _awaits_link(removal))
+    actions += eviction.take(eviction.marked())
     for holding in holdings:
         own = [acquire for acquire in acquires if acquire.part.holding is holding]
         actions += [Name(acquire.part, acquire.slot, stage=False) for acquire in own]
@@ -49,7 +48,7 @@ def plan_install(
         unsealed = [instance for instance in holding.having("installed") if instance.unsealed]
         actions += [Seal(holding, instance) for instance in unsealed if any(map(instance.is_version, versions))]
         actions += _link(holding, versions[-1], acquires) if versions else []
-    return _finished(inventory, actions + eviction.take(eviction.marked()))
+    return _finished(inventory, actions)
 
 
 def plan_stage(inventory: Inventory, version: str, parts: Sequence[Part]) -> list[Action]:
@@ -72,9 +71,6 @@ def plan_stage(inventory: Inventory, version: str, parts: Sequence[Part]) -> lis
 def plan_removal(inventory: Inventory, version: str) -> list[Action]:
     eviction = Eviction(inventory)
     eviction.mark_leftovers(())
-    links: list[Action] = []
-    others = [other for other in inventory.versions("installed") if compare_versions(other, version)]
-    fallback = newest_version(other for other in others if inventory.has_all(other, "installed"))
     for holding in inventory.holdings:
         for instance in holding.having("installed", "pending"):
             if not instance.is_version(version):
@@ -82,9 +78,7 @@ def plan_removal(inventory: Inventory, version: str) -> list[Action]:
             if reason := inventory.protection(holding, instance):
                 raise FleetError("version_protected", f"{instance.name} cannot be removed: it is {reason}")
             eviction.mark(holding, instance)
-            if fallback and instance == holding.linked():
-                links += _link(holding, fallback, ())
-    return _finished(inventory, links + eviction.take(eviction.marked()))
+    return _finished(inventory, eviction.take(eviction.marked()))
 
 
 def plan_vacuum(inventory: Inventory) -> list[Action]:
@@ -96,10 +90,6 @@ def plan_vacuum(inventory: Inventory) -> list[Action]:
             eviction.mark(holding, pending)
         eviction.mark_surplus(holding, spare_linked=True)
     return _finished(inventory, eviction.take(eviction.marked()))
-
-
-def _awaits_link(removal: Remove) -> bool:
-    return removal.holding.transfer.enabled and removal.instance == removal.holding.linked()
 
 
 def _link(holding: Holding, version: str, acquires: Sequence[Acquire]) -> list[Action]:
@@ -124,16 +114,25 @@ def _link(holding: Holding, version: str, acquires: Sequence[Acquire]) -> list[A
 
 
 def _finished(inventory: Inventory, actions: Sequence[Action]) -> list[Action]:
-    """Repairs damaged tables first, and drops a symlink before what it points at."""
-    damaged = {holding.location: holding for holding in inventory.enabled if holding.table and holding.table.damaged}
+    """Repairs damaged tables first, and moves a symlink away before what it points at is removed."""
+    damaged = {one.location: one for one in inventory.holdings if one.table and one.table.damaged and one.instances}
     finished: list[Action] = [RepairTable(holding) for holding in damaged.values()]
-    moved = set()
+    left = inventory.after_removing([action.instance for action in actions if isinstance(action, Remove)])
     for action in actions:
-        holding = holding_of(action)
-        link = holding.link.path if holding.link else None
-        if isinstance(action, Relink):
-            moved.add(link)
-        elif isinstance(action, Remove) and link not in moved and action.instance == holding.linked():
-            finished.append(Relink(holding, None))
+        if isinstance(action, Remove):
+            finished += [
+                _fallback_link(holding, remains, left)
+                for holding, remains in zip(inventory.holdings, left.holdings)
+                if (linked := holding.linked()) and linked.place == action.instance.place
+            ]
         finished.append(action)
     return finished
+
+
+def _fallback_link(holding: Holding, remains: Holding, left: Inventory) -> Relink:
+    """To the newest version that stays, a whole one if there is any."""
+    staying = remains.having("installed") if holding.transfer.enabled else []
+    if not staying:
+        return Relink(holding, None)
+    newest = sorted(staying, key=lambda instance: left.has_all(instance.version, "installed"))[-1]
+    return Relink(holding, newest.node, newest.version)

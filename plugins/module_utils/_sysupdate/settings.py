@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 from uuid import UUID
 
@@ -47,6 +47,11 @@ class Setting:
     def option(self) -> str:
         """The key in snake case."""
         return re.sub("(?<=[a-z])(?=[A-Z])", "_", self.key.removeprefix("X-")).lower()
+
+
+def strictly(settings: Sequence[Setting]) -> list[Setting]:
+    """For values from a playbook, which its author can put right."""
+    return [replace(setting, guard=True) for setting in settings]
 
 
 def is_plain_name(name: str) -> bool:

@@ -1,0 +1,109 @@
+"""Cuts the power at every step of each job. support/power_cut.py has the model."""
+
+import errno
+import re
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate import survey
+from support.host import Host
+from support.power_cut import Recorder
+from support.scenes import JOBS, prepare
+from support.tools import CHECKOUT
+
+
+def record(host, job):
+    with Recorder(host.root).recording() as recorder:
+        job(host)
+    assert recorder.saw_everything()
+    return recorder
+
+
+def crashed_hosts(tmp_path, recorder, **options):
+    for state in recorder.crash_states(**options):
+        state.build(tmp_path / "crashed")
+        yield Host(tmp_path / "crashed", version=None)
+        shutil.rmtree(tmp_path / "crashed")
+
+
+def documented_count(name):
+    page = (CHECKOUT / "docs/trust.md").read_text()
+    return int(re.search(rf"^\| {name} \| (\d+) \|", page, re.MULTILINE)[1])
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path, host, repository, name):
+    scene, job = prepare(host, repository, name)
+    before = scene.outcome(host)
+    recorder = record(host, job)
+    finished = scene.outcome(host)
+    assert finished != before
+    host.disk.assert_sound()
+    count = 0
+    for crashed in crashed_hosts(tmp_path, recorder):
+        scene.assert_invariants(crashed)
+        repository.requests.clear()
+        job(crashed)
+        scene.assert_invariants(crashed)
+        assert scene.outcome(crashed) == finished
+        assert name != "commit" or not repository.requests
+        count += 1
+    assert count == documented_count(name)
+
+
+@pytest.mark.parametrize(
+    ("files", "complaint"),
+    [
+        (("disk.py",), "sfdisk|lacks its|unverified"),
+        (("durable.py",), "lacks its|dangles|unverified"),
+        (("sink.py", "acquire.py"), "unverified"),
+    ],
+)
+def test_a_missing_sync_is_noticed(tmp_path, host, repository, files, complaint):
+    scene, job = prepare(host, repository, "update")
+    recorder = record(host, job)
+    with pytest.raises(AssertionError, match=complaint):
+        for crashed in crashed_hosts(tmp_path, recorder, without_syncs_from=files):
+            scene.assert_invariants(crashed)
+
+
+def test_a_swapped_install_order_is_noticed(tmp_path, host, repository, monkeypatch):
+    scene, job = prepare(host, repository, "update")
+    read_inventory = survey.read_inventory
+
+    def reversed_inventory(*arguments):
+        inventory = read_inventory(*arguments)
+        return replace(inventory, holdings=inventory.holdings[::-1])
+
+    monkeypatch.setattr(survey, "read_inventory", reversed_inventory)
+    with pytest.raises(AssertionError, match=r"boot entry kernel \d lacks"):
+        for crashed in crashed_hosts(tmp_path, record(host, job)):
+            scene.assert_invariants(crashed)
+
+
+@pytest.mark.parametrize(("name", "error"), [("update", errno.EIO), ("update into a spare slot", errno.ENOSPC)])
+def test_a_failure_of_any_one_call_loses_nothing(tmp_path, host, repository, name, error):
+    scene, job = prepare(host, repository, name)
+    shutil.copytree(host.root, tmp_path / "start", symlinks=True)
+    calls = record(host, job).calls
+    finished = scene.outcome(host)
+    # A file system that is said to be full does need the room of the old version.
+    scene.spare = False
+    failures = 0
+    for number in range(1, calls + 1):
+        shutil.rmtree(host.root)
+        shutil.copytree(tmp_path / "start", host.root, symlinks=True)
+        try:
+            with Recorder(host.root, fail_at=number, error=error).recording():
+                job(host)
+        except (FleetError, OSError) as failure:
+            assert str(host.root) in str(failure)
+            failures += 1
+            scene.assert_invariants(host)
+            job(host)
+        scene.assert_invariants(host)
+        assert scene.outcome(host) == finished
+    assert failures > calls // 3
