@@ -19,6 +19,7 @@ from ..plugin_utils._rollout.journey import Journey
 from ..plugin_utils._rollout.records import HostRecord, Store
 from ..plugin_utils._rollout.report import is_clean
 from ..plugin_utils._rollout.settings import HostSettings, read_host_settings
+from ..plugin_utils._rollout.summary import plain
 
 _FLEET_STEPS = ("pin", "plan", "admit", "plan_return", "report")
 
@@ -38,6 +39,8 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             host = store.host(variables["inventory_hostname"])
             if step == "conclude":
                 return self._conclude(host)
+            if host.outcome and step in ("rehearse", "stage"):
+                return {"changed": False}
             result: dict[str, Any] = {}
             host.changed = False
             with preparation.ending_on_failure(host):
@@ -74,6 +77,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         host.domain = str(values["domain"]) if values["failure_domain"] else None
         settings = read_host_settings(values, [place for place in places if place])
         remote = ActionRemote(self, variables, host, settings.module_options, Display().display)
+        result: dict[str, Any] = {}
         if step == "survey":
             self._check_task_files(settings)
             host.windows, host.timezone = values["windows"] or [], values["timezone"]
@@ -88,16 +92,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             journey = Journey(host, settings, remote, forks=variables.get("ansible_forks", constants.DEFAULT_FORKS))
             failure = self._task.args.get("failure")
             message = ": ".join(str(part) for part in failure.values() if part) if failure else None
-            hook = journey.start() if step == "start" else journey.resume(message)
-            if hook:
-                version = journey.bad_version if hook.boot_state == "bad" else host.to_version
-                context = {
-                    "boot_state": hook.boot_state,
-                    "version": version,
-                    "previous_version": journey.previous_version,
-                }
-                return {"tasks": hook.path, "title": hook.title, "context": {**context, "going_back": host.going_back}}
-        return {}
+            if hook := journey.start() if step == "start" else journey.resume(message):
+                result = {"tasks": hook.path, "title": hook.title, "context": journey.context(hook)}
+        return {**result, "ansible_facts": remote.facts} if remote.facts else result
 
     def _check_task_files(self, settings: HostSettings) -> None:
         """Ansible ends the whole play on a file it cannot parse, which must not happen in mid-trial."""
@@ -117,4 +114,4 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         if is_clean(host, self._task.args["settings"]["mode"]):
             return result
         message = f"{host.outcome.replace('_', ' ')}: {host.reason}"
-        return {**result, "failed": True, "msg": message, "error": host.error or host.outcome}
+        return {**result, "failed": True, "msg": plain(message), "error": host.error or host.outcome}

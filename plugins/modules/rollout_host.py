@@ -109,16 +109,29 @@ notes:
   elements: str
 """
 
+from typing import Any
+
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
 from ..module_utils._rollout.engine import Cores
 from ..module_utils._rollout.steps import take_step
-from ..module_utils._sysext.describe import describe as describe_extensions
-from ..module_utils._sysext.merge import merge
 from ..module_utils._sysupdate.describe import describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._sysupdate.update import update
+
+
+# A host compiles all that a module imports on every run, and most steps need no extension code.
+def describe_extensions(*arguments: Any) -> dict[str, Any]:
+    from ..module_utils._sysext.describe import describe
+
+    return describe(*arguments)
+
+
+def merge(*arguments: Any) -> dict[str, Any]:
+    from ..module_utils._sysext.merge import merge
+
+    return merge(*arguments, check_mode=False)
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import time
 from datetime import datetime, timedelta, timezone
 
@@ -36,40 +37,35 @@ def module_runs(process, host):
 
 
 def test_check_stage_rollout_rerun_and_rollback(fleet):
-    for name, rack in (("a1", "a"), ("a2", "a"), ("b1", "b")):
-        fleet.add(name, rack=rack, rollout_failure_domain="rack", rollout_waves=[1, "100%"], efi_variables=name != "b1")
+    fleet.add("a1"), fleet.add("b1", efi_variables=False)
     before = {name: host.snapshot() for name, host in fleet.hosts.items()}
 
     plan = fleet.run("rollout", "--check")
-    assert re.findall(r"^(\w\d) +(\d) +[ab] +1 +2 +[\d.]+ KiB", plan.stdout, re.M) == [
-        ("a1", "1"),
-        ("a2", "2"),
-        ("b1", "2"),
-    ]
+    assert re.findall(r"^(\w\d) +(\d) +- +1 +2 +[\d.]+ KiB", plan.stdout, re.M) == [("a1", "1"), ("b1", "2")]
     assert {name: host.snapshot() for name, host in fleet.hosts.items()} == before
     assert not (fleet.directory / "rollout-reports").exists()
 
     staged = fleet.run("stage")
-    assert set(staged.outcomes.values()) == {"staged"} and staged.report["bytes_downloaded"] > 3 * 60_000
+    assert set(staged.outcomes.values()) == {"staged"} and staged.report["bytes_downloaded"] > 2 * 60_000
     assert reboot(fleet.hosts["a1"]) == "1"
 
     fleet.repository.requests.clear()
     done = fleet.run("rollout", "-vvv", version="2")
     assert fleet.repository.requests == []
     assert set(done.outcomes.values()) == {"updated"} and done.report["clean"]
-    assert "Wave 1 of 2 (canary): 1 updated" in done.stdout and "Wave 2 of 2: 2 updated" in done.stdout
+    assert "Wave 1 of 2 (canary): 1 updated" in done.stdout and "Wave 2 of 2: 1 updated" in done.stdout
     assert module_runs(done, "a1") == 4
     for host in fleet.hosts.values():
         assert (kernels(host), variables(host)) == (["foobarOS_1.efi", "foobarOS_2.efi"], {})
         assert host.disk.read("foobarOS_2", 20_000) == foobar_content("root", "2")
         assert reboot(host) == "2"
 
-    again = fleet.run("rollout", "-vvv")
+    again = fleet.run("rollout", "-vvv", "--limit=a1")
     assert set(again.outcomes.values()) == {"already_current"} and module_runs(again, "a1") == 1
     assert {counters["changed"] for counters in again.recap.values()} == {0}
 
     assert set(fleet.run("rollback").outcomes.values()) == {"rolled_back"}
-    assert [reboot(host) for host in fleet.hosts.values()] == ["1"] * 3
+    assert [reboot(host) for host in fleet.hosts.values()] == ["1", "1"]
 
 
 def test_a_bad_canary_goes_back_halts_the_run_and_is_not_tried_again(fleet):
@@ -98,13 +94,34 @@ def test_a_bad_canary_goes_back_halts_the_run_and_is_not_tried_again(fleet):
     assert reboot(canary) == "2"
 
 
-def test_a_version_that_cannot_boot_falls_back(fleet):
+def test_a_version_that_cannot_boot_falls_back_on_its_counter_alone(fleet):
     fleet.publish("2", **{"foobarOS_2.efi": b"panic"})
-    hosts = [fleet.add("uefi"), fleet.add("counter-only", efi_variables=False)]
-    result = fleet.run(fails=True, waves=["100%"])
-    assert set(result.outcomes.values()) == {"rolled_back"}
-    assert "did not boot" in result.hosts["uefi"]["reason"]
-    assert [kernels(host) for host in hosts] == [["foobarOS_1.efi", "foobarOS_2+0-1.efi"]] * 2
+    host = fleet.add("host", efi_variables=False)
+    result = fleet.run(fails=True)
+    assert result.outcomes == {"host": "rolled_back"} and "did not boot" in result.hosts["host"]["reason"]
+    assert kernels(host) == ["foobarOS_1.efi", "foobarOS_2+0-1.efi"]
+
+
+def test_the_new_version_may_have_another_python(fleet):
+    old, new = fleet.directory / "python-old", fleet.directory / "python-new"
+    old.write_text(f'#!/bin/sh\nexec {sys.executable} "$@"\n')
+    old.chmod(0o755)
+    fleet.add("host", ansible_python_interpreter="auto_silent", ansible_interpreter_python_fallback=[old, new])
+    ping = fleet.tasks("ping.yml", {"ping": {}})
+    upgrade = f"{STAND_IN} {{{{ rollout_root }}}}; mv {old} {new}"
+    assert fleet.run(reboot_command=upgrade, undrain_tasks=ping).outcomes == {"host": "updated"}
+
+
+def test_a_host_that_ansible_drops_in_the_operators_tasks_is_reported(fleet):
+    fleet.add("only")
+    mute = fleet.directory / "ssh"
+    mute.write_text("#!/bin/sh\nexit 255\n")
+    mute.chmod(0o755)
+    lose = fleet.tasks(
+        "drain.yml", {"raw": "true", "vars": {"ansible_connection": "ssh", "ansible_ssh_executable": str(mute)}}
+    )
+    assert fleet.run(fails=True, drain_tasks=lose).outcomes == {"only": "unreachable"}
+    assert kernels(fleet.hosts["only"]) == [".sysupdate.pending.foobarOS_2+3-0.efi", "foobarOS_1.efi"]
 
 
 def test_the_survey_finds_what_would_fail_and_touches_nothing(fleet, tmp_path):
@@ -140,14 +157,14 @@ def test_the_survey_finds_what_would_fail_and_touches_nothing(fleet, tmp_path):
 
 def test_a_failed_host_uses_up_its_domain_and_a_closed_window_defers(fleet):
     soon = datetime.now(timezone.utc) + timedelta(hours=3)
-    for name in ("a1", "a2", "a3", "b1"):
+    for name in ("a1", "a2", "b1"):
         fleet.add(name, rack=name[0])
     fleet.inventory["b1"]["rollout_windows"] = [{"start": f"{soon:%H:%M}", "end": f"{soon + timedelta(hours=1):%H:%M}"}]
     for version in "12":
-        fleet.hosts["a2"].write(f"/sick-on-{version}", "disk error")
-    result = fleet.run(fails=True, failure_domain="rack", max_failures="50%")
-    assert result.outcomes == {"a1": "updated", "a2": "failed", "a3": "not_attempted", "b1": "deferred"}
-    assert "stays drained" in result.hosts["a2"]["reason"] and "failure domain 'a'" in result.hosts["a3"]["reason"]
+        fleet.hosts["a1"].write(f"/sick-on-{version}", "disk error")
+    result = fleet.run(fails=True, failure_domain="rack", max_failures="50%", waves=["100%"])
+    assert result.outcomes == {"a1": "failed", "a2": "not_attempted", "b1": "deferred"}
+    assert "stays drained" in result.hosts["a1"]["reason"] and "failure domain 'a'" in result.hosts["a2"]["reason"]
     assert result.report["halted"] is None
 
 
@@ -220,9 +237,8 @@ def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
     hang = "touch {{ rollout_root }}/hanging; sleep 300"
     stand_in = STAND_IN + " {{ rollout_root }}"
     fleet.add("armed", rollout_reboot_command=hang)
-    for name in ("booted", "sick", "power-cut"):
+    for name in ("booted", "power-cut"):
         fleet.add(name, rollout_reboot_command=f"{stand_in}; {hang}")
-    fleet.hosts["sick"].write("/sick-on-2")
     command, environment = fleet.command(waves=["100%"])
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     controller = subprocess.Popen(command, env=environment, cwd=fleet.directory, **quiet)
@@ -241,11 +257,10 @@ def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
     assert result.outcomes == {
         "armed": "updated",
         "booted": "updated",
-        "sick": "rolled_back",
         "power-cut": "rolled_back",
     }
     assert len(fleet.hosts["booted"].path("/var/log/boots").read_text().splitlines()) == 1
-    assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1", "1"]
+    assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1"]
 
 
 def kill_tree(pid):

@@ -53,6 +53,6 @@ def test_a_component_goes_forward_and_is_pointed_back_when_it_is_bad(fleet):
 
     # No check would notice this one: it is simply not merged.
     publish_tool(fleet, "4", release="ID=another")
-    result = fleet.run(fails=True, waves=["100%"], health_checks=[])
+    result = fleet.run("rollout", "--limit=linked", fails=True, health_checks=[])
     assert set(result.outcomes.values()) == {"rolled_back"} and "ID=another" in result.hosts["linked"]["reason"]
     assert served(fleet) == {"2 ok"} and set(fleet.running().values()) == {"1"}

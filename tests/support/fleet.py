@@ -9,13 +9,20 @@ import yaml
 
 from support.ansible import playbook_command, run_playbook
 from support.host import Host, foobar_release
-from support.tools import CHECKOUT, run
+from support.tools import BUILD, CHECKOUT, run
 
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/demo/stand_in_reboot.py"
 EFI_VARIABLES = "/sys/firmware/efi/efivars"
 LOADER_VENDOR = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
 # Fails where a file named for the running version says why.
 HEALTH_COMMAND = ". {{ rollout_root }}/usr/lib/os-release; ! cat {{ rollout_root }}/sick-on-$IMAGE_VERSION 2>/dev/null"
+
+
+def cached_bytecode():
+    """An environment that halves the cost of a module run over the local connection."""
+    cache = BUILD / "bytecode"
+    cache.mkdir(exist_ok=True)
+    return {"PYTHONPATH": str(CHECKOUT / "tests/support/bytecode_cache"), "BYTECODE_CACHE": str(cache)}
 
 
 def make_bootable(host, *, efi_variables=True):
@@ -71,11 +78,13 @@ class Fleet:
         (self.directory / name).write_text(yaml.safe_dump(list(tasks)))
         return name
 
-    def run(self, playbook="rollout", *arguments, fails=False, env=None, **role_variables):
+    def run(self, playbook="rollout", *arguments, fails=False, **role_variables):
         """Returns the finished process, with `report` and `outcomes` unless it ran in check mode."""
         latest = self.directory / "rollout-reports/latest.json"
         latest.unlink(missing_ok=True)
-        process = run_playbook(*self._arguments(playbook, arguments, role_variables), fails=fails, env=env)
+        process = run_playbook(
+            *self._arguments(playbook, arguments, role_variables), fails=fails, env=cached_bytecode()
+        )
         if latest.exists():
             process.report = json.loads(latest.read_text())
             process.hosts = {host["name"]: host for host in process.report["hosts"]}
@@ -83,7 +92,7 @@ class Fleet:
         return process
 
     def command(self, playbook="rollout", **role_variables):
-        return playbook_command(*self._arguments(playbook, (), role_variables))
+        return playbook_command(*self._arguments(playbook, (), role_variables), env=cached_bytecode())
 
     def running(self):
         return {name: running(host) for name, host in self.hosts.items()}

@@ -20,6 +20,9 @@ def pinned(menu: BootMenu, previous: str | None) -> BootMenu:
 
 
 def armed(menu: BootMenu, layout: Layout, version: str, previous: str | None) -> BootMenu:
+    # Only where the operator tolerates having no way back does a version come without an entry.
+    if not menu.entries_of(version):
+        return menu
     if layout.counts_boots:
         menu = menu.counted(menu.entry_of(version), 1, 0)
     if menu.has_variables:
@@ -35,6 +38,8 @@ def rejected(menu: BootMenu, layout: Layout, version: str, previous: str, defaul
 
 def settled(menu: BootMenu, layout: Layout, version: str, default: str | None) -> BootMenu:
     """Makes `version` good and what boots. A pin is the last resort, since it would hold back systemd's own updates."""
+    if not menu.entries_of(version):
+        return replace(menu, default=default, one_shot=None) if menu.has_variables else menu
     menu = _without_newer(menu.marked_good(menu.entry_of(version)), layout, version)
     entry = menu.entry_of(version)
     choices = (

@@ -28,6 +28,7 @@ class Layout:
     running: str | None
     installed: list[str]
     obtainable: list[str]
+    has_boot_entries: bool
     counts_boots: bool
     has_links: bool
     replaces_only_usr: bool
@@ -60,6 +61,7 @@ class Engine:
                 or (version["installed"] and not version["incomplete"])
                 or (version["available"] and not version["obsolete"])
             ],
+            has_boot_entries=bool(patterns),
             counts_boots=any("+@l-@d" in pattern for pattern in patterns),
             has_links=any(target["current_symlink"] for target in targets),
             replaces_only_usr=partitions == {"usr"},
@@ -74,9 +76,7 @@ class Engine:
         """Says which of the component's own extensions do not merge, and why."""
         problems = []
         for kind in self._params["refresh"]:
-            merged = self._cores.merge(
-                self._machine, {"kind": kind, "lock_timeout": self._params["lock_timeout"]}, check_mode=False
-            )
+            merged = self._cores.merge(self._machine, {"kind": kind, "lock_timeout": self._params["lock_timeout"]})
             if merged["skipped_extensions"]:
                 problems += [
                     f"{image['name']} does not merge: {image['reason']}"

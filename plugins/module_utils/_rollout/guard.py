@@ -68,11 +68,14 @@ def install_guard(machine: Machine, files: Sequence[str], version: str, deadline
         durable.write_file(machine.root.resolve(path), data)
 
 
-def remove_guard(machine: Machine, files: Sequence[str]) -> None:
-    """Stops it for this boot, and takes it away for later ones."""
-    if files and is_ticking(machine):
+def stop_guard(machine: Machine) -> None:
+    if is_ticking(machine):
         durable.write_file(_CONFIRMED, b"")
         systemctl(machine, "stop", _TIMER)
+
+
+def remove_guard(machine: Machine, files: Sequence[str]) -> None:
+    """Takes it away for later boots. On a rejected version it ticks on, in case nobody comes to reboot the host."""
     for path in map(machine.root.resolve, reversed(files)):
         durable.remove_file(path)
         if path.endswith((".cred", ".conf")):

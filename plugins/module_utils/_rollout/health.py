@@ -9,8 +9,6 @@ from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
-from ansible.module_utils.urls import open_url
-
 from .._errors import FleetError
 from .._formats.text import parse_boolean
 from .._system.machine import Machine, find_program
@@ -88,6 +86,9 @@ def _command_problem(machine: Machine, command: str | Sequence[object], timeout:
 
 
 def _url_problem(check: Mapping[str, Any]) -> str:
+    # Imported here because it takes a tenth of a second, which the other steps need not spend.
+    from ansible.module_utils.urls import open_url
+
     # What stands before the host or after the path may be a secret.
     parts = urlsplit(check["url"])
     shown = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"

@@ -117,6 +117,8 @@ class _Rehearsal:
             cause = f"making room would remove {running}; raise InstancesMax= or set ProtectVersion="
         elif not menu:
             return ""
+        elif not self._layout.has_boot_entries:
+            cause = "no transfer installs a boot entry; set rollout_boot_tasks, or rollout_reboot: false"
         elif not entry_if_any(menu, running):
             cause = f"no boot entry has the running version {running}; for another boot loader, set rollout_boot_tasks"
         elif menu.has_variables:

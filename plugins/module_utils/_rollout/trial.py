@@ -64,6 +64,7 @@ class TrialSteps:
     def confirm(self) -> dict[str, Any]:
         trial = self._trial()
         if self._layout.running == self._version:
+            guard.stop_guard(self._machine)
             guard.remove_guard(self._machine, trial.guard_files)
             self._change_menu(lambda menu: boot_trial.settled(menu, self._layout, self._version, trial.default))
             self._save(trial, "closed" if self._params["close"] else "confirmed")
@@ -179,7 +180,7 @@ class TrialSteps:
         return (log or b"")[-_LONGEST_LOG:].decode(errors="replace")
 
     def _change_menu(self, change: Callable[[BootMenu], BootMenu]) -> None:
-        if self._params["activation"] == "boot":
+        if self._params["activation"] == "boot" and self._layout.has_boot_entries:
             with host_lock(self._machine.root, self._params["lock_timeout"]):
                 menu = read_menu(self._machine)
                 write_menu(self._machine.root, menu, change(menu))

@@ -17,6 +17,7 @@ from .remote import Unreachable
 from .summary import plain
 
 _MODULE = "imagefleet.linux.rollout_host"
+_DISCOVERED_PYTHON = "discovered_interpreter_python"
 _LONGEST_MESSAGE = 2000
 
 
@@ -40,6 +41,7 @@ class ActionRemote:
             module_options,
             say,
         )
+        self.facts: dict[str, str] = {}
         self.is_local: bool = action._connection.transport == "local"
 
     def step(self, step: str, timeout: int, **options: Any) -> dict[str, Any]:
@@ -48,6 +50,7 @@ class ActionRemote:
             given = {key: value for key, value in arguments.items() if value is not None}
             result: dict[str, Any] = self._action._execute_module(_MODULE, given, task_vars=self._task_vars)
             self._action._remove_tmp_path(self._action._connection._shell.tmpdir)
+        self.facts.update(result.get("ansible_facts", {}))
         if result.get("failed"):
             details = "" if "error" in result else result.get("module_stderr") or result.get("module_stdout") or ""
             message = f"{result.get('msg', 'the module failed')} {details[-_LONGEST_MESSAGE:]}".strip()
@@ -60,6 +63,9 @@ class ActionRemote:
         return result
 
     def shell(self, command: str, timeout: int) -> tuple[int, str, str]:
+        # Commands come only around a reboot, after which the host's Python may have another path.
+        known = self._task_vars.get("ansible_facts", {})
+        self._task_vars["ansible_facts"] = {name: known[name] for name in known if name != _DISCOVERED_PYTHON}
         try:
             with self._talking(timeout):
                 result = self._action._low_level_execute_command(command)

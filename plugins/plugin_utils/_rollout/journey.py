@@ -29,6 +29,7 @@ _ROUTES = {
 }
 _PROBE_TIMEOUT = 30
 _LONGEST_POLL = 5.0
+_MOST_FAILURES = 3
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,21 @@ class Journey:
                 self._hook_failed(step, failure)
         return self._advance()
 
+    def context(self, hook: Hook) -> dict[str, Any]:
+        """What the operator's tasks see as rollout_context."""
+        return {
+            "version": self._new_version,
+            "previous_version": self._old_version,
+            "going_back": self._host.going_back,
+            "boot_state": hook.boot_state,
+        }
+
     @property
-    def bad_version(self) -> str | None:
+    def _new_version(self) -> str | None:
         return self._host.from_version if self._settings.mode == "rollback" else self._host.to_version
 
     @property
-    def previous_version(self) -> str | None:
+    def _old_version(self) -> str | None:
         return self._host.to_version if self._settings.mode == "rollback" else self._host.from_version
 
     def _take(self, route: str) -> None:
@@ -190,7 +200,7 @@ class Journey:
         try:
             result = self._insist(
                 "verify",
-                version=self.previous_version if host.going_back else host.to_version,
+                version=self._old_version if host.going_back else host.to_version,
                 checks=list(self._settings.checks),
                 confirm=confirm,
                 close=close,
@@ -221,10 +231,10 @@ class Journey:
     def _runs_what_it_should(self, result: dict[str, Any]) -> bool:
         host = self._host
         host.running_version, host.boot_id = result["running"], result["boot_id"]
-        if host.running_version == (self.previous_version if host.going_back else host.to_version):
+        if host.running_version == (self._old_version if host.going_back else host.to_version):
             return True
         if host.going_back:
-            raise FleetError("no_fallback", f"it runs {host.running_version} and not {self.previous_version}")
+            raise FleetError("no_fallback", f"it runs {host.running_version} and not {self._old_version}")
         host.explain(self._fell_back())
         self._take("fell_back")
         return False
@@ -236,7 +246,7 @@ class Journey:
     def _unhealthy(self, problem: str) -> None:
         host = self._host
         if host.going_back:
-            raise FleetError("unhealthy", f"it is unhealthy on {self.previous_version} and stays drained: {problem}")
+            raise FleetError("unhealthy", f"it is unhealthy on {self._old_version} and stays drained: {problem}")
         soaking = host.start_at == "soak"
         host.explain(f"after the soak, {problem}" if soaking else problem)
         host.error, host.down = "unhealthy", True
@@ -244,14 +254,14 @@ class Journey:
 
     def _reject(self) -> None:
         host = self._host
-        self._remote.say(f"going back from {self.bad_version} to {self.previous_version or 'nothing'}")
+        self._remote.say(f"going back from {self._new_version} to {self._old_version or 'nothing'}")
         host.changed = True
-        result = self._insist("reject", version=self.bad_version, previous=self.previous_version)
+        result = self._insist("reject", version=self._new_version, previous=self._old_version)
         host.boot_id, host.running_version = result["boot_id"], result["running"]
         host.log = result["log"] or (
             host.reason and f"The host has no log of that boot. What is known: {host.reason}\n"
         )
-        if host.running_version == self.previous_version:
+        if host.running_version == self._old_version:
             host.todo = [step for step in host.todo if step not in ("reboot", "reconnect")]
         if result["problems"]:
             self._unhealthy("; ".join(result["problems"]))
@@ -274,12 +284,16 @@ class Journey:
             )
 
     def _insist(self, step: str, **options: Any) -> dict[str, Any]:
-        """A host that goes silent in mid-trial is waited for, since it may be on its way back."""
-        deadline = time.monotonic() + self._patience
+        """A host that goes silent may be on its way back, and one that has just booted may not be ready."""
+        deadline, failures = time.monotonic() + self._patience, 0
         while True:
             try:
                 return self._remote.step(step, self._settings.reboot_timeout + self._settings.check_time, **options)
             except Unreachable:
                 if time.monotonic() >= deadline:
                     raise
-                time.sleep(min(_LONGEST_POLL, self._patience / 10))
+            except FleetError:
+                failures += 1
+                if failures == _MOST_FAILURES:
+                    raise
+            time.sleep(min(_LONGEST_POLL, self._patience / 10))

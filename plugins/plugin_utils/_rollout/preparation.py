@@ -40,7 +40,7 @@ def survey(host: HostRecord, settings: HostSettings, remote: Remote) -> None:
 
 def rehearse(host: HostRecord, settings: HostSettings, remote: Remote, *, check_mode: bool) -> None:
     """Ends the host's run if its update is bound to fail, or is more dangerous than the operator allows."""
-    if host.outcome or host.survey["trial"]:
+    if host.survey["trial"]:
         return
     if (host.survey["rehearsal"] or {}).get("version") != host.to_version:
         again = remote.step("survey", settings.reboot_timeout, version=host.to_version, going_back=host.going_back)
@@ -70,7 +70,7 @@ def reboot_objection(settings: HostSettings, remote: Remote) -> FleetError | Non
 
 
 def stage(host: HostRecord, settings: HostSettings, remote: Remote) -> None:
-    if host.outcome or host.survey["trial"]:
+    if host.survey["trial"]:
         return
 
     def report(output: str) -> None:

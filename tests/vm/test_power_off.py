@@ -1,0 +1,58 @@
+"""The plug is pulled three times during one update, each time a little later, and once just after it."""
+
+import os
+import re
+import time
+
+from support.host import MIB
+from support.vm_image import GOOD, INSTALLED
+
+
+def cut_power_when(guest, has_happened):
+    task = guest.start_module("sysupdate_transfer", state="present", version=GOOD)
+    try:
+        while not has_happened():
+            assert task.poll() is None, "the update ended before the moment came"
+            time.sleep(0.002)
+        guest.power_off()
+        assert task.wait(timeout=120) != 0, "the update was over before the power went"
+    finally:
+        task.kill()
+
+
+def assert_every_entry_is_whole(guest, releases):
+    entries = [name for name in guest.entries() if name.endswith(".efi") and not name.startswith(".")]
+    assert f"benchOS_{INSTALLED}.efi" in entries
+    for name in entries:
+        version = re.match(r"benchOS_(\d+)", name)[1]
+        release = releases[version]
+        assert guest.entry(name) == release.kernel.read_bytes()
+        for label, image in ((f"benchOS_{version}", release.root), (f"benchOS_{version}_verity", release.verity)):
+            assert guest.disk.read(label, image.stat().st_size) == image.read_bytes()
+
+
+def test_the_machine_boots_after_each_cut_and_one_more_run_finishes(guest, releases):
+    spare_root = guest.disk.partitions()[-1]["start"] * 512
+    early_block = releases[GOOD].root.read_bytes()[8 * MIB :][:4096]
+
+    with open(guest.disk.path, "rb") as disk:
+        moments = (
+            lambda: os.pread(disk.fileno(), 4096, spare_root + 8 * MIB) == early_block,
+            lambda: any(name.startswith(".") for name in guest.entries()),
+            lambda: f"benchOS_{GOOD}_verity".encode("utf-16-le") in os.pread(disk.fileno(), 4096, 1024),
+        )
+        for moment in moments:
+            cut_power_when(guest, moment)
+            assert_every_entry_is_whole(guest, releases)
+            guest.power_on()
+            assert guest.output("systemctl is-active app") == "active"
+
+    assert guest.module("sysupdate_transfer", state="present", version=GOOD)["version"] == GOOD
+    # What a task reports as done must be on the disk already. On FAT that takes more than syncing a directory.
+    guest.power_off()
+    assert_every_entry_is_whole(guest, releases)
+    guest.power_on()
+    assert guest.version() == GOOD
+    assert [name.partition("+")[0].removesuffix(".efi") for name in guest.entries()] == ["benchOS_1", "benchOS_2"]
+    assert_every_entry_is_whole(guest, releases)
+    guest.disk.assert_sound()
