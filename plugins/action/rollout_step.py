@@ -11,7 +11,7 @@ from ansible.errors import AnsibleError
 from ansible.plugins.action import ActionBase
 from ansible.utils.display import Display
 
-from ..module_utils._errors import FleetError, from_os_error
+from ..module_utils._errors import FleetError, as_fleet_error
 from ..plugin_utils._rollout import preparation
 from ..plugin_utils._rollout.connection import ActionRemote
 from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin
@@ -48,7 +48,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             store.save(host)
             return {"changed": host.changed, **result}
         except (FleetError, OSError) as caught:
-            error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+            error = as_fleet_error(caught)
             return {"failed": True, "msg": str(error), "error": error.code}
 
     def _begin(self, variables: dict[str, Any]) -> dict[str, Any]:

@@ -3,15 +3,13 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
-from ansible.errors import AnsibleError
 from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import FleetError
 from ..module_utils._sysext.fingerprint import file_hash
+from ..plugin_utils._controller_files import controller_file
 
 _MODULE = "imagefleet.linux.sysext_configure"
 
@@ -37,33 +35,19 @@ class ActionModule(ActionBase):  # type: ignore[misc]
     def _with_checksum(self, image: Any) -> Any:
         if not isinstance(image, dict) or not image.get("src") or image.get("state") == "absent":
             return image
-        with self._local_file(image["src"]) as path:
+        with controller_file(self, str(image["src"])) as path:
             checksum = file_hash(path)
         stated = str(image.get("checksum") or checksum).strip().lower().removeprefix("sha256:")
         if stated != checksum:
             raise FleetError("checksum_mismatch", f"{image['src']} has the SHA-256 {checksum}, not {stated}")
         return {**image, "checksum": checksum}
 
-    @contextlib.contextmanager
-    def _local_file(self, source: str) -> Iterator[str]:
-        """An image in an Ansible vault is decrypted on the way."""
-        try:
-            path = self._loader.get_real_file(self._find_needle("files", str(source)))
-        except AnsibleError as error:
-            raise FleetError(
-                "invalid_option", f"src {source} is no readable file on the controller: {error}"
-            ) from error
-        try:
-            yield path
-        finally:
-            self._loader.cleanup_tmp_file(path)
-
     def _upload(self, source: str, index: int) -> str:
         shell = self._connection._shell
         if shell.tmpdir is None:
             self._make_tmp_path()
         destination = str(shell.join_path(shell.tmpdir, f"image-{index}"))
-        with self._local_file(source) as path:
+        with controller_file(self, str(source)) as path:
             self._transfer_file(path, destination)
         self._fixup_perms2((shell.tmpdir, destination))
         return destination

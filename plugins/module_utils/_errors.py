@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
+from collections.abc import Iterator
 
 _CODES_BY_ERRNO = {
     errno.ENOSPC: ("no_space", "Free some space there and run again."),
@@ -28,3 +30,16 @@ def from_os_error(error: OSError, where: str = "") -> FleetError:
     place = where or error.filename
     cause = error.strerror or str(error)
     return FleetError(code, f"{place}: {cause}" if place else cause, hint=hint)
+
+
+def as_fleet_error(error: FleetError | OSError) -> FleetError:
+    return error if isinstance(error, FleetError) else from_os_error(error)
+
+
+@contextlib.contextmanager
+def os_errors_at(place: str) -> Iterator[None]:
+    """A call on a descriptor fails without a path, so `place` stands in for it."""
+    try:
+        yield
+    except OSError as error:
+        raise from_os_error(error, error.filename or place) from error

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._errors import FleetError, from_os_error
+from ._errors import FleetError, as_fleet_error
 from ._formats.urls import passwords_in
 from ._system.lock import DEFAULT_LOCK_TIMEOUT
 from ._system.machine import CommandResult, Machine
@@ -46,7 +46,7 @@ def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]])
         root = Root(module.params.get("root") or "/")
         result = work(Machine(root=root, run=run, warn=warn))
     except (FleetError, OSError) as caught:
-        error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+        error = as_fleet_error(caught)
         module.no_log_values.update(passwords_in(str(error)))
         module.fail_json(msg=_printable(str(error)), error=error.code)
     else:

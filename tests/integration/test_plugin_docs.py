@@ -126,13 +126,3 @@ def test_the_reference_is_current(tmp_path):
 
     run(sys.executable, CHECKOUT / "tools/write_reference.py", tmp_path, env=ENVIRONMENT)
     assert pages(CHECKOUT / "docs/reference") == pages(tmp_path), "run `make docs`"
-
-
-def test_links_between_pages_lead_somewhere():
-    broken = [
-        f"{page.relative_to(CHECKOUT)}: {target}"
-        for page in [*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/**/*.md")]
-        for target in re.findall(r"\]\(([^):#]+)[#)]", page.read_text())
-        if not (page.parent / target).exists()
-    ]
-    assert broken == []

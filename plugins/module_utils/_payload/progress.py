@@ -15,10 +15,9 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from .._errors import FleetError
-from .._system.root import Root, read_file
+from .._system.root import STATE_DIRECTORY, Root, read_file
 from .values import Destination
 
-STATE_DIRECTORY = "/var/lib/imagefleet"
 _FORMAT = 1
 _INTERVAL = 0.25
 

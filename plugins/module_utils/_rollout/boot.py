@@ -11,13 +11,13 @@ from .._errors import FleetError
 from .._formats.boot_entries import BootEntry, find_entry
 from .._formats.versions import version_from_yaml
 from .._system.boot_menu import BootMenu, read_menu, write_menu
-from .._system.lock import host_lock
+from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 
 
 def set_boot_state(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
     state = params.get("state")
-    with host_lock(machine.root, params.get("lock_timeout", 0), check_mode=check_mode or not state):
+    with host_lock(machine.root, params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT), check_mode=check_mode or not state):
         before = read_menu(machine)
         after = _plan(before, state, params) if state else before
         if not check_mode:

@@ -11,7 +11,7 @@ from typing import Any
 from .._errors import FleetError
 from .._system import durable
 from .._system.boot_partitions import find_esp
-from .._system.root import Root, read_file
+from .._system.root import STATE_DIRECTORY, Root, read_file
 
 _FORMAT = 1
 _MOST_REJECTED = 100
@@ -56,7 +56,7 @@ def read_record(root: Root, params: Mapping[str, Any]) -> Record:
     esp = find_esp(root) if params["activation"] != "refresh" else None
     component = params["component"]
     name = f"rollout.{component}.json" if component else "rollout.json"
-    path = Root(esp).resolve(f"loader/imagefleet/{name}") if esp else root.resolve(f"/var/lib/imagefleet/{name}")
+    path = Root(esp).resolve(f"loader/imagefleet/{name}") if esp else root.resolve(f"{STATE_DIRECTORY}/{name}")
     data = read_file(path)
     if data is None:
         return Record(path)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError, from_os_error
+from .._errors import FleetError, as_fleet_error
 from .._formats.versions import compare_versions, newest_version
 from .._system.boot_menu import BootMenu, read_menu
 from .._system.machine import Machine
@@ -92,7 +92,7 @@ class _Rehearsal:
                 }
                 result.update(bytes=plan["bytes_to_download"], guard=guard, risks={k: v for k, v in risks.items() if v})
         except (FleetError, OSError) as caught:
-            error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+            error = as_fleet_error(caught)
             result.update(error=error.code, problem=str(error))
         return result
 

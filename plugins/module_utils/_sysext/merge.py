@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._errors import FleetError
-from .._system.lock import host_lock
+from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._system.mountinfo import mounts_at
 from .._system.root import Root
@@ -28,7 +28,7 @@ from .workspace import Workspace, unmerged_view
 
 def merge(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
     """`params` are the options of sysext_merge. Any may be missing."""
-    with host_lock(machine.root, params.get("lock_timeout", 300), check_mode=check_mode):
+    with host_lock(machine.root, params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT), check_mode=check_mode):
         return merge_with_lock_held(machine, params, check_mode=check_mode)
 
 

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .._errors import FleetError, from_os_error
+from .._errors import FleetError, as_fleet_error
 from .._formats.image_policy import parse_image_policy
 from .._system.machine import Machine, native_architecture
 from .._system.release import in_initrd, os_release_fields
@@ -102,7 +102,7 @@ def open_extension(
             extension = dataclasses.replace(extension, format=disk.format, protection=protection)
         return _read_tree(machine, kind, extension, Root(tree), force=settings.force)
     except (FleetError, OSError) as caught:
-        error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+        error = as_fleet_error(caught)
         if error.code == "mount_failed":
             raise
         status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"

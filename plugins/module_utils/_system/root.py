@@ -9,6 +9,7 @@ import stat
 from .._errors import FleetError
 from .._formats.text import format_size
 
+STATE_DIRECTORY = "/var/lib/imagefleet"
 MAX_CONFIG_SIZE = 1 << 20
 _MAX_SYMLINKS = 40
 

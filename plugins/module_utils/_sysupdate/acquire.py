@@ -118,3 +118,5 @@ def _describe(part: Part, mode: int | None) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+    # An old version may go next, so the name must be as safe as the data.
+    durable.sync_path(os.path.dirname(part.temporary))

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from .._errors import FleetError
+from .._errors import FleetError, os_errors_at
 from .._payload.downloader import Downloader
 from .._system import durable, trees
 from .._system.disk import rewrite_table
@@ -50,12 +50,12 @@ class Applier:
         """Returns what was done, which differs from the plan only where a file system ran full."""
         try:
             for action in actions:
-                self._run(action)
-        except (FleetError, OSError) as error:
-            keep = isinstance(error, FleetError) and error.code in _PASSING_FAULTS
+                with os_errors_at(holding_of(action).location):
+                    self._run(action)
+        except FleetError as error:
             for action in actions:
                 if isinstance(action, Acquire):
-                    self._discard(action, keep_data=keep)
+                    self._discard(action, keep_data=error.code in _PASSING_FAULTS)
             raise
         return self._done
 
@@ -81,7 +81,8 @@ class Applier:
 
     def _acquire(self, action: Acquire) -> None:
         try:
-            acquire(self._machine, self._downloader, self._receipts, action.part, action.slot)
+            with os_errors_at(action.part.holding.location):
+                acquire(self._machine, self._downloader, self._receipts, action.part, action.slot)
         except FleetError as error:
             spare = [removal for removal in action.spare if not any(removal is done for done in self._done)]
             if error.code != "no_space" or not spare:

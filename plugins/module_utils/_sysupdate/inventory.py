@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .._errors import FleetError, from_os_error
+from .._errors import FleetError, as_fleet_error
 from .._formats.versions import compare_versions, newest_version, sort_versions, version_key
 from .catalog import Catalog
 from .holdings import Holding, Instance, read_holding
@@ -97,7 +97,7 @@ def read_inventory(catalog: Catalog, transfers: Sequence[Transfer]) -> Inventory
         try:
             holdings.append(read_holding(catalog.machine.root, transfer))
         except (FleetError, OSError) as caught:
-            error = caught if isinstance(caught, FleetError) else from_os_error(caught)
+            error = as_fleet_error(caught)
             errors[transfer.name] = FleetError(error.code, f"{transfer.name}: {error.message}", hint=error.hint)
     follows_os = not catalog.component or any(_is_os_part(transfer) for transfer in transfers)
     booted = catalog.os_release.get("IMAGE_VERSION") or catalog.os_release.get("VERSION_ID")

@@ -12,12 +12,12 @@ from .._errors import FleetError
 from .._formats.gpt import Partition
 from .._payload.values import Written
 from .._system import durable
-from .._system.root import Root
+from .._system.root import STATE_DIRECTORY, Root
 from .._system.tree_writer import CHUNK_SIZE, walk_tree
 from .holdings import Holding, Instance
 from .parts import Part
 
-_PATH = "/var/lib/imagefleet/receipts.json"
+_PATH = f"{STATE_DIRECTORY}/receipts.json"
 _FORMAT = 1
 _MAX_RECEIPTS = 200
 

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Iterator
 
 from ...module_utils._errors import FleetError
-from ...module_utils._payload.progress import STATE_DIRECTORY
+from ...module_utils._system.root import STATE_DIRECTORY
 from .records import HostRecord
 from .remote import Remote, Unreachable
 from .settings import HostSettings

@@ -4,7 +4,7 @@ rollout_mode: rollout
 rollout_version: null
 rollout_component: null
 rollout_root: "{{ sysupdate_root | default('/') }}"
-rollout_transfer_options: "{{ sysupdate_options | default({}) }}"
+rollout_transfer_options: "{{ sysupdate_download | default({}) }}"
 rollout_retry_bad: false
 rollout_tolerate: [no_guard]
 rollout_next_release: {}

@@ -30,7 +30,7 @@ argument_specs:
       rollout_transfer_options:
         description: >-
           Options of M(imagefleet.linux.sysupdate_transfer) that select and fetch transfers, such as C(keyring) or
-          C(mirrors). By default C(sysupdate_options).
+          C(mirrors). By default C(sysupdate_download).
         type: dict
       rollout_retry_bad:
         description: Try a version on hosts where it was marked bad.

@@ -77,7 +77,8 @@ def build(root, scenario, repository, signer):
     host = Host(root, version="unrelated", keyring=signer.keyring)
     host.write("/etc/sysupdate.d/on.feature", "[Feature]\nEnabled=yes\n")
     host.write("/etc/sysupdate.d/off.feature", "[Feature]\n")
-    partitions, files = [], {}
+    # systemd 257 cannot download an empty manifest.
+    partitions, files = [], {"README": b"not a version"}
     for transfer in scenario["transfers"]:
         name, target = transfer["name"], transfer["target"]
         for version in transfer["offered"]:

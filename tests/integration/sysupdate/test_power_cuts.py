@@ -99,7 +99,7 @@ def test_a_failure_of_any_one_call_loses_nothing(tmp_path, host, repository, nam
         try:
             with Recorder(host.root, fail_at=number, error=error).recording():
                 job(host)
-        except (FleetError, OSError) as failure:
+        except FleetError as failure:
             assert str(host.root) in str(failure)
             failures += 1
             scene.assert_invariants(host)

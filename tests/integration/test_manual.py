@@ -1,0 +1,54 @@
+"""What the manual says of the code and the tests is so."""
+
+import ast
+import re
+
+from support.tools import CHECKOUT
+
+
+def page(name):
+    return (CHECKOUT / "docs" / name).read_text()
+
+
+def codes_in(path):
+    """The code is the first argument of an error, and the third of a host's end."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+        position = 0 if name.endswith(("FleetError", "MismatchError", "super().__init__")) else 2
+        if name.endswith(".end") or position == 0:
+            yield from (one.value for one in node.args[position : position + 1] if isinstance(one, ast.Constant))
+
+
+def test_the_error_codes_are_those_of_the_code():
+    used = {code for path in CHECKOUT.glob("plugins/**/*.py") for code in codes_in(path)}
+    first_cells = re.findall(r"^\| (`.*?) \|", page("errors.md"), re.MULTILINE)
+    assert {code for cell in first_cells for code in re.findall(r"\w+", cell)} == used
+
+
+def test_each_promise_names_tests_that_exist():
+    rows = re.findall(r"^\| .* \| `(\S+\.py)` \| (.*) \|$", page("trust.md"), re.MULTILINE)
+    assert rows
+    for file, cell in rows:
+        tests = re.findall(r"^def (test_\w+)", (CHECKOUT / "tests" / file).read_text(), re.MULTILINE)
+        assert set(re.findall(r"\w+", cell)) <= set(tests)
+
+
+def test_the_crash_states_add_up():
+    *jobs, total = map(int, re.findall(r"^\| [a-z ]+ \| (\d+) \|$", page("trust.md"), re.MULTILINE))
+    assert sum(jobs) == total
+    assert f"{total} crash states" in (CHECKOUT / "README.md").read_text()
+
+
+def test_links_between_pages_lead_somewhere():
+    broken = []
+    for source in [*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/**/*.md")]:
+        for file, anchor in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", source.read_text()):
+            target = source.parent / file if file else source
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append(f"{source.relative_to(CHECKOUT)}: {file}#{anchor}")
+    assert broken == []
+
+
+def anchors_of(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
