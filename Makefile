@@ -9,15 +9,12 @@ TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk zstd e2fsprogs erofs-utils squashfs-tools mmdebstrap debian-archive-keyring \
 	openssl openssh-client cryptsetup-bin dosfstools mtools socat qemu-system-x86 ovmf
 
-# ansible-test sets these up with a script from a server of its own, which a machine with only package mirrors lacks.
-ONLINE_SANITY_TESTS := ansible-doc changelog import pep8 pylint runtime-metadata validate-modules yamllint
-
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
 export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections
 # Ansible refuses to start in a locale that is not UTF-8.
 export LC_ALL := C.UTF-8
 
-.PHONY: test test-vm lint lint-fast lint-ansible lint-sanity sanity docs setup clean
+.PHONY: test test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
@@ -40,10 +37,6 @@ lint-ansible: setup
 	$(VENV)/bin/ansible-lint </dev/null
 
 lint-sanity: setup
-	@echo "Left to 'make sanity', which needs the internet: $(ONLINE_SANITY_TESTS)"
-	tools/sanity $(addprefix --skip-test=,$(ONLINE_SANITY_TESTS))
-
-sanity: setup
 	tools/sanity
 
 docs: setup

@@ -1,4 +1,5 @@
 ---
+version: 3
 dependencies:
   python: requirements.txt
   system: bindep.txt

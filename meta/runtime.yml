@@ -4,7 +4,6 @@ action_groups:
   all:
     - os_release_facts
     - rollout_host
-    - rollout_step
     - sysext_configure
     - sysext_info
     - sysext_merge
@@ -13,4 +12,5 @@ action_groups:
     - sysupdate_definition
     - sysupdate_feature
     - sysupdate_info
+    - sysupdate_mirror
     - sysupdate_transfer

@@ -26,7 +26,7 @@ Doc = dict[str, Any]
 
 def read_docs(kind: str) -> dict[str, Doc]:
     """What ansible-doc says about each plugin or role of a kind, by short name."""
-    names = sorted(path.stem for path in CHECKOUT.glob(KINDS[kind]))
+    names = sorted(path.stem for path in CHECKOUT.glob(KINDS[kind]) if not path.name.startswith("_"))
     command = ["ansible-doc", "--json", "--type", kind, *(f"{COLLECTION}.{name}" for name in names)]
     process = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     docs = {} if process.returncode else json.loads(process.stdout)

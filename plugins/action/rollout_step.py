@@ -3,7 +3,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 from ansible import constants
@@ -12,6 +11,7 @@ from ansible.plugins.action import ActionBase
 from ansible.utils.display import Display
 
 from ..module_utils._errors import FleetError, as_fleet_error
+from ..plugin_utils._controller_files import project_directories
 from ..plugin_utils._rollout import preparation
 from ..plugin_utils._rollout.connection import ActionRemote
 from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin
@@ -72,10 +72,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         return result
 
     def _host_step(self, step: str, host: HostRecord, variables: dict[str, Any]) -> dict[str, Any]:
-        places = [variables.get("playbook_dir"), variables.get("inventory_dir"), os.getcwd()]
         values = self._task.args["settings"]
         host.domain = str(values["domain"]) if values["failure_domain"] else None
-        settings = read_host_settings(values, [place for place in places if place])
+        settings = read_host_settings(values, project_directories(variables))
         remote = ActionRemote(self, variables, host, settings.module_options, Display().display)
         result: dict[str, Any] = {}
         if step == "survey":

@@ -17,6 +17,7 @@ _MODULE = "imagefleet.linux.sysext_configure"
 class ActionModule(ActionBase):  # type: ignore[misc]
     def run(self, tmp: None = None, task_vars: dict[str, Any] | None = None) -> dict[str, Any]:
         super().run(tmp, task_vars)
+        self._variables = task_vars or {}
         arguments = {name: value for name, value in self._task.args.items() if value is not None}
         try:
             if isinstance(arguments.get("images"), list):
@@ -35,7 +36,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
     def _with_checksum(self, image: Any) -> Any:
         if not isinstance(image, dict) or not image.get("src") or image.get("state") == "absent":
             return image
-        with controller_file(self, str(image["src"])) as path:
+        with controller_file(self, self._variables, str(image["src"])) as path:
             checksum = file_hash(path)
         stated = str(image.get("checksum") or checksum).strip().lower().removeprefix("sha256:")
         if stated != checksum:
@@ -47,7 +48,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         if shell.tmpdir is None:
             self._make_tmp_path()
         destination = str(shell.join_path(shell.tmpdir, f"image-{index}"))
-        with controller_file(self, str(source)) as path:
+        with controller_file(self, self._variables, str(source)) as path:
             self._transfer_file(path, destination)
         self._fixup_perms2((shell.tmpdir, destination))
         return destination

@@ -22,7 +22,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         keys = arguments.get("signing_keys")
         try:
             if keys:
-                arguments["signing_keys"] = [self._armoured(keys if isinstance(keys, list) else [keys])]
+                arguments["signing_keys"] = [
+                    self._armoured(keys if isinstance(keys, list) else [keys], task_vars or {})
+                ]
         except FleetError as error:
             return {"failed": True, "msg": str(error), "error": error.code}
         result: dict[str, Any] = self._execute_module(
@@ -32,14 +34,14 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             self._remove_tmp_path(self._connection._shell.tmpdir)
         return result
 
-    def _armoured(self, keys: list[Any]) -> str:
+    def _armoured(self, keys: list[Any], task_vars: dict[str, Any]) -> str:
         """Parsing them here also keeps a secret key, given by mistake, from ever reaching a host."""
         sources = {}
         for number, key in enumerate(map(str, keys), 1):
             if "-----BEGIN PGP" in key:
                 sources[f"entry {number} of the keys"] = key.encode()
                 continue
-            with controller_file(self, key) as path, open(path, "rb") as file:
+            with controller_file(self, task_vars, key) as path, open(path, "rb") as file:
                 sources[key] = file.read()
         if empty := [origin for origin, data in sources.items() if not data]:
             raise FleetError("invalid_keyring", f"{empty[0]} is empty", hint="Export the public key with gpg --export.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: _status_table
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Lay out the table of the status playbook
 description:
   - Private to the playbook C(imagefleet.linux.status). It can change in any release.

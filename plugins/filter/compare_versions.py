@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: compare_versions
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Compare two versions as systemd does
 description:
   - The order is that of the UAPI.10 specification and of C(systemd-analyze compare-versions).

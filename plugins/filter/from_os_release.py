@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: from_os_release
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Parse the text of an os-release file
 description:
   - Reads os-release or extension-release text as M(imagefleet.linux.os_release_facts) reads a file.

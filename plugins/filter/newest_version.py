@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: newest_version
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Pick the newest version as systemd does
 description:
   - The order is that of the UAPI.10 specification.

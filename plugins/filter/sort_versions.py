@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: sort_versions
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Sort versions as systemd does
 description:
   - Sorts from oldest to newest, in the order of the UAPI.10 specification.

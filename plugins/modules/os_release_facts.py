@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: os_release_facts
 short_description: Gather a host's os-release as facts
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Reads C(/etc/initrd-release), else C(/etc/os-release), else C(/usr/lib/os-release). Files are never merged.
   - Quotes and escapes mean what they mean to a shell, but nothing is evaluated. The last of a repeated key wins.

@@ -7,14 +7,16 @@ DOCUMENTATION = r"""
 module: rollout_host
 short_description: One step of the rollout role, on a host
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - This module is a part of the role C(imagefleet.linux.rollout). Use the role; the options here may change.
   - It does in one run what would take several runs of the other modules.
 extends_documentation_fragment:
   - imagefleet.linux._common.root
   - imagefleet.linux._common.lock
-  - imagefleet.linux._selection
+  - imagefleet.linux._sysupdate
+  - imagefleet.linux._sysupdate.selection
+  - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 attributes:
   check_mode:

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: rollout_step
 short_description: One step of the rollout role, on the controller
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - This action is a part of the role C(imagefleet.linux.rollout). Use the role; the options here may change.
 attributes:

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysext_configure
 short_description: Install, mask and merge extensions, now and at every boot
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Does all the work of the C(sysext) role, in one run of the module on a host that matches already.
   - Every new image is fetched, verified and opened before anything changes. One that is broken is not installed.

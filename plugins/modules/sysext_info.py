@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysext_info
 short_description: List system or configuration extensions, and what is merged where
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Reports each installed extension, its release data and whether it fits the host, and the state of each hierarchy.
   - Disk images are opened in a private mount namespace, which takes root. Without root their status is V(unknown).

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysext_merge
 short_description: Merge, refresh or unmerge system and configuration extensions
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Lays the installed extensions over C(/usr) and C(/opt), or over C(/etc), as C(systemd-sysext) and
     C(systemd-confext) do. It needs neither, and each can take over a merge from the other.

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_boot
 short_description: Read and set boot counters, and the default and next boot entry
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Works on Boot Loader Specification entries of type 1 (C(loader/entries/*.conf)) and type 2 (C(EFI/Linux/*.efi)),
     on the ESP and the extended boot loader partition. It needs no C(bootctl).

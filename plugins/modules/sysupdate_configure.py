@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_configure
 short_description: Bring keys, definitions, features and their files in line in one run
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - The module behind the role C(imagefleet.linux.sysupdate). It plans everything before it changes anything.
   - A feature that is on is fetched for the version that the host runs, and for one that awaits a reboot.

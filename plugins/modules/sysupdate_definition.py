@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_definition
 short_description: Write a transfer or feature definition
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Writes one file below C(/etc/sysupdate.d), in a form that systemd reads the same way.
     Each setting is the key of sysupdate.d(5) or sysupdate.features(5) in snake case.

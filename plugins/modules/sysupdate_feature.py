@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_feature
 short_description: Turn optional features on and off
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Writes the drop-in that C(updatectl) writes, C(NAME.feature.d/50-systemd-sysupdate-enabled.conf) below C(/etc).
     A feature that is already as wanted is left alone.

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_info
 short_description: List the transfers, features and versions of a host
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Reads the C(sysupdate.d) files, what their targets hold and what their sources offer.
   - It takes no lock, so it can watch an update that is running.

@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_mirror
 short_description: Copy chosen versions of an update repository
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Copies files of a repository into a folder, for a site cache or to carry across an air gap. Each is verified before
     it gets its name, and an interrupted copy goes on where it stopped.

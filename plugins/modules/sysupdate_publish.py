@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_publish
 short_description: Make a folder of images a signed update repository
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Writes C(SHA256SUMS) for the files in a folder and signs it as C(SHA256SUMS.gpg). Any web server can then serve
     the folder to this collection and to C(systemd-sysupdate).

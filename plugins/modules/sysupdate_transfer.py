@@ -7,7 +7,7 @@ DOCUMENTATION = r"""
 module: sysupdate_transfer
 short_description: Install, stage or remove a version of an image
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Does the work of C(systemd-sysupdate) from the same C(sysupdate.d) files, without needing it.
   - Nothing gets its final name or label before all parts of the version are verified.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from ansible.errors import AnsibleError
 from ansible.plugins.action import ActionBase
@@ -11,11 +13,17 @@ from ansible.plugins.action import ActionBase
 from ..module_utils._errors import FleetError
 
 
+def project_directories(task_vars: Mapping[str, Any]) -> list[str]:
+    """The collection's playbooks lie far from the operator's files, so the playbook's directory is not enough."""
+    return [place for place in (task_vars.get("playbook_dir"), task_vars.get("inventory_dir"), os.getcwd()) if place]
+
+
 @contextlib.contextmanager
-def controller_file(action: ActionBase, name: str) -> Iterator[str]:
-    """Looks where the copy module looks. A file in an Ansible vault is decrypted on the way."""
+def controller_file(action: ActionBase, task_vars: Mapping[str, Any], name: str) -> Iterator[str]:
+    """Looks where the copy module looks, and then in the project. A file in an Ansible vault is decrypted."""
+    places = [*action._task.get_search_path(), *project_directories(task_vars)]
     try:
-        path = action._loader.get_real_file(action._find_needle("files", name))
+        path = action._loader.get_real_file(action._loader.path_dwim_relative_stack(places, "files", name))
     except AnsibleError as error:
         raise FleetError("invalid_option", f"{name} is no readable file on the controller: {error}") from error
     try:

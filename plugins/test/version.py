@@ -5,7 +5,7 @@ from __future__ import annotations
 DOCUMENTATION = r"""
 name: version
 version_added: 1.0.0
-author: The imagefleet.linux contributors
+author: The imagefleet.linux contributors (!UNKNOWN)
 short_description: Compare two versions as systemd does
 description:
   - Like P(ansible.builtin.version#test), but in the order of the UAPI.10 specification, which takes any string.

@@ -34,7 +34,8 @@ def test_each_promise_names_tests_that_exist():
 
 
 def test_the_crash_states_add_up():
-    *jobs, total = map(int, re.findall(r"^\| [a-z ]+ \| (\d+) \|$", page("trust.md"), re.MULTILINE))
+    section = page("trust.md").partition("## Limits")[0]
+    *jobs, total = map(int, re.findall(r"^\| [a-z ]+ \| (\d+) \|$", section, re.MULTILINE))
     assert sum(jobs) == total
     assert f"{total} crash states" in (CHECKOUT / "README.md").read_text()
 

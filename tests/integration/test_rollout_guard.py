@@ -23,9 +23,9 @@ def step(host, name, **options):
     return run_module("rollout_host", root=host.root, step=name, version="2", guard_deadline=75, **options)
 
 
-def verify_units(directory):
+def verify_units(directory, guard="imagefleet-guard"):
     """Any complaint about a unit is printed."""
-    units = (f"{directory}/imagefleet-guard.{kind}" for kind in ("service", "timer"))
+    units = (f"{directory}/{guard}.{kind}" for kind in ("service", "timer"))
     process = run_systemd("systemd-analyze", "verify", "--man=no", *units, share=directory)
     assert process.stdout + process.stderr == ""
 
@@ -45,10 +45,14 @@ def test_systemd_makes_units_of_the_credentials(host, tmp_path):
     generator = "/usr/lib/systemd/system-generators/systemd-debug-generator"
     environment = {"ENCRYPTED_CREDENTIALS_DIRECTORY": str(passed_on), "SYSTEMD_PROC_CMDLINE": ""}
     run_systemd(generator, units, units, units, share=tmp_path, env=environment)
-    assert "OnBootSec=75" in (units / "imagefleet-guard.timer").read_text()
-    assert "Wants=imagefleet-guard.timer" in (units / "sysinit.target.d/imagefleet-guard.conf").read_text()
-    assert (units / "systemd-bless-boot.service.d/imagefleet-guard.conf").exists()
-    verify_units(units)
+    # Which of the two forms it reads depends on whether it has the fix for Base64.
+    (timer,) = units.glob("*.timer")
+    assert "OnBootSec=75" in timer.read_text()
+    assert f"Wants={timer.name}" in (units / f"sysinit.target.d/{timer.stem}.conf").read_text()
+    assert (units / f"systemd-bless-boot.service.d/{timer.stem}.conf").exists()
+    verify_units(units, timer.stem)
+    in_base64 = passed_on / "systemd.extra-unit.imagefleet-guard.timer"
+    assert run_systemd("systemd-creds", "decrypt", in_base64, share=tmp_path).stdout == timer.read_text()
 
     assert reboot(host) == "2"
     step(host, "confirm")

@@ -80,9 +80,8 @@ def test_refusals_change_nothing(host):
     assert host.snapshot() == before
 
 
-def test_the_menu_is_the_one_that_bootctl_reads(host):
-    for name in kernels(host):
-        host.path(f"/efi/EFI/Linux/{name}").unlink()
+def test_the_menu_is_the_one_that_bootctl_reads(host, mount):
+    mount("-t", "tmpfs", "tmpfs", host.path("/efi"))
     for name, version in (("a+0-3.efi", "11"), ("b+2-1.efi", "10"), ("c.efi", "9"), ("d+1.efi", "10~rc1")):
         host.write(f"/efi/EFI/Linux/{name}", unified_kernel(f"ID=foobar\nIMAGE_ID=foobarOS\nIMAGE_VERSION={version}\n"))
     host.write("/efi/vmlinuz")

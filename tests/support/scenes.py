@@ -121,9 +121,9 @@ class Scene:
         del files["disk.img"]
         report = run("sfdisk", "--json", host.disk.path)
         assert not report.stderr
-        return files, [
-            (one["name"], one["type"], one["uuid"]) for one in host.disk.partitions() if one["name"] != "_empty"
-        ]
+        # With a slot to spare, a rerun may take another than the first run did.
+        slots = {(one["name"], one["type"], one["uuid"]) for one in host.disk.partitions() if one["name"] != "_empty"}
+        return files, slots
 
 
 def _read(path):

@@ -19,7 +19,7 @@ exec chroot "$tree" "$@"
 """
 
 
-def debian_tree(name="systemd-257", packages="systemd,systemd-container,gpg,gpg-agent,python3"):
+def debian_tree(name="systemd-257", packages="systemd,systemd-container,systemd-boot-tools,gpg,gpg-agent,python3"):
     require_root()
     require("mmdebstrap")
     tree = BUILD / name

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from .._system.http import HttpClient, HttpSettings
+from .._system.http_client import HttpClient, HttpSettings
 from .._system.transport import DownloadError, Response
 from .settings import Address, Settings
 

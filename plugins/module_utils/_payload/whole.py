@@ -65,7 +65,7 @@ def verified_parts(
                 "invalid_payload",
                 f"{fetch.served_by} starts as {compression} but cannot be decompressed: {error}",
                 hint="Compress and publish it again.",
-            ) from error
+            ) from None
     fetch.check(payload.sha256)
 
 

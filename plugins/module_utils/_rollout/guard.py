@@ -5,6 +5,7 @@ It cannot loop: the reboot goes to the previous version, and the guard removes i
 
 from __future__ import annotations
 
+import base64
 import contextlib
 import os
 import re
@@ -20,8 +21,12 @@ from .._system.services import has_manager, systemctl
 from .engine import Layout
 
 _NAME = "imagefleet-guard"
-_TIMER = f"{_NAME}.timer"
+# Up to systemd 261 a generator reads an encrypted credential only as raw bytes, and after a fix only as Base64.
+# The new version cannot be asked which it has, so it gets a guard in each form and ignores the other.
+_RAW_NAME = f"{_NAME}-raw"
+_NAMES = (_NAME, _RAW_NAME)
 _CONFIRMED = f"/run/{_NAME}.confirmed"
+_AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
 # The arguments are the log to write and then the guard's own files.
 _LAST_WORDS = 'journalctl --boot --lines=2000 --no-pager >"$1"; shift; rm -f "$@"; sync'
@@ -45,16 +50,15 @@ def choose_guard(machine: Machine, wish: str, booted: BootEntry | None, layout: 
 
 def guard_files(machine: Machine, kind: str, entry: BootEntry | None) -> list[str]:
     """Where the parts of `_units` go, in their order, as the host spells it."""
-    units = [f"{_NAME}.service", _TIMER]
-    amended = ["systemd-bless-boot.service", "sysinit.target"]
     if kind == "etc":
-        return [f"/etc/systemd/system/{name}" for name in units + [f"{unit}.d/{_NAME}.conf" for unit in amended]]
+        parts = [f"{_NAME}.service", f"{_NAME}.timer", *(f"{unit}.d/{_NAME}.conf" for unit in _AMENDED_UNITS)]
+        return [f"/etc/systemd/system/{part}" for part in parts]
     name = parse_entry_name(os.path.basename(entry.image)) if entry and entry.image else None
     if not (entry and entry.image and name):
         raise FleetError("rollout_risk", "a guard of credentials needs a boot entry with a unified kernel image")
     directory = machine.root.inside(os.path.join(os.path.dirname(entry.image), f"{name.id}.extra.d"))
-    names = [f"extra-unit.{unit}" for unit in units] + [f"unit-dropin.{unit}~{_NAME}" for unit in amended]
-    return [f"{directory}/systemd.{name}.cred" for name in names]
+    parts = ["extra-unit.{}.service", "extra-unit.{}.timer", *(f"unit-dropin.{unit}~{{}}" for unit in _AMENDED_UNITS)]
+    return [f"{directory}/systemd.{part.format(guard)}.cred" for guard in _NAMES for part in parts]
 
 
 def install_guard(machine: Machine, files: Sequence[str], version: str, deadline: int, log_path: str) -> None:
@@ -62,16 +66,18 @@ def install_guard(machine: Machine, files: Sequence[str], version: str, deadline
     key = "IMAGE_VERSION" if os_release_fields(machine).get("IMAGE_VERSION") else "VERSION_ID"
     # Credentials reach only their own kernel, and guard its initrd too. Units in /etc reach every version.
     condition = "" if files[0].endswith(".cred") else f"ConditionOSRelease={key}={version}\n"
-    for path, text in zip(files, _units(condition, deadline, [machine.root.inside(log_path), *files])):
+    arguments = [machine.root.inside(log_path), *files]
+    parts = [(guard, text) for guard in _NAMES for text in _units(guard, condition, deadline, arguments)]
+    for path, (guard, text) in zip(files, parts):
         name = os.path.basename(path)
         data = _encrypt(machine, name.removesuffix(".cred"), text) if name.endswith(".cred") else text.encode()
-        durable.write_file(machine.root.resolve(path), data)
+        durable.write_file(machine.root.resolve(path), base64.b64decode(data) if guard == _RAW_NAME else data)
 
 
 def stop_guard(machine: Machine) -> None:
-    if is_ticking(machine):
+    if timers := ticking_timers(machine):
         durable.write_file(_CONFIRMED, b"")
-        systemctl(machine, "stop", _TIMER)
+        systemctl(machine, "stop", *timers)
 
 
 def remove_guard(machine: Machine, files: Sequence[str]) -> None:
@@ -83,21 +89,25 @@ def remove_guard(machine: Machine, files: Sequence[str]) -> None:
                 os.rmdir(os.path.dirname(path))
 
 
-def extend_guard(machine: Machine, seconds: int) -> None:
+def extend_guard(machine: Machine, timers: Sequence[str], seconds: int) -> None:
     with open("/proc/uptime", encoding="ascii") as file:
         deadline = int(float(file.read().split()[0])) + seconds
     text = f"[Timer]\nOnBootSec=\nOnBootSec={deadline}\n"
-    durable.write_file(f"/run/systemd/system/{_TIMER}.d/extended.conf", text.encode())
+    for timer in timers:
+        durable.write_file(f"/run/systemd/system/{timer}.d/extended.conf", text.encode())
     systemctl(machine, "daemon-reload")
-    systemctl(machine, "restart", _TIMER)
+    systemctl(machine, "restart", *timers)
 
 
-def is_ticking(machine: Machine) -> bool:
-    state = has_manager(machine.root) and systemctl(machine, "show", "--value", "--property=ActiveState", _TIMER)
-    return str(state).strip() == "active"
+def ticking_timers(machine: Machine) -> list[str]:
+    timers = [f"{guard}.timer" for guard in _NAMES]
+    states = (
+        systemctl(machine, "show", "--value", "--property=ActiveState", *timers) if has_manager(machine.root) else ""
+    )
+    return [timer for timer, state in zip(timers, states.split()) if state == "active"]
 
 
-def _units(condition: str, deadline: int, arguments: Sequence[str]) -> list[str]:
+def _units(guard: str, condition: str, deadline: int, arguments: Sequence[str]) -> list[str]:
     # With no default dependencies the timer outlives a boot that ends in the emergency shell.
     common = f"DefaultDependencies=no\nIgnoreOnIsolate=yes\nConditionPathExists=!{_CONFIRMED}\n{condition}"
     command = " ".join(map(_quote, ("-c", _LAST_WORDS, _NAME, *arguments)))
@@ -108,7 +118,7 @@ def _units(condition: str, deadline: int, arguments: Sequence[str]) -> list[str]
         f"[Unit]\nDescription=Deadline for a rollout to confirm this version\n{common}\n"
         f"[Timer]\nOnBootSec={deadline}\nAccuracySec=1\n",
         f"[Unit]\nConditionPathExists={_CONFIRMED}\n",
-        f"[Unit]\nWants={_TIMER}\n",
+        f"[Unit]\nWants={guard}.timer\n",
     ]
 
 

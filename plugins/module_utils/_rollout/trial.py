@@ -52,10 +52,12 @@ class TrialSteps:
         if self._layout.running != self._version:
             return self._standing()
         if trial.state in ("arming", "open") and trial.guard and has_manager(self._machine.root):
-            if not guard.is_ticking(self._machine):
+            timers = guard.ticking_timers(self._machine)
+            if not timers:
                 self._machine.warn(f"its guard did not start on {self._version}")
             elif self._params["guard_extension"]:
-                guard.extend_guard(self._machine, self._params["guard_extension"] + self._params["guard_deadline"])
+                seconds = self._params["guard_extension"] + self._params["guard_deadline"]
+                guard.extend_guard(self._machine, timers, seconds)
         problems = run_checks(self._machine, self._params["checks"], trial.units)
         if not problems and self._params["confirm"]:
             return self.confirm()

@@ -44,7 +44,8 @@ class _StrictMember(tarfile.TarInfo):
     """tarfile takes a damaged header for the end of the archive, which would install half a tree."""
 
     @classmethod
-    def fromtarfile(cls, archive: tarfile.TarFile) -> Any:
+    def fromtarfile(cls, *arguments: Any) -> Any:
+        (archive,) = arguments
         try:
             return super().fromtarfile(archive)
         except tarfile.HeaderError as error:

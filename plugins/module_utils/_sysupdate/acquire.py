@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import stat
-from typing import IO, cast
 
 from .._errors import FleetError, from_os_error
 from .._formats.text import format_size
@@ -93,7 +92,7 @@ def _unpack(machine: Machine, downloader: Downloader, part: Part) -> int:
                 writer.add(entry)
         else:
             with downloader.stream(part.payload) as stream:
-                for entry in read_tar(cast("IO[bytes]", stream), part.payload.name):
+                for entry in read_tar(stream, part.payload.name):
                     writer.add(entry)
         writer.finish()
     except OSError as caught:

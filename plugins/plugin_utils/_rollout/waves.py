@@ -97,8 +97,7 @@ def _spread(members: Sequence[Member], sizes: Iterator[int], rooms: Mapping[str 
     for member in members:
         queues.setdefault(member.domain, deque()).append(member.name)
     turns = deque(queues)
-    while turns:
-        size = next(sizes)
+    while turns and (size := next(sizes, 0)):
         wave: list[str] = []
         taken: Counter[str | None] = Counter()
         full: deque[str | None] = deque()
