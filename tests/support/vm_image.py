@@ -16,7 +16,8 @@ INSTALLED, GOOD, UNHEALTHY, UNBOOTABLE, OFFLINE = VERSIONS = ("1", "2", "3", "4"
 _SOURCES = CHECKOUT / "tests/vm/image"
 _PACKAGES = (
     "systemd-sysv,systemd-boot,systemd-boot-efi,systemd-ukify,systemd-container,udev,dbus,python3,openssh-server,"
-    "gpgv,cryptsetup-bin,dmsetup,openssl,kmod,iproute2,busybox,tiny-initramfs,linux-image-cloud-amd64"
+    "gpgv,cryptsetup-bin,systemd-cryptsetup,dmsetup,openssl,kmod,iproute2,busybox,tiny-initramfs,"
+    "linux-image-cloud-amd64"
 )
 # Every byte is downloaded and hashed, and every unit started, on an emulated processor.
 _LEFT_OUT = (
@@ -33,7 +34,7 @@ _LEFT_OUT = (
     "usr/lib/x86_64-linux-gnu/gconv",
     "usr/lib/x86_64-linux-gnu/libapt*",
     "usr/lib/x86_64-linux-gnu/perl*",
-    "usr/lib/systemd/system-generators/systemd-[fhirst]*",
+    "usr/lib/systemd/system-generators/systemd-[cfhirstv]*",
     "usr/lib/systemd/system-generators/systemd-getty-generator",
     "usr/share/doc",
     "usr/share/locale",

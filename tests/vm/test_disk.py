@@ -52,7 +52,7 @@ def test_the_kernel_and_udev_learn_of_new_labels(guest, releases):
     guest.disk.assert_sound()
 
     # systemd agrees, and the change is announced in the other direction too.
-    assert "installed" in guest.output(f"/usr/lib/systemd/systemd-sysupdate --offline list {GOOD}")
+    assert "Installed: yes" in guest.output(f"/usr/lib/systemd/systemd-sysupdate --offline list {GOOD}")
     guest.module("sysupdate_transfer", state="absent", version=GOOD)
     assert f"benchOS_{GOOD}" not in udev_links("by-partlabel")
     assert "_empty" in udev_links("by-partlabel")

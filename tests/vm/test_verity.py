@@ -43,7 +43,7 @@ def served(machine):
 
 
 def devices(machine):
-    return machine.output("sleep 3; udevadm settle; dmsetup ls | grep -c imagefleet; losetup -n | wc -l").split()
+    return machine.output("sleep 3; udevadm settle; dmsetup ls | grep -c imagefleet; losetup -ln | wc -l").split()
 
 
 def test_good_images_merge_and_a_flipped_bit_is_not_served(machine):

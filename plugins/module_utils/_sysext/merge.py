@@ -43,6 +43,7 @@ def merge_with_lock_held(machine: Machine, params: Mapping[str, Any], *, check_m
     with contextlib.ExitStack() as clones:
         with unmerged_view(root, kind, clones) as workspace:
             extensions = [] if state == "unmerged" else survey(machine, kind, settings, workspace)
+            _keep_what_cannot_be_opened(kind, extensions, merges)
             _report_broken(machine, kind, extensions, fatal=bool(params.get("fail_on_broken")))
             plan = plan_merge(root, kind, settings, extensions, merges)
             changed = not plan.is_current or (state != "merged" and bool(merges))
@@ -110,6 +111,17 @@ def _clear_work_directories(root: Root, merges: Sequence[Merged], overlays: Sequ
     old = {root.resolve(merged.work_directory, follow=False) for merged in merges if merged.work_directory}
     for path in old | in_use.keys():
         clear_work_directory(path, keep=in_use.get(path))
+
+
+def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], merges: Sequence[Merged]) -> None:
+    """systemd needs no program for verity, so it may have merged a good image that this run would have to drop."""
+    for extension in extensions:
+        if extension.error == "missing_program" and extension.image.name in merged_names(merges):
+            raise FleetError(
+                "missing_program",
+                f"the {kind.name} {extension.image.name} is merged, but could not be merged again: {extension.reason}",
+                hint=f"Add the program to the image, or refresh with systemd-{kind.name}. Nothing was changed.",
+            )
 
 
 def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension], *, fatal: bool) -> None:

@@ -36,6 +36,7 @@ class Extension:
     image: Image
     status: str
     reason: str | None = None
+    error: str | None = None
     format: str | None = None
     protection: str | None = None
     release: dict[str, str] = field(default_factory=dict)
@@ -106,7 +107,8 @@ def open_extension(
         if error.code == "mount_failed":
             raise
         status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"
-        return dataclasses.replace(extension, status=status, reason=_name_image(error.message, tree, image))
+        reason = _name_image(error.message, tree, image)
+        return dataclasses.replace(extension, status=status, reason=reason, error=error.code)
 
 
 def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:

@@ -60,7 +60,7 @@ def _open(machine: Machine, name: str, data: str, hashes: str, root_hash: str, s
         command = [_SYSTEMD_VERITYSETUP, "attach", name, data, hashes, root_hash]
         signature_option = "root-hash-signature="
     else:
-        raise FleetError("invalid_image", "it needs verity, and the host has no veritysetup or systemd-veritysetup")
+        raise FleetError("missing_program", "it needs verity, and the host has no veritysetup or systemd-veritysetup")
     result = machine.run([*command, signature_option + signature_path] if signature_path else command)
     if result.status == 0:
         return ""

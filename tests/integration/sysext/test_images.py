@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._system import verity
 from support.ansible import run_module
 from support.extensions import add_verity, loop_devices, make_gpt, make_image, make_tree, make_verity_gpt, mounts_below
 from support.tools import require, run
@@ -174,6 +175,19 @@ def test_an_image_that_asks_for_verity_is_never_mounted_without_it(host, extensi
         assert result["extensions"] == [] and len(result["reasons"]) == 6
         assert all("verity" in reason or "signature" in reason for reason in result["reasons"].values())
     assert loop_devices(host.root) == 0
+
+
+def test_a_merged_image_is_not_dropped_for_want_of_veritysetup(host, extensions, merge, monkeypatch):
+    image = extensions.image("a")
+    merge()
+    add_verity(image)
+    monkeypatch.setattr(verity, "find_program", lambda name: None)
+    monkeypatch.setattr(verity, "_SYSTEMD_VERITYSETUP", str(host.path("/absent")))
+    with pytest.raises(FleetError, match=r"a is merged.*no veritysetup"):
+        merge()
+    assert host.path("/usr/share/a").exists()
+    merge(state="unmerged")
+    assert "no veritysetup" in merge()["reasons"]["a"]
 
 
 def test_a_policy_that_demands_a_signature_refuses_all_less(host, extensions, merge):

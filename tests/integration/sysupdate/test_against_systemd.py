@@ -35,7 +35,7 @@ def transfers(draw, index, installed, offered):
     optional = {"ReadOnly": booleans}
     if is_partition:
         target.update(Type="partition", Path="/disk.img", MatchPattern=f"{name}_@v", MatchPartitionType=TYPES[index])
-        flags = st.sampled_from(["0", "0x4", "0x9000000000000000", "0x0801000000000001"])
+        flags = st.sampled_from(["0", "0x1000000000000", "0x9000000000000000", "0x0801000000000000"])
         optional.update(PartitionFlags=flags, PartitionNoAuto=booleans, PartitionGrowFileSystem=booleans)
         old_name = f"{name}_{{}}"
     else:
