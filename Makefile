@@ -13,6 +13,8 @@ export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
 export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections
 # Ansible refuses to start in a locale that is not UTF-8.
 export LC_ALL := C.UTF-8
+# ansible-core 2.19 sets off this warning of the cryptography package at every start.
+export PYTHONWARNINGS := ignore:DSA is deprecated
 
 .PHONY: test test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
