@@ -26,13 +26,18 @@ def read_variable(root, name):
     return path.read_bytes()[4:].decode("utf-16-le").rstrip("\0").lower() if path.exists() else ""
 
 
+def identifier(entry):
+    """As in systemd-boot 257.13: an entry with a counter loses that, and keeps its capitals."""
+    return f"{entry['stem']}.efi" if entry["left"] else entry[0].lower()
+
+
 def pick_entry(root):
     entries = [match for path in (root / "efi/EFI/Linux").iterdir() if (match := ENTRY.fullmatch(path.name))]
     entries.sort(key=lambda entry: (entry["left"] != "0", [int(n) for n in re.findall(r"\d+", entry["version"])]))
     entries.reverse()
     wishes = [read_variable(root, name) for name in ("LoaderEntryOneShot", "LoaderEntryDefault")]
     variable_path(root, "LoaderEntryOneShot").unlink(missing_ok=True)
-    return next(entry for wish in (*wishes, "*") for entry in entries if fnmatch.fnmatchcase(entry[0].lower(), wish))
+    return next(entry for wish in (*wishes, "*") for entry in entries if fnmatch.fnmatchcase(identifier(entry), wish))
 
 
 def boot(root):

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 _CODES_BY_ERRNO = {
     errno.ENOSPC: ("no_space", "Free some space there and run again."),
     errno.EDQUOT: ("no_space", "Free some space there and run again."),
+    errno.EIO: ("io_error", "See the kernel log. After a power cut, an ESP may need fsck.fat."),
     errno.EROFS: ("read_only", "Make it writable and run again."),
     errno.EACCES: ("permission_denied", "Run the task with become: true."),
     errno.EPERM: ("permission_denied", "Run the task with become: true, and check for immutable files."),

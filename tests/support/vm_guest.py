@@ -42,7 +42,8 @@ class Guest:
         shutil.copy(_FIRMWARE / "OVMF_VARS_4M.fd", self.directory / "efi-variables")
         self._install(release, repository.signer.keyring)
 
-    def power_on(self):
+    def power_on(self, *, write_log=None):
+        """`write_log` is a file that gets every write to the disk, in the format of dm-log-writes."""
         # QEMU's own address for the repository is wired to socat; restrict=on drops everything else.
         network = (
             f"user,model=virtio-net-pci,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:{self._port}-:22,"
@@ -52,8 +53,13 @@ class Guest:
         command += ["-machine", "q35,accel=tcg"]
         command += ["-drive", f"if=pflash,format=raw,readonly=on,file={_FIRMWARE}/OVMF_CODE_4M.fd"]
         command += ["-drive", "if=pflash,format=raw,file=efi-variables"]
-        command += ["-drive", "if=none,id=disk,format=raw,file=disk.img"]
-        command += ["-device", "virtio-blk-pci,drive=disk,bootindex=0", "-device", "virtio-rng-pci"]
+        disk = "driver=raw"
+        if write_log:
+            write_log.touch()
+            disk = f"driver=blklogwrites,log.driver=file,log.filename={write_log},log-super-update-interval=1"
+        command += ["-blockdev", f"node-name=disk,file.driver=file,file.filename=disk.img,{disk}"]
+        # A merged request can have more pieces than the log takes.
+        command += ["-device", "virtio-blk-pci,drive=disk,bootindex=0,request-merging=off", "-device", "virtio-rng-pci"]
         command += ["-chardev", "file,id=console,path=console.log,append=on", "-serial", "chardev:console"]
         self._qemu = subprocess.Popen(command, cwd=self.directory, stdin=subprocess.DEVNULL)
         self._wait_for_boot()

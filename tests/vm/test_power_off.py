@@ -56,3 +56,12 @@ def test_the_machine_boots_after_each_cut_and_one_more_run_finishes(guest, relea
     assert [name.partition("+")[0].removesuffix(".efi") for name in guest.entries()] == ["benchOS_1", "benchOS_2"]
     assert_every_entry_is_whole(guest, releases)
     guest.disk.assert_sound()
+
+
+def test_an_entry_that_a_cut_left_empty_is_fetched_again(guest, releases):
+    """test_esp_writes.py shows that this is the worst that a cut does to a new entry."""
+    guest.module("sysupdate_transfer", state="present", version=GOOD)
+    guest.run(f"truncate --size=0 /boot/EFI/Linux/benchOS_{GOOD}*.efi")
+    result = guest.module("sysupdate_transfer", state="present", version=GOOD)
+    assert [action["action"] for action in result["actions"]] == ["remove", "acquire", "install"]
+    assert_every_entry_is_whole(guest, releases)

@@ -64,6 +64,10 @@ class BootEntry:
             re.fullmatch(rf"(?:[0-9a-f]{{32}}|[^0-9].*?(?<![0-9]))-{re.escape(version)}", stem)
         )
 
+    def is_spelt_out_by(self, pattern: str) -> bool:
+        """Whether the pattern was written for this entry, and is no wider one such as foobarOS_*."""
+        return pattern.lower().startswith((_escaped(self.name.stem).lower(), _in_any_case(self.name.stem)))
+
     def matches(self, pattern: str) -> bool:
         """Some releases of systemd-boot keep the counter in an entry's identifier and some drop it."""
         names = (os.path.basename(self.path), self.name.id)
@@ -95,14 +99,23 @@ def find_entry(entries: Sequence[BootEntry], pattern: str | None) -> BootEntry |
 
 def pattern_for(entry: BootEntry, entries: Sequence[BootEntry]) -> str:
     """What to tell the boot loader so that it picks `entry`, whether or not it sees the counter as part of the name."""
-    stem, suffix = re.sub(r"([*?[])", r"[\1]", entry.name.stem), entry.name.suffix[1:].lower()
     if entry.name.tries_left is None:
-        return stem + entry.name.suffix
+        return _escaped(entry.name.stem) + entry.name.suffix
+    stem, suffix = _in_any_case(entry.name.stem), entry.name.suffix[1:].lower()
     # The second form tells os_2+3-0.efi and os_2.efi from os_2.1.efi.
     for pattern in (f"{stem}[+.]*{suffix}", f"{stem}[+.][0-9{suffix[0]}][{suffix[1]}-]*"):
         if [other for other in entries if other.matches(pattern)] == [entry]:
             return pattern
     return os.path.basename(entry.path)
+
+
+def _escaped(stem: str) -> str:
+    return re.sub(r"([*?[])", r"[\1]", stem)
+
+
+def _in_any_case(stem: str) -> str:
+    """systemd-boot makes every pattern lower case, but 257.13 leaves the capitals in the ID of a counted entry."""
+    return re.sub("[A-Z]", "?", _escaped(stem))
 
 
 def _compare(left: BootEntry, right: BootEntry) -> int:

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from .._errors import FleetError
 from .._formats.text import format_size
 from .._system import zero
-from .._system.durable import write_all
+from .._system.durable import sync_file, write_all
+from .._system.mountinfo import is_on_fat
 from .values import Destination, Region, Written
 
 _READ_SIZE = 1 << 20
@@ -75,6 +76,7 @@ class Sink:
         self._digest = hashlib.sha256() if hashes else None
         self._descriptor = os.open(destination.path, os.O_RDWR)
         self._old_size = os.fstat(self._descriptor).st_size if destination.capacity is None else room
+        self._is_on_fat = is_on_fat(destination.path)
         self._extents: queue.SimpleQueue[tuple[int, int, bool] | None] = queue.SimpleQueue()
         self._error: Exception | None = None
         self.done = start
@@ -99,6 +101,9 @@ class Sink:
 
     def sync(self) -> int:
         """Returns how much is now safe on the disk. The kernel reports a failed write only once, so it is kept."""
+        # On FAT, a cut during the sync of a file that is still growing damages the file system.
+        if self._is_on_fat:
+            return 0
         done = self.done
         try:
             os.fsync(self._descriptor)
@@ -113,11 +118,13 @@ class Sink:
 
     def finish(self) -> Written:
         self.settle()
-        if self._destination.capacity is None and not self._error:
-            os.ftruncate(self._descriptor, self._destination.offset + self.done)
-        self.sync()
         if self._error:
             raise self._error
+        if self._destination.capacity is None:
+            os.ftruncate(self._descriptor, self._destination.offset + self.done)
+            sync_file(self._descriptor, self._destination.path)
+        else:
+            os.fsync(self._descriptor)
         return Written(self.done, self._digest.hexdigest() if self._digest else "")
 
     def close(self) -> None:

@@ -58,7 +58,8 @@ def read_record(root: Root, params: Mapping[str, Any]) -> Record:
     name = f"rollout.{component}.json" if component else "rollout.json"
     path = Root(esp).resolve(f"loader/imagefleet/{name}") if esp else root.resolve(f"{STATE_DIRECTORY}/{name}")
     data = read_file(path)
-    if data is None:
+    # On FAT, a power cut can leave the first record empty.
+    if not data:
         return Record(path)
     try:
         content = json.loads(data)

@@ -111,7 +111,7 @@ class BootMenu:
         return replace(self, one_shot=pattern_for(entry, self.entries))
 
     def _names_only(self, pattern: str | None, entry: BootEntry) -> bool:
-        pinned = pattern is not None and pattern.lower().startswith(entry.name.stem.lower())
+        pinned = pattern is not None and entry.is_spelt_out_by(pattern)
         return self.has_variables and pinned and find_entry(self.entries, pattern) == entry
 
 
@@ -144,7 +144,7 @@ def write_menu(root: Root, before: BootMenu, after: BootMenu) -> None:
         if os.path.lexists(new):
             raise FleetError("ambiguous_boot_entry", f"{old} cannot become {new}, which exists", hint="Remove one.")
     for old, new in renames.items():
-        durable.rename(old, new)
+        durable.rename(old, new, in_service=True)
     if after.configured != before.configured:
         _write_configured_default(root, after.configured)
     if after.default != before.default:

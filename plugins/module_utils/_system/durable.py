@@ -1,4 +1,8 @@
-"""Changes to the file system that are on the disk, whole, when the call returns."""
+"""Changes to the file system that are on the disk, whole, when the call returns.
+
+The order of the syncs is for FAT, which has no journal. There a power cut may leak space, but must not leave an entry
+that points at free clusters or shares its clusters: Linux would make the ESP read-only, or damage the other file.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,12 @@ def sync_path(path: str) -> None:
         os.close(descriptor)
 
 
+def sync_file(descriptor: int, path: str) -> None:
+    """The directory comes first, because on FAT that writes the allocation table before the entry that uses it."""
+    sync_path(os.path.dirname(path))
+    os.fsync(descriptor)
+
+
 def make_directories(path: str, mode: int = 0o755) -> None:
     """Missing parents get 0755 and `path` gets `mode`, whatever the umask."""
     if os.path.isdir(path):
@@ -25,6 +35,7 @@ def make_directories(path: str, mode: int = 0o755) -> None:
     parent = os.path.dirname(path)
     make_directories(parent)
     os.mkdir(path, mode)
+    sync_path(path)
     set_mode(path, mode)
     sync_path(parent)
 
@@ -51,7 +62,7 @@ def write_file(path: str, data: bytes, *, mode: int = 0o644) -> None:
     try:
         write_all(descriptor, data, 0)
         set_mode(temporary, mode)
-        os.fsync(descriptor)
+        sync_file(descriptor, temporary)
     except OSError as error:
         os.unlink(temporary)
         raise OSError(error.errno, error.strerror, path) from error
@@ -66,14 +77,21 @@ def write_symlink(path: str, destination: str) -> None:
     rename(temporary, path)
 
 
-def rename(old: str, new: str) -> None:
-    os.rename(old, new)
-    # On FAT the new entry has no size or first cluster until the file itself is synced again.
-    if not os.path.islink(new) and os.access(new, os.R_OK):
-        sync_path(new)
-    sync_path(os.path.dirname(new))
-    if os.path.dirname(old) != os.path.dirname(new):
-        sync_path(os.path.dirname(old))
+def rename(old: str, new: str, *, in_service: bool = False) -> None:
+    """On FAT the old entry goes with a sync of the directory, and the new one is empty until a sync of the file.
+
+    So a cut between the two leaves an empty file. One that is `in_service` is rather left with both names.
+    """
+    paths = list(dict.fromkeys(map(os.path.dirname, (new, old))))
+    with contextlib.ExitStack() as stack:
+        # A file that is replaced keeps its clusters for as long as it is open.
+        with contextlib.suppress(FileNotFoundError):
+            stack.callback(os.close, os.open(new, os.O_PATH | os.O_NOFOLLOW))
+        os.rename(old, new)
+        if not os.path.islink(new) and os.access(new, os.R_OK):
+            paths.insert(0 if in_service or os.path.isdir(new) else len(paths), new)
+        for path in paths:
+            sync_path(path)
 
 
 def remove_file(path: str) -> None:

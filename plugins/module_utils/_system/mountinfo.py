@@ -14,7 +14,6 @@ class Mount:
     device: int
     path: str
     options: tuple[str, ...]
-    propagation: tuple[str, ...]
     file_system: str
     source: str
     file_system_options: tuple[str, ...]
@@ -37,6 +36,11 @@ def mounts_at(path: str) -> list[Mount]:
     return sorted(stack, key=height)
 
 
+def is_on_fat(path: str) -> bool:
+    device = os.stat(path).st_dev
+    return any(mount.device == device and mount.file_system == "vfat" for mount in read_mounts())
+
+
 def _parse(words: list[bytes]) -> Mount:
     fields = [os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), word)) for word in words]
     separator = fields.index("-", 6)
@@ -47,7 +51,6 @@ def _parse(words: list[bytes]) -> Mount:
         device=os.makedev(int(major), int(minor)),
         path=fields[4],
         options=tuple(fields[5].split(",")),
-        propagation=tuple(fields[6:separator]),
         file_system=fields[separator + 1],
         source=fields[separator + 2],
         file_system_options=tuple(fields[separator + 3].split(",")),

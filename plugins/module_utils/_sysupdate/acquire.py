@@ -11,6 +11,7 @@ from .._payload.downloader import Downloader
 from .._payload.values import Destination, Region, Written
 from .._system import durable, trees
 from .._system.machine import Machine
+from .._system.mountinfo import is_on_fat
 from .._system.tree_writer import TreeWriter, walk_tree
 from .._system.writable import free_space
 from .holdings import Instance
@@ -44,10 +45,15 @@ def acquire(machine: Machine, downloader: Downloader, receipts: Receipts, part: 
             receipts.record(part, Written(size, tree_hash(path)))
         return
     if not receipts.vouch_for(part, path, None):
+        if is_on_fat(os.path.dirname(path)):
+            # Cutting an earlier, longer file short is not safe there.
+            durable.remove_file(path)
         # No other user can read or run it until it is verified.
         if os.path.exists(path):
             durable.set_mode(path, 0o600)
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+        # Left unwritten, FAT's entry would reach the disk with a later size, ahead of its clusters.
+        durable.sync_path(os.path.dirname(path))
         receipts.record(part, _write(downloader, part, Destination(path, 0, None, part.holding.location)))
     mode = _DEFAULT_MODE if part.fields.mode is None else part.fields.mode
     _describe(part, mode & ~0o222 if part.fields.read_only else mode)
@@ -117,5 +123,3 @@ def _describe(part: Part, mode: int | None) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-    # An old version may go next, so the name must be as safe as the data.
-    durable.sync_path(os.path.dirname(part.temporary))

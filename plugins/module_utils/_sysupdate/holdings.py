@@ -11,6 +11,7 @@ from .._formats.patterns import match_first
 from .._formats.versions import version_key
 from .._system.block import partition_node, partition_user
 from .._system.disk import read_table
+from .._system.mountinfo import is_on_fat
 from .._system.root import Root
 from .._system.trees import is_sealed, mount_within
 from .._system.writable import free_space, nearest_existing
@@ -129,6 +130,9 @@ def _read_directory(root: Root, transfer: Transfer) -> Holding:
         if state == "leftover":
             instances.append(Instance("", name, state, entry.path, size))
         elif fields and (entry.is_dir() if wants_tree else entry.is_file()):
+            if transfer.is_boot_entry and not entry.stat().st_size and is_on_fat(directory):
+                # The power was cut while it got its name.
+                state = "partial"
             mount = mount_within(entry.path) if wants_tree else None
             wants_seal = wants_tree and (fields.read_only if target.read_only is None else target.read_only)
             instances.append(

@@ -106,7 +106,8 @@ def _check_name(holding: Holding, name: str, version: str) -> None:
     parent = os.path.dirname(path)
     if os.path.realpath(parent) != parent:
         raise FleetError("invalid_target", f"{parent} leads through a symlink, so {name} would not be found again")
-    if os.path.lexists(path) and not os.path.islink(path):
+    will_go = any(instance.path == path for instance in holding.having("partial"))
+    if os.path.lexists(path) and not os.path.islink(path) and not will_go:
         raise FleetError(
             "invalid_target", f"{path} exists, but is no version of this transfer", hint="Move it out of the way."
         )
