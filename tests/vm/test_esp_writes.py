@@ -14,6 +14,7 @@ HARMLESS = re.compile(
     r"|FATs differ|Using first FAT|Reclaimed \d+ unused cluster|Free cluster summary|Auto-correcting"
     r"|There are differences between boot sector|This is mostly harmless|65:01/00|Not automatically fixing"
     r"|Orphaned long file name part|Auto-deleting|Expected a valid '\.\.?' entry|Creating\."
+    r"|Long filename fragment|\(Maybe the start bit|Not auto-correcting"
 )
 
 
