@@ -20,7 +20,7 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
-	$(VENV)/bin/pytest -n auto $(PYTEST_ARGS)
+	$(VENV)/bin/pytest --numprocesses=$$(($$(nproc) + 1)) --dist=worksteal $(PYTEST_ARGS)
 
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)

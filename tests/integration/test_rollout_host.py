@@ -80,9 +80,11 @@ def test_a_commit_that_fails_leaves_no_pin(fleet):
     assert (variables(host), step(host, "survey")["trial"]) == ({}, None)
 
 
-@pytest.mark.parametrize("content", ["", "[]", '{"format": 2}', '{"format": 1, "trial": {"x": 1}, "rejected": []}'])
+@pytest.mark.parametrize("content", ["{", "[]", '{"format": 2}', '{"format": 1, "trial": {"x": 1}, "rejected": []}'])
 def test_a_damaged_record_is_named(fleet, content):
     host = fleet.add("host")
     path = host.write("/efi/loader/imagefleet/rollout.json", content)
     result = step(host, "survey", fails=True)
     assert result["error"] == "invalid_record" and str(path) in result["msg"]
+    path.write_text("")
+    assert step(host, "survey")["trial"] is None, "a cut leaves the first record empty"
