@@ -15,6 +15,8 @@ export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections
 export LC_ALL := C.UTF-8
 # ansible-core 2.19 sets off this warning of the cryptography package at every start.
 export PYTHONWARNINGS := ignore:DSA is deprecated
+# The tests start Python thousands of times.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
@@ -24,7 +26,7 @@ test: setup
 
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)
-	$(VENV)/bin/pytest tests/vm --verbose --timeout=2400 --durations=0 $(PYTEST_ARGS)
+	$(VENV)/bin/pytest tests/vm --numprocesses=auto --dist=loadfile --verbose --timeout=2400 $(PYTEST_ARGS)
 
 lint: setup
 	$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync lint-sanity lint-fast lint-ansible

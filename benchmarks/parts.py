@@ -47,7 +47,7 @@ def from_a_playbook(rig: Rig) -> str:
     rig.check_slot(images.GIB, digest_of(chunks_of(payload(""))))
     return (
         "From a playbook, on a Python with only the standard library, the 1 GiB xz image was installed byte for byte. "
-        f"The module's peak memory was {_judged(timing.megabytes, _MEMORY_TARGET, '.0f', ' MB')}."
+        f"The module's peak memory was {judged(timing.megabytes, _MEMORY_TARGET, '.0f', ' MB')}."
     )
 
 
@@ -73,21 +73,22 @@ def speed(rig: Rig, options: argparse.Namespace) -> Rows:
             _seconds(module),
             _seconds(systemd),
             _seconds(typical(floors)) if floors else "",
-            _judged(module.seconds / systemd.seconds, target, ".2f"),
+            judged(module.seconds / systemd.seconds, target, ".2f"),
             f"{module.seconds / typical(floors).seconds:.2f}" if floors else "",
             f"{module.megabytes:.0f} MB",
         )
 
 
 def large(rig: Rig, options: argparse.Namespace) -> Rows:
-    yield "image, as multi-block xz", "module", "for each GiB", "peak memory"
+    yield "image, as multi-block xz", "module", "for each GiB", "CPU for each GiB", "peak memory"
     for count in (1, options.gibibytes):
         with _repeated(rig, count, delta=False) as sha256:
             rig.reset("large", gibibytes=count)
             timing = rig.module()
             rig.check_slot(count * images.GIB, sha256)
-        memory = _judged(timing.megabytes, _MEMORY_TARGET, ".0f", " MB")
-        yield f"{count} GiB", _seconds(timing), f"{timing.seconds / count:.1f} s", memory
+        memory = judged(timing.megabytes, _MEMORY_TARGET, ".0f", " MB")
+        each = (f"{seconds / count:.1f} s" for seconds in (timing.seconds, timing.cpu_seconds))
+        yield f"{count} GiB", _seconds(timing), *each, memory
 
 
 def large_delta(rig: Rig, options: argparse.Namespace) -> Rows:
@@ -97,7 +98,7 @@ def large_delta(rig: Rig, options: argparse.Namespace) -> Rows:
         rig.reset("large", gibibytes=count, installed=(chunk for _ in range(count) for chunk in chunks_of(base)))
         timing = rig.module()
         rig.check_slot(count * images.GIB, sha256)
-    memory = _judged(timing.megabytes, _MEMORY_TARGET, ".0f", " MB")
+    memory = judged(timing.megabytes, _MEMORY_TARGET, ".0f", " MB")
     yield f"{count} GiB", _megabytes(timing.result["bytes_downloaded"]), _seconds(timing), memory
 
 
@@ -110,7 +111,7 @@ def idle(rig: Rig, options: argparse.Namespace) -> Rows:
     module, facts = typical([pair[0] for pair in pairs]), typical([pair[1] for pair in pairs])
     asked = [request.path.rpartition("/")[2] for request in rig.nginx.requests()[before:]]
     yield "Ansible's fact gathering", _seconds(facts), "", "", f"{facts.megabytes:.0f} MB"
-    ratio = _judged(module.seconds / facts.seconds, 1.0, ".2f")
+    ratio = judged(module.seconds / facts.seconds, 1.0, ".2f")
     yield "nothing to do", _seconds(module), ", ".join(asked[: len(asked) // runs]), ratio, f"{module.megabytes:.0f} MB"
     for lines in (10_000, 100_000):
         manifest = SERVED / "long" / "SHA256SUMS"
@@ -147,7 +148,7 @@ def deltas(rig: Rig, options: argparse.Namespace) -> Rows:
                 file_system,
                 change if kind == "delta" else "any, without side files",
                 _megabytes(size),
-                _judged(share, target, ".1f", " %") if tree == "one-behind" else f"{share:.1f} %",
+                judged(share, target, ".1f", " %") if tree == "one-behind" else f"{share:.1f} %",
                 str(len(requests)),
                 _seconds(timing),
                 f"{timing.megabytes:.0f} MB",
@@ -178,7 +179,7 @@ def _repeated(rig: Rig, count: int, *, delta: bool) -> Iterator[str]:
             served.unlink()
 
 
-def _judged(value: float, target: float, form: str, unit: str = "") -> str:
+def judged(value: float, target: float, form: str, unit: str = "") -> str:
     return f"{value:{form}}{unit} ({'target' if value <= target else 'MISSES'} {target:g}{unit})"
 
 

@@ -1,4 +1,4 @@
-"""Controller time per host of a whole rollout, at 20 and at 200 hosts: rollout_scale.py [SMALL LARGE]
+"""Controller time per host of a whole rollout, at 20 and at 200 hosts.
 
 The hosts are scratch roots on this machine, in racks of ten with two hosts of a rack down at a time. Their modules run
 here too, so each is wrapped to log its CPU time, and that is taken off the CPU time of the whole run.
@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from parts import judged
 
 from support.fleet import Fleet
 from support.repository import Repository, Signer
@@ -38,7 +38,7 @@ def logged_cpu(log):
 
 
 def measure(count, signer):
-    """Returns the controller's CPU seconds per host."""
+    """The number of waves and, for each host, the module runs, the controller's CPU seconds and the wall time."""
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         log, python = directory / "host-times", directory / "python"
@@ -60,23 +60,17 @@ def measure(count, signer):
         if report["totals"]["updated"] != count or set(fleet.running().values()) != {"2"}:
             sys.exit(f"not every host was updated: {report['totals']}")
         runs = len(log.read_text().splitlines()) / 2 / count
-    print(
-        f"{count:>6} {len(report['waves']):>6} {runs:>12.1f} {controller / count:>15.3f} s {wall / count:>11.3f} s",
-        flush=True,
-    )
-    return controller / count
+    return len(report["waves"]), runs, controller / count, wall / count
 
 
-def main():
-    small, large = map(int, sys.argv[1:] or (20, 200))
-    signer = Signer()
-    print(f"Rollout, per host\n{'hosts':>6} {'waves':>6} {'module runs':>12} {'controller CPU':>17} {'wall time':>13}")
+def table():
+    yield "hosts", "waves", "module runs a host", "wall time a host", "controller CPU a host", "against 20 hosts"
+    signer, first = Signer(), None
     try:
-        first, second = measure(small, signer), measure(large, signer)
+        for count in (20, 200):
+            waves, runs, controller, wall = measure(count, signer)
+            ratio = judged(controller / first, LIMIT, ".2f") if first else ""
+            yield str(count), str(waves), f"{runs:.1f}", f"{wall:.2f} s", f"{controller:.2f} s", ratio
+            first = first or controller
     finally:
         signer.close()
-    print(f"Controller time per host at {large} hosts is {second / first:.2f} times that at {small} (limit: {LIMIT}).")
-
-
-if __name__ == "__main__":
-    main()

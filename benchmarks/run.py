@@ -7,11 +7,11 @@ import contextlib
 import ctypes
 import os
 import re
-import subprocess
-import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import parts
+import rollout_scale
 from rig import Rig
 
 from support.systemd import debian_tree
@@ -42,29 +42,32 @@ def main() -> None:
     if tables:
         debian_tree()
         parts.build_images(tables)
-        _measure(tables, options)
-    if "rollout" in options.parts:
-        print("\n## rollout\n", flush=True)
-        sys.exit(subprocess.run([sys.executable, Path(__file__).with_name("rollout_scale.py")]).returncode)
-
-
-def _measure(tables: list[str], options: argparse.Namespace) -> None:
     if ctypes.CDLL(None).unshare(_CLONE_NEWNS | _CLONE_NEWNET) != 0:
         raise SystemExit("No private mount and network namespace could be made.")
     run("mount", "--make-rprivate", "/")
     run("ip", "link", "set", "lo", "up")
-    with contextlib.closing(Rig()) as rig:
-        found = {"machine": [_machine()], "playbook": [parts.from_a_playbook(rig)]}
-        print(*found["machine"], *found["playbook"], sep="\n")
-        for name in tables:
-            print(f"\n## {name}\n")
-            lines = found[name] = []
-            for row in _TABLES[name](rig, options):
-                new = [f"| {' | '.join(cells)} |" for cells in ([row] if lines else [row, ["---"] * len(row)])]
-                print(*new, sep="\n", flush=True)
-                lines += new
+    found = {"machine": [_machine()]}
+    print(*found["machine"])
+    if tables:
+        with contextlib.closing(Rig()) as rig:
+            found["playbook"] = [parts.from_a_playbook(rig)]
+            print(*found["playbook"])
+            found |= {name: _printed(name, _TABLES[name](rig, options)) for name in tables}
+    if "rollout" in options.parts:
+        found["rollout"] = _printed("rollout", rollout_scale.table())
     if options.write_docs:
         _write_docs(found)
+
+
+def _printed(name: str, rows: Iterable[tuple[str, ...]]) -> list[str]:
+    """Prints each row as it is measured, and returns the lines of the table."""
+    print(f"\n## {name}\n")
+    lines: list[str] = []
+    for row in rows:
+        new = [f"| {' | '.join(cells)} |" for cells in ([row] if lines else [row, ["---"] * len(row)])]
+        print(*new, sep="\n", flush=True)
+        lines += new
+    return lines
 
 
 def _machine() -> str:
