@@ -16,7 +16,7 @@ from .._system.root import Root
 from .kinds import Kind
 
 _RECORD_FILE = "imagefleet.json"
-_RECORD_VERSION = 1
+_RECORD_FORMAT = 1
 _SYSTEMD_WORKSPACE = "/run/systemd/sysext/"
 
 
@@ -93,7 +93,7 @@ def marker_files(
 ) -> dict[str, str]:
     """All but `dev`, which is known only once the overlay is mounted."""
     record = {
-        "version": _RECORD_VERSION,
+        "format": _RECORD_FORMAT,
         "settings": settings,
         "fingerprints": fingerprints,
         "imported": imported or "",
@@ -124,15 +124,15 @@ def _work_directory(hierarchy: str, text: str) -> str | None:
 
 
 def _parse_record(text: str) -> dict[str, Any]:
-    """Empty unless it is of the version that we write."""
+    """Empty unless it is of the format that we write."""
     try:
         record = json.loads(text)
     except (ValueError, RecursionError):
         return {}
-    shape = {"version": int, "settings": dict, "fingerprints": dict, "imported": str}
+    shape = {"format": int, "settings": dict, "fingerprints": dict, "imported": str}
     if not isinstance(record, dict) or any(not isinstance(record.get(key), shape[key]) for key in shape):
         return {}
-    return record if record["version"] == _RECORD_VERSION else {}
+    return record if record["format"] == _RECORD_FORMAT else {}
 
 
 def _systemd_imports(mount: Mount, path: str) -> bool:
