@@ -1,6 +1,7 @@
 """Extensions on a running system whose kernel has dm-verity. The tests share one machine and run in order."""
 
 import json
+import time
 
 import pytest
 
@@ -42,8 +43,12 @@ def served(machine):
     return machine.output(script).split()
 
 
-def devices(machine):
-    return machine.output("sleep 3; udevadm settle; dmsetup ls | grep -c imagefleet; losetup -ln | wc -l").split()
+def assert_devices(machine, *, verity, loop):
+    """An overlay lives as long as a program that was started from it, and Ansible keeps its sshd for a minute."""
+    deadline = time.monotonic() + 150
+    while machine.output("dmsetup ls | grep -c imagefleet; losetup -ln | wc -l").split() != [str(verity), str(loop)]:
+        assert time.monotonic() < deadline, machine.output("dmsetup ls; losetup -l; cat /proc/[0-9]*/comm")
+        time.sleep(3)
 
 
 def test_good_images_merge_and_a_flipped_bit_is_not_served(machine):
@@ -52,7 +57,7 @@ def test_good_images_merge_and_a_flipped_bit_is_not_served(machine):
     assert ["stranger.raw" in warning for warning in result["warnings"]] == [True]
     assert served(machine) == sorted({*SIGNED, *UNSIGNED} - {"flipped"})
     assert "Input/output error" in machine.run("cat /usr/share/flipped >/dev/null", check=False).stderr
-    assert devices(machine) == ["7", "15"]
+    assert_devices(machine, verity=7, loop=15)
     status = json.loads(machine.output("systemd-sysext status --json=short"))
     assert {row["hierarchy"]: row["extensions"] for row in status}["/usr"] == result["extensions"]
 
@@ -60,7 +65,8 @@ def test_good_images_merge_and_a_flipped_bit_is_not_served(machine):
 def test_without_the_demanded_signature_nothing_is_served(machine):
     result = machine.module("sysext_merge", image_policy=SIGNED_ONLY)
     assert result["extensions"] == SIGNED and [each["name"] for each in result["skipped_extensions"]] == UNSIGNED
-    assert served(machine) == SIGNED[1:] and devices(machine) == ["4", "8"]
+    assert served(machine) == SIGNED[1:]
+    assert_devices(machine, verity=4, loop=8)
 
 
 def test_systemds_own_veritysetup_gives_the_same_result(machine):
@@ -72,7 +78,8 @@ def test_systemds_own_veritysetup_gives_the_same_result(machine):
 
 def test_no_device_outlives_an_unmerge(machine):
     assert machine.module("sysext_merge", state="unmerged")["changed"]
-    assert served(machine) == [] and devices(machine) == ["0", "0"]
+    assert served(machine) == []
+    assert_devices(machine, verity=0, loop=0)
 
 
 def test_systemd_trusts_the_same_images(machine):
