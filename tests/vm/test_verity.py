@@ -44,10 +44,11 @@ def served(machine):
 
 
 def assert_devices(machine, *, verity, loop):
-    """An overlay lives as long as a program that was started from it, and Ansible keeps its sshd for a minute."""
+    """An overlay lives while a program has a file of it open: udevd a module index, and Ansible its sshd."""
+    machine.run("systemctl restart systemd-udevd")
     deadline = time.monotonic() + 150
     while machine.output("dmsetup ls | grep -c imagefleet; losetup -ln | wc -l").split() != [str(verity), str(loop)]:
-        assert time.monotonic() < deadline, machine.output("dmsetup ls; losetup -l; cat /proc/[0-9]*/comm")
+        assert time.monotonic() < deadline, machine.output("dmsetup ls; losetup -l")
         time.sleep(3)
 
 
