@@ -32,7 +32,7 @@ _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*_TABLES, "rollout"], default=_DEFAULT_PARTS, dest="parts")
-    parser.add_argument("--runs", type=int, default=3, help="how many runs each median is of")
+    parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
     parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
     options = parser.parse_args()
