@@ -14,7 +14,7 @@ import parts
 import rollout_scale
 from rig import Rig
 
-from support.systemd import debian_tree
+from support.systemd import systemd_tree
 from support.tools import CHECKOUT, run
 
 _PAGE = CHECKOUT / "docs" / "performance.md"
@@ -40,7 +40,7 @@ def main() -> None:
         raise SystemExit("The benchmarks need root, for a chroot and a network namespace.")
     tables = [name for name in options.parts if name in _TABLES]
     if tables:
-        debian_tree()
+        systemd_tree()
         parts.build_images(tables)
     if ctypes.CDLL(None).unshare(_CLONE_NEWNS | _CLONE_NEWNET) != 0:
         raise SystemExit("No private mount and network namespace could be made.")

@@ -14,7 +14,7 @@ from support.extensions import make_image
 from support.fleet import EFI_VARIABLES
 from support.host import Host, foobar_release
 from support.repository import Repository
-from support.systemd import debian_tree
+from support.systemd import systemd_tree
 from support.tools import CHECKOUT, run
 
 _DEVICES = {"null": (1, 3), "zero": (1, 5), "random": (1, 8), "urandom": (1, 9), "loop-control": (10, 237)}
@@ -92,7 +92,7 @@ def _mount_root(directory, mount):
     layers = mount("-t", "tmpfs", "tmpfs", directory / "layers")
     for name in ("upper", "work"):
         (layers / name).mkdir()
-    options = f"lowerdir={debian_tree()},upperdir={layers}/upper,workdir={layers}/work"
+    options = f"lowerdir={systemd_tree()},upperdir={layers}/upper,workdir={layers}/work"
     root = mount("-t", "overlay", "-o", options, "overlay", directory / "host")
     mount("-t", "proc", "-o", "ro", "proc", root / "proc")
     mount("-t", "sysfs", "-o", "ro", "sysfs", root / "sys")

@@ -1,9 +1,16 @@
-"""Real systemd 257, from Debian 13, in a chroot that is built on first use."""
+"""Real releases of systemd, each in a Debian chroot that is built on first use."""
 
+import hashlib
 import os
 import shutil
 
 from support.tools import BUILD, exclusively, require, require_root, run
+
+_TOOLS = "systemd,systemd-container,systemd-repart,systemd-boot-tools,gpg,gpg-agent,python3"
+# Newer releases load these at run time, so their packages no longer depend on them.
+_LOADED = "mount,libcurl4t64,libarchive13t64,libfdisk1,libblkid1,libmount1,libcryptsetup12,libzstd1,liblzma5,libbz2-1.0"
+_DEBIAN = {257: ("trixie", _TOOLS), 262: ("forky", f"{_TOOLS},{_LOADED}")}
+RELEASES = tuple(_DEBIAN)
 
 _ENTER = """
 tree=$1 shared=$2 keyring=$3; shift 3
@@ -19,26 +26,35 @@ exec chroot "$tree" "$@"
 """
 
 
-def debian_tree(name="systemd-257", packages="systemd,systemd-container,systemd-boot-tools,gpg,gpg-agent,python3"):
+def debian_tree(name, suite, packages):
+    """A Debian root. Its directory is named after what it holds, so a change of packages builds a new one."""
     require_root()
     require("mmdebstrap")
-    tree = BUILD / name
+    tree = BUILD / f"{name}-{hashlib.sha256(f'{suite} {packages}'.encode()).hexdigest()[:8]}"
     with exclusively(name):
         if not tree.exists():
             unfinished = tree.with_suffix(".partial")
             shutil.rmtree(unfinished, ignore_errors=True)
-            include = f"--include={packages}"
-            run("unshare", "-m", "mmdebstrap", "--variant=apt", include, "trixie", unfinished, timeout=580)
+            options = ["--variant=apt", f"--include={packages}"]
+            # mmdebstrap ignores this machine's apt settings, and a mirror that is a snapshot needs this one.
+            validity = run("apt-config", "dump", "Acquire::Check-Valid-Until").stdout.splitlines()
+            options += [f"--aptopt={setting}" for setting in validity]
+            run("unshare", "-m", "mmdebstrap", *options, suite, unfinished, timeout=580)
             unfinished.rename(tree)
     return tree
 
 
-def systemd_command(*argv, share="", keyring=""):
+def systemd_tree(release=257):
+    return debian_tree(f"systemd-{release}", *_DEBIAN[release])
+
+
+def systemd_command(*argv, share="", keyring="", release=257):
     """A command that runs `argv` in the chroot, where the directory `share` has the same path as outside."""
     enter = ["unshare", "-m", "--propagation", "unchanged", "sh", "-ec", _ENTER, "sh"]
-    return [str(word) for word in (*enter, debian_tree(), share, keyring, *argv)]
+    return [str(word) for word in (*enter, systemd_tree(release), share, keyring, *argv)]
 
 
-def run_systemd(*argv, share="", keyring="", env=None, timeout=60, **options):
+def run_systemd(*argv, share="", keyring="", release=257, env=None, timeout=60, **options):
     environment = {"PATH": f"{os.environ['PATH']}:/usr/lib/systemd", "LC_ALL": "C.UTF-8", **(env or {})}
-    return run(*systemd_command(*argv, share=share, keyring=keyring), env=environment, timeout=timeout, **options)
+    command = systemd_command(*argv, share=share, keyring=keyring, release=release)
+    return run(*command, env=environment, timeout=timeout, **options)

@@ -120,7 +120,7 @@ def build_releases():
 
 
 def _packages():
-    return debian_tree("vm-tree", _PACKAGES)
+    return debian_tree("vm-tree", "trixie", _PACKAGES)
 
 
 def _build_all(scratch):
