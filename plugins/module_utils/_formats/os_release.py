@@ -20,6 +20,10 @@ _PIECE = re.compile(
       | (?P<space>[ \t]+)""",
     re.VERBOSE | re.DOTALL,
 )
+_UNQUOTED_QUOTE = re.compile(r"""(?P<bare>['"])""")
+_SYSTEMD_QUOTED = re.compile(r"""[ \t]*(?:'(?P<single>[^']*)'?|"(?P<double>(?:[^"\\]|\\.)*)"?)""", re.DOTALL)
+_SYSTEMD_KEY = re.compile(r"[ \t\r\n]*(?:[#;][^\r\n]*|(?P<key>[^\r\n][^=\r\n]*)(?P<equals>=)?|\Z)")
+_SYSTEMD_REST = re.compile(r"[ \t]*(?P<bare>(?:[ \t]*(?:[^\\ \t\r\n]|\\.))*)[^\r\n]*", re.DOTALL)
 _ESCAPE_IN_QUOTES = re.compile(r'\\(?:\n|([$`"\\]))')
 
 
@@ -49,7 +53,7 @@ def parse_release(data: bytes, origin: str, *, like_shell: bool = False) -> Rele
             if value is not None:
                 fields[assignment["key"]], end = value, value_end
                 problem = problem or _check_spelling(assignment["key"], assignment["equals"])
-        elif line and not line.startswith("#"):
+        elif line and not line.startswith("#" if like_shell else ("#", ";")):
             problem = "not a KEY=value line, skipped"
         if problem:
             warnings.append(f"{origin}:{number}: {problem}")
@@ -58,6 +62,31 @@ def parse_release(data: bytes, origin: str, *, like_shell: bool = False) -> Rele
     if len(warnings) > _MAX_WARNINGS:
         warnings[_MAX_WARNINGS:] = [f"{origin}: and {len(warnings) - _MAX_WARNINGS} more problems"]
     return Release(fields, tuple(warnings))
+
+
+def fields_for_systemd(data: bytes) -> dict[str, str]:
+    """What systemd makes of the file. It knows only UTF-8 without a byte order mark, and no comment after a value."""
+    content = data.decode(errors="surrogateescape")
+    fields: dict[str, str] = {}
+    position = 0
+    while position < len(content) and (start := _SYSTEMD_KEY.match(content, position)):
+        position, value = start.end(), ""
+        if not start["equals"]:
+            continue
+        while quoted := _SYSTEMD_QUOTED.match(content, position):
+            position = quoted.end()
+            value += quoted["single"] or _unescape_in_quotes(quoted["double"] or "")
+        if rest := _SYSTEMD_REST.match(content, position):
+            position = rest.end()
+            value += re.sub(r"\\(?:[\r\n]|(.))", lambda escape: escape[1] or "", rest["bare"])
+        if not is_utf8(start["key"] + value):
+            return {}
+        fields[start["key"].rstrip(" \t")] = value
+    return {} if "\0" in content else fields
+
+
+def _unescape_in_quotes(text: str) -> str:
+    return _ESCAPE_IN_QUOTES.sub(lambda escape: escape[1] or "", text)
 
 
 def _check_spelling(key: str, equals: str) -> str:
@@ -72,9 +101,10 @@ def _read_value(content: str, position: int, like_shell: bool) -> tuple[str | No
     """Returns the value (None if it is unusable), where the next line starts, and any complaint."""
     parts: list[str] = []
     problem = ""
-    spans_lines = False
+    spans_lines = is_unquoted = False
     while position < len(content):
-        piece = _PIECE.match(content, position)
+        # mkosi writes every value without quotes, and systemd then takes a quote for a letter.
+        piece = (is_unquoted and _UNQUOTED_QUOTE.match(content, position)) or _PIECE.match(content, position)
         # A forgotten quote pairs up with the next line's opening one, which leaves bare text behind it.
         if not piece or (spans_lines and piece.lastgroup != "end"):
             return None, position, "a quote is never closed, line skipped"
@@ -84,16 +114,15 @@ def _read_value(content: str, position: int, like_shell: bool) -> tuple[str | No
             break
         part = piece[kind]
         if kind == "double":
-            part = _ESCAPE_IN_QUOTES.sub(lambda escape: escape[1] or "", part)
+            part = _unescape_in_quotes(part)
         elif kind == "escaped" and part == "\n":
             part = ""
         elif kind == "space" and like_shell:
             return None, position, "a value with spaces needs quotes, line skipped"
-        elif kind == "space":
-            problem = problem or "a value with spaces needs quotes; read as systemd reads it"
         elif kind == "bare" and not parts and part.startswith(("\u2018", "\u201c", "\u201e")):
             problem = "typographic quotes do not quote; they are now part of the value"
         spans_lines = "\n" in part
+        is_unquoted = is_unquoted or (kind == "bare" and not like_shell)
         parts.append(part)
     value = "".join(parts)
     if not is_utf8(value):

@@ -5,7 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.os_release import parse_release
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.os_release import (
+    fields_for_systemd,
+    parse_release,
+)
 from support.tools import CORPUS, run
 
 CLEAN = '# by Renée\nID=foobar\nNAME="Foobar OS"\nIMAGE_VERSION=1.10\n'
@@ -83,7 +86,8 @@ def test_nothing_is_evaluated():
         (CLEAN.encode("utf-8-sig"), "systemd misses its first line"),
         (CLEAN.replace("\n", "\r\n").encode("utf-16"), "systemd cannot read it"),
         (CLEAN.replace("ID=", "ID = "), "file:2: a shell cannot read spaces around ="),
-        (CLEAN.replace('"', ""), "file:3: a value with spaces needs quotes"),
+        (CLEAN.replace('"', ""), None),
+        ("; a remark\n" + CLEAN, None),
         (CLEAN + "just words\n", "file:5: not a KEY=value line"),
         ("export LOGO=x\n" + CLEAN, "file:1: not a KEY=value line"),
         ('LOGO="x\n' + CLEAN, "file:1: a quote is never closed"),
@@ -111,6 +115,24 @@ def test_a_doubtful_line_is_kept_with_a_warning(line, warning):
     assert warning in release.warnings[0]
 
 
+def test_mkosi_writes_no_quotes_and_draws_no_warning():
+    fields = {
+        "NAME": "Bob's tools",
+        "VARIANT": 'for 19" racks, "large" ones',
+        "ID": "_any",
+        "SYSEXT_ID": "tools",
+        "SYSEXT_VERSION_ID": "1.2",
+        "SYSEXT_SCOPE": "initrd system portable",
+        "CONFEXT_ID": "tools",
+        "CONFEXT_VERSION_ID": "1.2",
+        "EXTENSION_RELOAD_MANAGER": "1",
+        "PRETTY_NAME": "Bob's $HOME (new)",
+        "ARCHITECTURE": "x86-64",
+    }
+    data = "".join(f"{key}={value}\n" for key, value in fields.items()).encode()
+    assert (parse(data).fields, parse(data).warnings, fields_for_systemd(data)) == (fields, (), fields)
+
+
 def test_warnings_are_capped():
     warnings = parse("words\n" * 1000).warnings
     assert (len(warnings), warnings[-1]) == (21, "file: and 980 more problems")
@@ -118,6 +140,7 @@ def test_warnings_are_capped():
 
 @given(st.one_of(st.binary(), joined(*"A=\"'\\\n #\r\x0c", "A=", "\ufeff").map(str.encode)))
 def test_any_bytes_give_printable_fields_or_our_error(data):
+    assert all(map(is_encodable, fields_for_systemd(data).values()))
     try:
         assert all(key.isidentifier() and is_encodable(value) for key, value in parse(data).fields.items())
     except FleetError as error:
