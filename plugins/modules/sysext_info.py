@@ -107,6 +107,13 @@ hierarchies:
     since:
       description: When it was merged, in ISO 8601. Null if nothing is merged.
       type: str
+lost_at_boot:
+  description:
+    - The C(name) and C(reason) of each extension that is merged or would be now, and will not be after the next boot.
+    - Those that live in C(/run) are left out.
+  returned: success
+  type: list
+  elements: dict
 settings:
   description: The C(mutable), C(noexec), C(force) and C(image_policy) that a merge would use.
   returned: success

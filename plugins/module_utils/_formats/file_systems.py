@@ -17,6 +17,13 @@ _MAGIC = (
     ("btrfs", 0x10040, b"_BHRfS_M"),
     ("ext4", 1080, b"\x53\xef"),
 )
+# The features that ext3 can have: of those that a driver must know to mount at all, and to write.
+_EXT3_FEATURES = ((1120, 0x16), (1124, 0x7))
+
+
+def is_older_than_ext4(head: bytes) -> bool:
+    """ext2 and ext3 have the magic number of ext4, and only their features set them apart."""
+    return not any(int.from_bytes(head[offset : offset + 4], "little") & ~old for offset, old in _EXT3_FEATURES)
 
 
 def identify_content(head: bytes) -> str | None:

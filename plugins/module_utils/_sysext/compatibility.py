@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from .._formats.versions import version_from_yaml
 from .kinds import Kind
+
+COMPARED_FIELDS = ("ID", "ID_LIKE", "VERSION_ID", "SYSEXT_LEVEL", "CONFEXT_LEVEL")
 
 
 def incompatibility(
@@ -38,6 +41,17 @@ def incompatibility(
     if extension.get(level_key):
         reason += f"; its {level_key}={extension[level_key]} does not count, as the host has no level"
     return reason
+
+
+def release_changes(given: Mapping[str, object]) -> dict[str, str]:
+    """The compared fields of a mapping from a playbook, whose keys may be in lower case."""
+    changes = {str(key).upper(): value for key, value in given.items()}
+    return {key: _field(key, changes[key]) for key in COMPARED_FIELDS if key in changes}
+
+
+def _field(key: str, value: object) -> str:
+    words = value if isinstance(value, list) else [] if value is None else [value]
+    return " ".join(version_from_yaml(word, f"next_os_release.{key}") for word in words)
 
 
 def _mismatch(extension: Mapping[str, str], host: Mapping[str, str], key: str) -> str:

@@ -181,7 +181,7 @@ def _merge(machine: Machine, params: Mapping[str, Any], goal: _Goal, *, check_mo
         "reload": params["reload"],
         "fail_on_broken": params["fail_on_broken"],
     }
-    return merge_with_lock_held(machine, options, check_mode=check_mode)
+    return merge_with_lock_held(machine, options, check_mode=check_mode, persisted=params["persist"])
 
 
 def _result(

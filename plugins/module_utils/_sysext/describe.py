@@ -10,17 +10,17 @@ from typing import Any
 
 from .._errors import FleetError
 from .._formats.os_release import parse_release
-from .._formats.versions import version_from_yaml
 from .._system.machine import Machine
 from .._system.release import os_release_fields
+from .boot import service_state
+from .compatibility import COMPARED_FIELDS, release_changes
 from .kinds import KINDS
+from .losses import forecast_from, losses_of, warn_of_refusals
 from .merged import Merged, merged_names, read_merges
 from .plan import plan_merge
 from .settings import choose_settings
 from .survey import Extension, reason_against, skipped, survey
 from .workspace import unmerged_view
-
-_COMPARED_FIELDS = ("ID", "ID_LIKE", "VERSION_ID", "SYSEXT_LEVEL", "CONFEXT_LEVEL")
 
 
 def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,6 +36,8 @@ def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
                 raise
             workspace = None
         extensions = survey(machine, kind, settings, workspace)
+        coming = forecast_from(machine, kind, extensions, settings, workspace)
+        warn_of_refusals(machine, coming, extensions)
         host = os_release_fields(machine)
         try:
             refresh_needed = not plan_merge(root, kind, settings, extensions, merges).is_current
@@ -44,6 +46,7 @@ def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
             refresh_needed = True
 
     names = merged_names(merges)
+    losses = losses_of(machine, coming, service_state(machine, kind), extensions, names) if extensions or names else []
     by_hierarchy = {merged.hierarchy: merged for merged in merges}
     result = {
         "changed": False,
@@ -51,6 +54,7 @@ def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
         "skipped_extensions": skipped(extensions),
         "images": [_image(machine, extension, names) for extension in extensions],
         "hierarchies": [_hierarchy(hierarchy, by_hierarchy.get(hierarchy)) for hierarchy in kind.hierarchies],
+        "lost_at_boot": [{"name": loss.name, "reason": loss.reason} for loss in losses],
         "settings": dataclasses.asdict(settings),
         "refresh_needed": None if any(found.status == "unknown" for found in extensions) else refresh_needed,
     }
@@ -61,7 +65,7 @@ def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
             for extension in extensions
             if extension.status == "usable"
             and not settings.force
-            and (reason := reason_against(root, kind, extension, next_host))
+            and (reason := reason_against(root, kind, extension.release, next_host))
         ]
     return result
 
@@ -100,10 +104,10 @@ def _next_release(machine: Machine, given: object, host: Mapping[str, str]) -> d
             machine.warn(warning)
         fields = release.fields
     elif isinstance(given, Mapping):
-        changes = {str(key).upper(): value for key, value in given.items()}
-        if not changes.keys() & set(_COMPARED_FIELDS):
-            machine.warn(f"next_os_release has none of the fields that are compared: {', '.join(_COMPARED_FIELDS)}")
-        fields = {**host, **{key: _field(key, changes[key]) for key in _COMPARED_FIELDS if key in changes}}
+        changes = release_changes(given)
+        if not changes:
+            machine.warn(f"next_os_release has none of the fields that are compared: {', '.join(COMPARED_FIELDS)}")
+        fields = {**host, **changes}
     else:
         fields = {}
     if not fields.get("ID"):
@@ -113,8 +117,3 @@ def _next_release(machine: Machine, given: object, host: Mapping[str, str]) -> d
             hint='Pass the text of a whole os-release file, or a mapping such as {VERSION_ID: "2"}.',
         )
     return fields
-
-
-def _field(key: str, value: object) -> str:
-    words = value if isinstance(value, list) else [] if value is None else [value]
-    return " ".join(version_from_yaml(word, f"next_os_release.{key}") for word in words)

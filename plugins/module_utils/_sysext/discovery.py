@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,8 @@ from .._system.release import in_initrd
 from .._system.root import Root
 from .kinds import Kind
 
-_UNFINISHED_PREFIXES = (".#", ".sysupdate.")
+_UPDATE_PREFIX = ".sysupdate."
+_UNFINISHED_PREFIXES = (".#", _UPDATE_PREFIX)
 _TRIES = re.compile(r"(.*)\+([0-9]{1,10})(?:-([0-9]{1,10}))?")
 
 
@@ -25,22 +26,24 @@ class Image:
     """`entry` is the name in the search path and `path` the real path of what it leads to.
 
     `type` is "directory", "file", "block-device", or "missing" for a link or .v directory that leads nowhere.
+    `version` is the one that was picked from a .v directory.
     """
 
     name: str
     entry: str
     path: str
     type: str
+    version: str = ""
 
 
 def search_paths(root: Root, kind: Kind) -> tuple[str, ...]:
     return (*kind.search_paths, kind.initrd_path) if in_initrd(root) else kind.search_paths
 
 
-def discover(machine: Machine, kind: Kind) -> list[Image]:
+def discover(machine: Machine, kind: Kind, *, only: Callable[[Image], bool] = lambda image: True) -> list[Image]:
     """The first image of each name, in the order of merging: where files collide, the last one wins."""
     found: dict[str, Image] = {}
-    for image in all_images(machine.root, kind):
+    for image in filter(only, all_images(machine.root, kind)):
         first = found.setdefault(image.name, image)
         if first.type == "missing":
             found[image.name] = image
@@ -64,6 +67,14 @@ def all_images(root: Root, kind: Kind) -> Iterator[Image]:
                     yield image
 
 
+def unfinished_images(root: Root, kind: Kind) -> Iterator[Image]:
+    """What systemd-sysupdate 260 or later has acquired into a search path and not yet installed."""
+    for directory in search_paths(root, kind):
+        for entry in root.names(directory):
+            if entry.startswith(_UPDATE_PREFIX) and (image := _image(root, kind, f"{directory}/{entry}")):
+                yield image
+
+
 def _image(root: Root, kind: Kind, entry: str) -> Image | None:
     path, found_type = _follow(root, entry)
     file_name = os.path.basename(entry)
@@ -75,7 +86,7 @@ def _image(root: Root, kind: Kind, entry: str) -> Image | None:
     stem = file_name if found_type == "directory" and not versioned else file_name.removesuffix(".raw")
     name = stem.removesuffix(f".{kind.name}")
     if versioned:
-        path, found_type = _pick(root, entry, name, file_name[len(name) :])
+        return Image(name, entry, *_pick(root, entry, name, file_name[len(name) :]))
     return Image(name, entry, path, found_type)
 
 
@@ -90,20 +101,21 @@ def _follow(root: Root, entry: str) -> tuple[str, str]:
     return path, types.get(stat.S_IFMT(os.stat(path).st_mode), "other")
 
 
-def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, str]:
+def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, str, str]:
     """The best of NAME_VERSION[_ARCHITECTURE][+LEFT[-DONE]]SUFFIX, as systemd.v(7) ranks them."""
     wanted = ("file", "block-device") if suffix.endswith(".raw") else ("directory",)
     candidates = []
     for entry in root.names(directory):
         if entry.startswith(f"{name}_") and entry.endswith(suffix):
-            rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
+            version, rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
             path, found_type = _follow(root, f"{directory}/{entry}")
             if rank and found_type in wanted:
-                candidates.append((rank, entry, path, found_type))
-    return max(candidates)[2:] if candidates else (root.resolve(directory), "missing")
+                candidates.append((rank, entry, path, found_type, version))
+    return max(candidates)[2:] if candidates else (root.resolve(directory), "missing", "")
 
 
-def _rank(text: str) -> tuple[Any, ...] | None:
+def _rank(text: str) -> tuple[str, tuple[Any, ...] | None]:
+    """The version in `text`, and its rank unless it is out of the question."""
     left, done = float("inf"), 0
     if tries := _TRIES.fullmatch(text):
         text, left, done = tries[1], int(tries[2]), int(tries[3] or 0)
@@ -111,5 +123,5 @@ def _rank(text: str) -> tuple[Any, ...] | None:
     native = native_architecture()
     fitness = {native: 2, SECONDARY_ARCHITECTURES.get(native): 1}.get(architecture, 0)
     if not is_valid_version(version) or (architecture in ARCHITECTURES and not fitness):
-        return None
-    return left > 0, version_key(version), fitness, left, -done
+        return version, None
+    return version, (left > 0, version_key(version), fitness, left, -done)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+from typing import NamedTuple
 
 from .._errors import FleetError
 from .._system import mounts
@@ -12,42 +13,64 @@ from .._system.loop import loop_device
 from .._system.machine import Machine
 from .._system.root import Root
 from .._system.verity import verity_device
-from .dissect import DiskImage, Volume
+from .._system.verity_certificates import is_certified
+from .dissect import DiskImage, Verity, Volume
 
 # A journal cannot be replayed on a read-only device, and a refresh has the same XFS mounted twice.
 _MOUNT_OPTIONS = {"ext4": "norecovery", "xfs": "norecovery,nouuid"}
 _WEAKEST_FIRST = ("unprotected", "verity", "signed")
 
 
-def mount_image(machine: Machine, image: DiskImage, tree: str) -> str:
-    """Returns the protection of its least protected file system."""
-    protections = []
+class Mounted(NamedTuple):
+    """`protection` is that of the least protected file system."""
+
+    protection: str
+    kernel_trusts: frozenset[str] = frozenset()
+    doubt: str | None = None
+
+
+def mount_image(machine: Machine, image: DiskImage, tree: str) -> Mounted:
+    volumes = []
     for volume in image.volumes:
         point = tree if volume.designator == "root" else Root(tree).resolve("/usr")
         os.makedirs(point, exist_ok=True)
-        protections.append(_mount_volume(machine, volume, point))
-    return min(protections, key=_WEAKEST_FIRST.index)
+        volumes.append(_mount_volume(machine, volume, point))
+    return Mounted(
+        min((volume.protection for volume in volumes), key=_WEAKEST_FIRST.index),
+        frozenset(designator for volume in volumes for designator in volume.kernel_trusts),
+        next((volume.doubt for volume in volumes if volume.doubt), None),
+    )
 
 
-def _mount_volume(machine: Machine, volume: Volume, point: str) -> str:
+def _mount_volume(machine: Machine, volume: Volume, point: str) -> Mounted:
     with contextlib.ExitStack() as devices:
         device = devices.enter_context(loop_device(*volume.data))
-        protection = "unprotected"
+        mounted = Mounted("unprotected")
         if verity := volume.verity:
             hashes = devices.enter_context(loop_device(*verity.hashes))
-            device, signed = devices.enter_context(
+            device, by_kernel = devices.enter_context(
                 verity_device(machine, device, hashes, verity.root_hash, verity.signature)
             )
-            protection = "signed" if signed else "verity"
-            if verity.signature is not None and not signed:
-                problem = "its verity signature is not by a key in the kernel's keyring or in verity.d"
-                if volume.must_be_signed:
-                    raise FleetError("invalid_image", f"{problem}, and the image policy demands one that is")
-                machine.warn(f"{volume.data.path}: {problem}; it counts as unsigned")
+            mounted = (
+                Mounted("signed", frozenset({volume.designator})) if by_kernel else _by_certificate(machine, verity)
+            )
+            if mounted.doubt and volume.must_be_signed:
+                raise FleetError("invalid_image", f"{mounted.doubt}, and the image policy demands a trusted one")
         flags = mounts.READ_ONLY | mounts.NO_DEVICES
         try:
             mounts.mount(device, point, volume.file_system, flags, _MOUNT_OPTIONS.get(volume.file_system, ""))
         except OSError as error:
             cause = "the kernel has no driver for it" if error.errno == errno.ENODEV else error.strerror
             raise FleetError("invalid_image", f"its {volume.file_system} cannot be mounted: {cause}") from error
-    return protection
+    return mounted
+
+
+def _by_certificate(machine: Machine, verity: Verity) -> Mounted:
+    if verity.signature is None:
+        return Mounted("verity")
+    try:
+        if is_certified(machine.root, verity.root_hash, verity.signature):
+            return Mounted("signed")
+    except FleetError as error:
+        return Mounted("verity", doubt=f"its verity signature cannot be checked: {error.message}")
+    return Mounted("verity", doubt="its verity signature is not by a key in the kernel's keyring or in verity.d")

@@ -5,13 +5,13 @@ from __future__ import annotations
 import base64
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import FleetError
 from .._formats.architectures import SECONDARY_ARCHITECTURES
-from .._formats.file_systems import PROBE_SIZE, identify_content
+from .._formats.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4
 from .._formats.gpt import Partition
 from .._formats.image_policy import DESIGNATORS, PROTECTIONS, ImagePolicy
 from .._formats.partition_types import (
@@ -36,6 +36,10 @@ _SATISFIES = {
 }
 
 
+class HalfVerityError(FleetError):
+    """Only some of the verity files lie beside the image. systemd mounts it without verity."""
+
+
 class Extent(NamedTuple):
     """A size of 0 means the whole file."""
 
@@ -46,9 +50,12 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Verity:
+    """The root hash `is_hash_given` if it lies beside the image, and is not taken from its partitions."""
+
     hashes: Extent
     root_hash: str
     signature: bytes | None
+    is_hash_given: bool
 
 
 @dataclass(frozen=True)
@@ -62,32 +69,70 @@ class Volume:
 
 @dataclass(frozen=True)
 class DiskImage:
-    """`volumes` has the root file system, that of /usr, or both in this order."""
+    """`volumes` has the root file system, that of /usr, or both in this order.
+
+    `irregularities` are what we can bear with, and systemd refuses.
+    """
 
     format: str
     volumes: tuple[Volume, ...]
+    policy: ImagePolicy
+    irregularities: tuple[str, ...]
 
 
 def dissect(path: str, sidecars: Sidecars, policy: ImagePolicy) -> DiskImage:
     if identify_content(_read(Extent(path), PROBE_SIZE)) == "gpt":
         if sidecars.hash_file:
             raise _broken(f"it has a partition table, and {sidecars.hash_file} can only protect a plain file system")
-        return DiskImage("gpt", _partition_volumes(path, sidecars, policy))
-    volume = _volume("root", Extent(path), _verity_beside(sidecars), policy)
-    return DiskImage(volume.file_system, (volume,))
+        found = _by_designator(read_table(path).partitions)
+        image_format, volumes = "gpt", _partition_volumes(path, found, sidecars, policy)
+        irregularities = list(_irregular_partitions(path, found, volumes))
+    else:
+        volume = _volume("root", Extent(path), _verity_beside(sidecars), policy)
+        image_format, volumes, irregularities = volume.file_system, (volume,), []
+        if (protection := _claimed_protection(volume.verity)) not in policy.flags("root"):
+            irregularities.append(f"systemd wants the image policy to name its very protection, which is {protection}")
+    for volume in volumes:
+        if volume.file_system == "ext4" and is_older_than_ext4(_read(volume.data, PROBE_SIZE)):
+            irregularities.append("it holds ext2 or ext3, and systemd mounts only ext4")
+        if volume.verity and volume.verity.signature == b"":
+            irregularities.append("its verity signature is empty")
+    return DiskImage(image_format, volumes, policy, tuple(irregularities))
+
+
+def _irregular_partitions(path: str, found: dict[str, list[Partition]], volumes: Sequence[Volume]) -> Iterator[str]:
+    if len(volumes) > 1 and volumes[0].verity:
+        yield "systemd takes no usr partition beside a root partition with verity"
+    for volume in volumes:
+        name = volume.designator
+        if volume.verity and volume.verity.is_hash_given:
+            halves = ((name, volume.verity.root_hash[:32]), (f"{name}-verity", volume.verity.root_hash[-32:]))
+            if any(half not in (each.uuid.hex for each in found[designator]) for designator, half in halves):
+                yield f"the UUIDs of its {name} and {name}-verity partitions are not the halves of its root hash"
+        for signature in found[f"{name}-verity-sig"][:1]:
+            if signature.size > _MAX_SIGNATURE_SIZE:
+                yield "its signature partition is larger than the 4 MiB that systemd reads"
+            elif b"\0" in _read(_extent(path, signature), _MAX_SIGNATURE_SIZE).rstrip(b"\0"):
+                yield "its signature partition holds other bytes than zeros after the JSON"
+
+
+def _claimed_protection(verity: Verity | None) -> str:
+    return "unprotected" if verity is None else "verity" if verity.signature is None else "signed"
 
 
 def _verity_beside(sidecars: Sidecars) -> Verity | None:
     root_hash = sidecars.root_hashes.get("root")
     if sidecars.hash_file and root_hash:
-        return Verity(Extent(sidecars.hash_file), root_hash, sidecars.signatures.get("root"))
+        return Verity(Extent(sidecars.hash_file), root_hash, sidecars.signatures.get("root"), is_hash_given=True)
     if sidecars.hash_file or sidecars.root_hashes or sidecars.signatures:
-        raise _broken(f"it asks for verity, but its {'.roothash' if sidecars.hash_file else '.verity'} file is missing")
+        missing = ".roothash" if sidecars.hash_file else ".verity"
+        raise HalfVerityError("invalid_image", f"it asks for verity, but its {missing} file is missing")
     return None
 
 
-def _partition_volumes(path: str, sidecars: Sidecars, policy: ImagePolicy) -> tuple[Volume, ...]:
-    found = _by_designator(read_table(path).partitions)
+def _partition_volumes(
+    path: str, found: dict[str, list[Partition]], sidecars: Sidecars, policy: ImagePolicy
+) -> tuple[Volume, ...]:
     for designator, partitions in found.items():
         flags = policy.flags(designator)
         if partitions and flags & (PROTECTIONS | {"unused"}) == frozenset():
@@ -142,7 +187,7 @@ def _pair_with_verity(
     root_hash = root_hash or data[0].uuid.hex + hashes[0].uuid.hex
     chosen = next((each for each in data if root_hash.startswith(each.uuid.hex)), data[0])
     chosen_hashes = next((each for each in hashes if root_hash.endswith(each.uuid.hex)), hashes[0])
-    return chosen, Verity(_extent(path, chosen_hashes), root_hash, signature)
+    return chosen, Verity(_extent(path, chosen_hashes), root_hash, signature, designator in sidecars.root_hashes)
 
 
 def _read_signature(extent: Extent) -> tuple[str, bytes]:
@@ -167,7 +212,7 @@ def _volume(designator: str, data: Extent, verity: Verity | None, policy: ImageP
     if content is None or content not in _FILE_SYSTEMS:
         raise _broken(f"{subject} holds no GPT and none of these file systems: {', '.join(_FILE_SYSTEMS)}")
 
-    protection = "unprotected" if verity is None else "verity" if verity.signature is None else "signed"
+    protection = _claimed_protection(verity)
     allowed = policy.flags(designator) & _SATISFIES[protection]
     if not allowed:
         has = {"unprotected": "no verity", "verity": "verity but no signature", "signed": "signed verity"}[protection]

@@ -15,6 +15,7 @@ from .._system.root import Root
 from .._system.services import has_manager, systemctl
 from .discovery import all_images
 from .kinds import KINDS, Kind
+from .losses import forecast_from, warn_of_refusals
 from .merged import Merged, merged_names, read_merges
 from .overlay import Overlay, build_overlay
 from .plan import Plan, describe_mounts, plan_merge
@@ -32,7 +33,10 @@ def merge(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> d
         return merge_with_lock_held(machine, params, check_mode=check_mode)
 
 
-def merge_with_lock_held(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
+def merge_with_lock_held(
+    machine: Machine, params: Mapping[str, Any], *, check_mode: bool, persisted: bool = False
+) -> dict[str, Any]:
+    """`persisted` says that the caller gives the boot service the same settings."""
     root, kind, state = machine.root, KINDS[params.get("kind") or "sysext"], params.get("state") or "merged"
     merges = read_merges(root, kind)
     settings = choose_settings(root, kind, merges, params)
@@ -45,6 +49,9 @@ def merge_with_lock_held(machine: Machine, params: Mapping[str, Any], *, check_m
             extensions = [] if state == "unmerged" else survey(machine, kind, settings, workspace)
             _keep_what_cannot_be_opened(kind, extensions, merges)
             _report_broken(machine, kind, extensions, fatal=bool(params.get("fail_on_broken")))
+            if extensions:
+                coming = forecast_from(machine, kind, extensions, settings, workspace, persisted=persisted)
+                warn_of_refusals(machine, coming, extensions)
             plan = plan_merge(root, kind, settings, extensions, merges)
             changed = not plan.is_current or (state != "merged" and bool(merges))
             result = _result(plan, extensions, merges, changed=changed)

@@ -9,7 +9,7 @@ import re
 from .._errors import FleetError
 from .._formats.text import parse_boolean
 from .._system.machine import Machine
-from .._system.release import read_release
+from .._system.release import ReleaseFile, read_release
 from .._system.root import Root
 from .kinds import Kind
 
@@ -17,22 +17,26 @@ _PREFIX = "extension-release."
 _STRICT_ATTRIBUTE = "user.extension-release.strict"
 
 
-def read_extension_release(machine: Machine, kind: Kind, name: str) -> dict[str, str]:
+def read_extension_release(machine: Machine, kind: Kind, name: str) -> ReleaseFile:
     """`machine.root` is the extension's tree, so that no link in it leads to a file of the host."""
     expected = f"{kind.release_directory}/{_PREFIX}{name}"
     if release := read_release(machine, expected):
-        return release.fields
+        return release
     found = _release_files(machine.root, kind)
     unversioned = _PREFIX + re.split("[_+]", name)[0]
     stand_ins = [path for path in found if _may_stand_in(machine.root.resolve(path, follow=False), unversioned)]
     if len(stand_ins) == 1 and (release := read_release(machine, stand_ins[0])):
-        return release.fields
+        return release
     problem = f"it has no {expected}"
     if len(stand_ins) > 1:
         problem += f", and more than one file could stand in for it: {_file_names(stand_ins)}"
     elif found:
         problem += f", only {_file_names(found)}; the image and that file must have the same name"
     raise FleetError("no_extension_release", problem)
+
+
+def has_extension_release(tree: Root, kind: Kind, name: str) -> bool:
+    return os.path.isfile(tree.resolve(f"{kind.release_directory}/{_PREFIX}{name}"))
 
 
 def asks_for_reload(machine: Machine, kind: Kind) -> bool:

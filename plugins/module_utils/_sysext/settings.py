@@ -43,7 +43,7 @@ def choose_settings(root: Root, kind: Kind, merges: Sequence[Merged], wishes: Ma
     if merges and merges[0].settings is not None:
         settings = _override(_defaults(kind), merges[0].settings, f"the merge at {merges[0].path}")
     else:
-        settings = _as_mounted(_boot_settings(root, kind), merges)
+        settings = _as_mounted(boot_settings(root, kind), merges)
     return _override(settings, wishes, "the option")
 
 
@@ -82,7 +82,7 @@ def _configured_settings(root: Root, kind: Kind) -> Settings:
     return settings
 
 
-def _boot_settings(root: Root, kind: Kind) -> Settings:
+def boot_settings(root: Root, kind: Kind) -> Settings:
     """Reads back what `service_lines` wrote."""
     settings = _configured_settings(root, kind)
     keys = {

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import enum
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from .._errors import FleetError, as_fleet_error
@@ -15,10 +17,10 @@ from .._system.root import Root, list_directory
 from .compatibility import incompatibility
 from .discovery import Image, discover
 from .disk_image import mount_image
-from .dissect import dissect
+from .dissect import DiskImage, HalfVerityError, dissect
 from .fingerprint import Fingerprint, take_fingerprint
-from .kinds import SYSEXT, Kind
-from .release import read_extension_release
+from .kinds import KINDS, SYSEXT, Kind
+from .release import has_extension_release, read_extension_release
 from .settings import Settings
 from .sidecars import read_sidecars, sidecar_paths
 from .workspace import Workspace
@@ -26,20 +28,34 @@ from .workspace import Workspace
 _BTRFS_SUBVOLUME_INODE = 256
 
 
+class Reaction(enum.Enum):
+    """What systemd does about an extension that we cannot use."""
+
+    SKIPS_IT = enum.auto()
+    MERGES_NOTHING = enum.auto()
+    MAY_MERGE_IT = enum.auto()
+
+
 @dataclass(frozen=True)
 class Extension:
     """`status` is "usable", "incompatible", "masked", "missing", "broken" or, without root, "unknown".
 
     `layers` has, by hierarchy, the directory that the extension adds to it. They exist only in the workspace.
+    `kernel_trusts` names the file systems whose signature the kernel took, and `doubt` is why one counts as unsigned.
     """
 
     image: Image
     status: str
     reason: str | None = None
     error: str | None = None
+    reaction: Reaction = Reaction.SKIPS_IT
     format: str | None = None
     protection: str | None = None
+    disk: DiskImage | None = None
+    kernel_trusts: frozenset[str] = frozenset()
+    doubt: str | None = None
     release: dict[str, str] = field(default_factory=dict)
+    release_data: bytes = b""
     layers: dict[str, str] = field(default_factory=dict)
     fingerprint: Fingerprint = field(default=Fingerprint("", 0))
 
@@ -52,14 +68,14 @@ def survey(machine: Machine, kind: Kind, settings: Settings, workspace: Workspac
     for image in images:
         extension = open_extension(machine, kind, image, settings, workspace)
         if extension.status == "usable" and not settings.force:
-            reason = reason_against(machine.root, kind, extension, host)
+            reason = reason_against(machine.root, kind, extension.release, host)
             if reason:
                 extension = dataclasses.replace(extension, status="incompatible", reason=reason)
         extensions.append(extension)
     return extensions
 
 
-def reason_against(root: Root, kind: Kind, extension: Extension, host: dict[str, str]) -> str | None:
+def reason_against(root: Root, kind: Kind, release: Mapping[str, str], host: Mapping[str, str]) -> str | None:
     if not host.get("ID"):
         raise FleetError(
             "no_os_release",
@@ -67,7 +83,7 @@ def reason_against(root: Root, kind: Kind, extension: Extension, host: dict[str,
             hint="Set ID= in /usr/lib/os-release, or merge with force.",
         )
     scope = "initrd" if in_initrd(root) else "system"
-    return incompatibility(kind, extension.release, host, scope=scope, architecture=native_architecture())
+    return incompatibility(kind, release, host, scope=scope, architecture=native_architecture())
 
 
 def skipped(extensions: Sequence[Extension]) -> list[dict[str, str | None]]:
@@ -93,14 +109,14 @@ def open_extension(
             is_subvolume = os.stat(tree).st_ino == _BTRFS_SUBVOLUME_INODE and not os.major(os.stat(tree).st_dev)
             extension = dataclasses.replace(extension, format="subvolume" if is_subvolume else "directory")
         elif workspace is None:
-            return Extension(image, "unknown", "only root can look into a disk image")
+            return Extension(image, "unknown", "only root can look into a disk image", reaction=Reaction.MAY_MERGE_IT)
         else:
             from_initrd = image.entry.startswith(f"{kind.initrd_path}/")
             policy = settings.image_policy or (kind.initrd_policy if from_initrd else kind.default_policy)
             disk = dissect(image.path, read_sidecars(machine.root, image), parse_image_policy(policy, "image_policy"))
             tree = workspace.new_directory()
-            protection = mount_image(machine, disk, tree)
-            extension = dataclasses.replace(extension, format=disk.format, protection=protection)
+            mounted = mount_image(machine, disk, tree)
+            extension = dataclasses.replace(extension, format=disk.format, disk=disk, **mounted._asdict())
         return _read_tree(machine, kind, extension, Root(tree), force=settings.force)
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
@@ -108,28 +124,54 @@ def open_extension(
             raise
         status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"
         reason = _name_image(error.message, tree, image)
-        return dataclasses.replace(extension, status=status, reason=reason, error=error.code)
+        reaction = (
+            Reaction.MAY_MERGE_IT
+            if status == "unknown"
+            else _reaction(kind, extension, Root(tree) if extension.format else None, error)
+        )
+        return dataclasses.replace(extension, status=status, reason=reason, error=error.code, reaction=reaction)
+
+
+def _reaction(kind: Kind, extension: Extension, tree: Root | None, error: FleetError) -> Reaction:
+    """`tree` is None if the image could not be opened."""
+    # systemd needs no program for verity.
+    if error.code == "missing_program" or isinstance(error, HalfVerityError):
+        return Reaction.MAY_MERGE_IT
+    if tree is None:
+        return Reaction.MERGES_NOTHING
+    is_fatal = True
+    with contextlib.suppress(OSError):
+        if extension.disk:
+            is_of_a_kind = any(has_extension_release(tree, each, extension.image.name) for each in KINDS.values())
+            is_fatal = error.code == "no_extension_release" and not is_of_a_kind
+        else:
+            is_fatal = _has_os_release(kind, tree)
+    return Reaction.MERGES_NOTHING if is_fatal else Reaction.SKIPS_IT
+
+
+def _has_os_release(kind: Kind, tree: Root) -> bool:
+    return kind is SYSEXT and os.path.lexists(tree.resolve("/usr/lib/os-release", follow=False))
 
 
 def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:
     image = extension.image
-    if kind is SYSEXT and os.path.lexists(tree.resolve("/usr/lib/os-release", follow=False)):
+    if _has_os_release(kind, tree):
         raise FleetError("invalid_image", "it has a /usr/lib/os-release, which would hide the host's")
     inside = Machine(tree, machine.run, lambda text: machine.warn(_name_image(text, tree.path, image)))
     try:
         release = read_extension_release(inside, kind, image.name)
+        extension = dataclasses.replace(extension, release=release.fields, release_data=release.data)
     except FleetError as error:
         # As in systemd, force gets a plain directory by without a release file, but no disk image.
         if not (force and image.type == "directory" and error.code == "no_extension_release"):
             raise
-        release = {}
 
     layers = {name: path for name in kind.hierarchies if list_directory(path := tree.resolve(name))}
     for hierarchy, layer in layers.items():
         if layer.startswith(f"{machine.root.resolve(hierarchy)}/"):
             raise FleetError("invalid_image", f"a directory inside {hierarchy} cannot be merged over it; an image can")
     watched = layers.values() if image.type == "directory" else [image.path, *sidecar_paths(machine.root, image)]
-    return dataclasses.replace(extension, release=release, layers=layers, fingerprint=take_fingerprint(watched))
+    return dataclasses.replace(extension, layers=layers, fingerprint=take_fingerprint(watched))
 
 
 def _name_image(message: str, tree: str, image: Image) -> str:

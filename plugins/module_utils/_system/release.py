@@ -21,6 +21,7 @@ OS_RELEASE_PATHS = ("/etc/os-release", "/usr/lib/os-release")
 class ReleaseFile:
     path: str
     fields: dict[str, str]
+    data: bytes
 
 
 def in_initrd(root: Root) -> bool:
@@ -35,7 +36,7 @@ def read_release(machine: Machine, *paths: str, like_shell: bool = False) -> Rel
             release = parse_release(data, machine.root.resolve(path), like_shell=like_shell)
             for warning in release.warnings:
                 machine.warn(warning)
-            return ReleaseFile(path, release.fields)
+            return ReleaseFile(path, release.fields, data)
     return None
 
 

@@ -55,6 +55,10 @@ class Root:
         """The reverse of `resolve`: a real path as it is spelt from within the root."""
         return os.path.normpath(os.path.join("/", os.path.relpath(real_path, self.path)))
 
+    def is_volatile(self, real_path: str) -> bool:
+        """Whether it lies in /run, which a boot empties."""
+        return f"{real_path}/".startswith(f"{self.resolve('/run')}/")
+
     def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
         return read_file(self.resolve(path), limit=limit)
 

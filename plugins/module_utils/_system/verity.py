@@ -12,12 +12,13 @@ from collections.abc import Iterator
 
 from .._errors import FleetError
 from .machine import Machine, find_program
-from .root import list_directory, read_file
+from .root import list_directory
 
-_CERTIFICATE_DIRECTORIES = ("/etc/verity.d", "/run/verity.d", "/usr/local/lib/verity.d", "/usr/lib/verity.d")
 _SYSTEMD_VERITYSETUP = "/usr/lib/systemd/systemd-veritysetup"
 _OUR_DEVICE = re.compile(r"imagefleet-([0-9]+)-[0-9a-f]+")
 _DM_DEV_REMOVE, _DM_DEFERRED_REMOVE = 0xC138FD04, 1 << 17
+_DM_TABLE_STATUS, _DM_WHOLE_TABLE = 0xC138FD0C, 1 << 4
+_TABLE_SIZE = 16 << 10
 # struct dm_ioctl, of which we fill in: interface version, size, flags and name.
 _DM_REQUEST = struct.Struct("=3II12xI16x128s136x")
 
@@ -26,7 +27,7 @@ _DM_REQUEST = struct.Struct("=3II12xI16x128s136x")
 def verity_device(
     machine: Machine, data: str, hashes: str, root_hash: str, signature: bytes | None
 ) -> Iterator[tuple[str, bool]]:
-    """Gives the device's path, and whether `signature` is by a key that the host trusts.
+    """Gives the device's path, and whether `signature` is by a key that the kernel trusts.
 
     Mount the device before the block ends to keep it. The kernel removes it when its last user goes.
     """
@@ -47,8 +48,8 @@ def _open_signed(machine: Machine, name: str, data: str, hashes: str, root_hash:
         file.write(signature)
         file.flush()
         opened = not _open(machine, name, data, hashes, root_hash, file.name)
-        # Only veritysetup promises that success means the kernel checked the signature.
-        return bool(opened and find_program("veritysetup")) or _has_certificate(machine, root_hash, file.name)
+    # veritysetup fails if the kernel refuses the signature, but systemd-veritysetup may go on without it.
+    return opened and (find_program("veritysetup") is not None or b" root_hash_sig_key_desc " in _table(name))
 
 
 def _open(machine: Machine, name: str, data: str, hashes: str, root_hash: str, signature_path: str = "") -> str:
@@ -68,26 +69,14 @@ def _open(machine: Machine, name: str, data: str, hashes: str, root_hash: str, s
     return " ".join(result.stderr.split()).rstrip(".") or f"{command[0]} exited with {result.status}"
 
 
-def _has_certificate(machine: Machine, root_hash: str, signature_path: str) -> bool:
-    paths: dict[str, str] = {}
-    for directory in _CERTIFICATE_DIRECTORIES:
-        for name in machine.root.names(directory):
-            if name.endswith(".crt"):
-                paths.setdefault(name, machine.root.resolve(f"{directory}/{name}"))
-    # An empty file or a link to /dev/null masks the certificates of that name.
-    certificates = [path for path in paths.values() if os.path.isfile(path) and read_file(path)]
-    if not certificates:
-        return False
-    openssl = find_program("openssl")
-    if not openssl:
-        machine.warn("verity signatures cannot be checked against verity.d, because the host has no openssl program")
-        return False
-    verify = [openssl, "smime", "-verify", "-binary", "-inform", "DER", "-in", signature_path, "-content", "/dev/stdin"]
-    # The signer must be one of these very certificates: none from inside the signature, and no chain.
-    return any(
-        machine.run([*verify, "-nointern", "-noverify", "-certfile", path], root_hash.encode()).status == 0
-        for path in certificates
+def _table(name: str) -> bytes:
+    """The parameters of a device, as the kernel has accepted them. Empty if it does not tell."""
+    request = bytearray(
+        _DM_REQUEST.pack(4, 0, 0, _TABLE_SIZE, _DM_WHOLE_TABLE, name.encode()).ljust(_TABLE_SIZE, b"\0")
     )
+    with contextlib.suppress(OSError), open("/dev/mapper/control", "rb", buffering=0) as control:
+        fcntl.ioctl(control, _DM_TABLE_STATUS, request)
+    return bytes(request[_DM_REQUEST.size :])
 
 
 def _remove_orphans() -> None:

@@ -7,6 +7,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine i
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
 from support.ansible import run_module
 from support.extensions import Extensions, mounts_below
+from support.systemd import RELEASES, run_systemd
 from support.tools import require_root, run
 
 
@@ -18,13 +19,39 @@ def extensions(host, tmp_path):
         run("umount", "--lazy", tmp_path / path, check=False)
 
 
+def run_program(argv, stdin=None):
+    process = run(*argv, input=stdin or b"", text=False, check=False)
+    return CommandResult(process.returncode, process.stdout, process.stderr.decode())
+
+
+@pytest.fixture
+def machine(host, extensions):
+    """For calls that have nothing to warn of."""
+    return Machine(Root(str(host.root)), run_program, pytest.fail)
+
+
+@pytest.fixture(params=RELEASES)
+def release(request, host):
+    """The host looks as if it had that release of systemd."""
+    host.write(f"/usr/lib/systemd/libsystemd-shared-{request.param}.so")
+    return request.param
+
+
+@pytest.fixture
+def systemd(host, extensions, mount, release):
+    # Its mounts get out of the chroot through a shared mount.
+    mount("--bind", "--make-shared", host.root, host.root)
+
+    def systemd(*arguments, kind="sysext", prefix=(), **options):
+        command = (*prefix, f"systemd-{kind}", f"--root={host.root}", *arguments)
+        return run_systemd(*command, share=host.root, release=release, **options)
+
+    return systemd
+
+
 @pytest.fixture
 def merge(host, extensions):
     """Calls the core in this process, which is many times quicker than the module."""
-
-    def run_program(argv, stdin=None):
-        process = run(*argv, input=stdin or b"", text=False, check=False)
-        return CommandResult(process.returncode, process.stdout, process.stderr.decode())
 
     def merge(*, check_mode=False, **options):
         warned = []

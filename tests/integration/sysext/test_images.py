@@ -153,7 +153,7 @@ def test_release_files_as_people_save_them(host, extensions, merge):
         extensions.image(name, release=release)
     result = merge()
     assert result["extensions"] == sorted(saved)
-    warned = [os.path.basename(warning.split(":")[0]) for warning in result["warnings"]]
+    warned = [os.path.basename(warning.split(":")[0]) for warning in result["warnings"] if warning.startswith("/")]
     assert warned == ["bom.raw", "spaced.raw", "utf16.raw"]
 
 

@@ -1,0 +1,164 @@
+"""The extensions that a boot is going to lose, and those that it has lost."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from .._system.machine import Machine
+from .boot import Service, service_state
+from .compatibility import release_changes
+from .discovery import Image, discover
+from .kinds import KINDS, Kind
+from .merged import merged_names, read_merges
+from .refusals import Forecast, NextRelease, forecast, is_volatile
+from .settings import Settings, boot_settings, choose_settings
+from .survey import Extension, survey
+from .workspace import Workspace, unmerged_view
+
+
+@dataclass(frozen=True)
+class Loss:
+    """`path` is that of the image within the root, through all links, or None if it is gone."""
+
+    kind: str
+    name: str
+    path: str | None
+    reason: str
+
+    @property
+    def key(self) -> str:
+        return _key(self.kind, self.name)
+
+    def __str__(self) -> str:
+        return f"the {self.kind} {self.name} ({self.reason})"
+
+
+def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Sequence[str] = ()) -> list[Loss]:
+    """Those that are merged or would be now, and not after a boot. What lives in /run is not meant to last.
+
+    `os_release` has the fields that an update changes. The images below the directories `renewed` change with them.
+    """
+    quiet, losses = _quiet(machine), []
+    for kind in KINDS.values():
+        merges = read_merges(machine.root, kind)
+        if not merges and all(image.type == "missing" for image in discover(quiet, kind)):
+            continue
+        settings = choose_settings(machine.root, kind, merges, {})
+        next_release = NextRelease(release_changes(os_release), tuple(renewed))
+        # Asked before the view changes, since systemctl may need what is merged.
+        service = service_state(machine, kind)
+        with contextlib.ExitStack() as clones, unmerged_view(machine.root, kind, clones) as workspace:
+            now = survey(quiet, kind, settings, workspace)
+            coming = forecast_from(quiet, kind, now, settings, workspace, next_release=next_release)
+        losses += losses_of(machine, coming, service, now, merged_names(merges))
+    return losses
+
+
+def lasting_merges(machine: Machine) -> list[str]:
+    """The keys of what is merged now, apart from what lives in /run. No image is opened."""
+    keys = []
+    for kind in KINDS.values():
+        if names := merged_names(read_merges(machine.root, kind)):
+            volatile = {image.name for image in discover(_quiet(machine), kind) if is_volatile(machine.root, image)}
+            keys += [_key(kind.name, name) for name in names if name not in volatile]
+    return keys
+
+
+def missing_after_boot(machine: Machine, merged_before: Collection[str]) -> list[Loss]:
+    """Those that are not merged, though `lasting_merges` named them before the boot or the boot service should have."""
+    root, quiet, losses = machine.root, _quiet(machine), []
+    for kind in KINDS.values():
+        merged = set(merged_names(read_merges(root, kind)))
+        prefix = _key(kind.name, "")
+        expected = {key.removeprefix(prefix) for key in merged_before if key.startswith(prefix)}
+        installed = {image.name for image in discover(quiet, kind) if not is_volatile(root, image)}
+        if expected | installed <= merged:
+            continue
+        service = service_state(machine, kind)
+        if service is not Service.ENABLED and expected <= merged:
+            continue
+        with contextlib.ExitStack() as clones, unmerged_view(root, kind, clones) as workspace:
+            settings = boot_settings(root, kind)
+            now = survey(quiet, kind, settings, workspace)
+            found = forecast(quiet, kind, settings, workspace, opened=now)
+        if service is Service.ENABLED:
+            expected.update(_mergeable(machine, now))
+        unexplained = f"nothing speaks against it; see the journal of {kind.service}"
+        for name in sorted(expected - merged):
+            reason = service.obstacle(kind) or found.why_lost(name) or unexplained
+            losses.append(_loss(machine, kind, name, now, reason))
+    return losses
+
+
+def forecast_from(
+    machine: Machine,
+    kind: Kind,
+    now: Sequence[Extension],
+    settings: Settings,
+    workspace: Workspace | None,
+    *,
+    next_release: NextRelease | None = None,
+    persisted: bool = False,
+) -> Forecast:
+    """`now` is the survey with `settings`. If those are `persisted`, the boot service gets them too."""
+    at_boot = settings if persisted else boot_settings(machine.root, kind)
+    opens_alike = (at_boot.force, at_boot.image_policy) == (settings.force, settings.image_policy)
+    return forecast(machine, kind, at_boot, workspace, opened=now if opens_alike else (), next_release=next_release)
+
+
+def losses_of(
+    machine: Machine, coming: Forecast, service: Service, now: Sequence[Extension], merged: Sequence[str]
+) -> list[Loss]:
+    volatile = {extension.image.name for extension in now if is_volatile(machine.root, extension.image)}
+    obstacle = service.obstacle(coming.kind)
+    # Where no boot merges anything, what is only installed has nothing to lose.
+    names = dict.fromkeys([*merged, *([] if obstacle else _mergeable(machine, now))])
+    return [
+        _loss(machine, coming.kind, name, now, reason)
+        for name in names
+        if name not in volatile and (reason := "; ".join(filter(None, (obstacle, coming.why_lost(name)))))
+    ]
+
+
+def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension]) -> None:
+    """One warning for each image at most. One that is broken now has had its own."""
+    statuses = {extension.image: extension.status for extension in now}
+    is_any_usable = "usable" in statuses.values()
+    warned: set[Image] = set()
+    for name, refusal in coming.refusals.items():
+        status = statuses.get(refusal.image)
+        if status == "usable":
+            outcome = "will not survive a boot"
+        elif refusal.is_fatal and status != "broken" and is_any_usable:
+            outcome = "is not merged now, but the others will not survive a boot because of it"
+        else:
+            continue
+        machine.warn(f"the {coming.kind.name} {name} ({refusal.image.entry}) {outcome}: {coming.why_lost(name)}")
+        warned.add(refusal.image)
+    for extension in now:
+        if extension.doubt and extension.image not in warned:
+            machine.warn(f"{extension.image.path}: {extension.doubt}; it counts as unsigned")
+
+
+def _mergeable(machine: Machine, extensions: Sequence[Extension]) -> list[str]:
+    return [
+        extension.image.name
+        for extension in extensions
+        if extension.status == "usable" and extension.layers and not is_volatile(machine.root, extension.image)
+    ]
+
+
+def _loss(machine: Machine, kind: Kind, name: str, extensions: Sequence[Extension], reason: str) -> Loss:
+    paths = (machine.root.inside(extension.image.path) for extension in extensions if extension.image.name == name)
+    return Loss(kind.name, name, next(paths, None), reason)
+
+
+def _key(kind: str, name: str) -> str:
+    return f"{kind}:{name}"
+
+
+def _quiet(machine: Machine) -> Machine:
+    return dataclasses.replace(machine, warn=lambda text: None)

@@ -1,0 +1,175 @@
+"""Where the host's systemd is stricter than we are: the extensions that it would refuse at the next boot."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from .._errors import FleetError
+from .._formats.os_release import fields_for_systemd
+from .._formats.text import parse_boolean
+from .._system.machine import Machine
+from .._system.release import read_os_release
+from .._system.root import Root
+from .._system.systemd_release import systemd_release
+from .._system.verity_certificates import is_certified
+from .discovery import Image, discover, unfinished_images
+from .dissect import DiskImage, Volume
+from .kinds import Kind
+from .settings import Settings, drop_in_path
+from .survey import Extension, Reaction, open_extension, reason_against
+from .workspace import Workspace
+
+# The first release of systemd that does each of these.
+_CHECKS_USR_SIGNATURES = 258
+_TAKES_UNTRUSTED_AS_UNSIGNED = 259
+_HIDES_UNFINISHED_UPDATES = 260
+# Where the release cannot be told, the one that refuses the most signatures is assumed.
+_STRICTEST = 258
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """systemd skips an image that does not fit the host. One that it cannot open `is_fatal` to the whole merge."""
+
+    image: Image
+    reason: str
+    is_fatal: bool
+
+
+@dataclass(frozen=True)
+class NextRelease:
+    """The os-release fields that an update changes. It also renews the images below the directories `renewed`."""
+
+    changes: Mapping[str, str] = field(default_factory=dict)
+    renewed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`extensions` is all that a boot finds, by name."""
+
+    kind: Kind
+    extensions: dict[str, Extension]
+    refusals: dict[str, Refusal]
+
+    def why_lost(self, name: str) -> str | None:
+        """None if a run of the boot service merges it."""
+        if own := self.refusals.get(name):
+            return own.reason + (f"; systemd then merges no {self.kind.name} at all" if own.is_fatal else "")
+        if name not in self.extensions:
+            return "its image is gone"
+        for fatal in self.refusals.values():
+            if fatal.is_fatal:
+                return f"systemd merges no {self.kind.name} at all, because of {fatal.image.entry}: {fatal.reason}"
+        return None
+
+
+def forecast(
+    machine: Machine,
+    kind: Kind,
+    settings: Settings,
+    workspace: Workspace | None,
+    *,
+    opened: Sequence[Extension] = (),
+    next_release: NextRelease | None = None,
+) -> Forecast:
+    """`settings` are those of the boot service. What is `opened` with the same policy and force is not opened again."""
+    root = machine.root
+    quiet = dataclasses.replace(machine, warn=lambda text: None)
+    known = {extension.image: extension for extension in opened}
+    extensions = {
+        image.name: known.get(image) or open_extension(quiet, kind, image, settings, workspace)
+        for image in discover(quiet, kind, only=lambda image: _is_there_at_boot(root, kind, image))
+    }
+    if not extensions:
+        return Forecast(kind, {}, {})
+    systemd = _Systemd(quiet, kind, settings, next_release or NextRelease())
+    refusals = [*filter(None, map(systemd.refusal, extensions.values())), *systemd.leftovers()]
+    return Forecast(kind, extensions, {refusal.image.name: refusal for refusal in refusals})
+
+
+def is_volatile(root: Root, image: Image) -> bool:
+    return image.entry.startswith("/run/") or root.is_volatile(image.path)
+
+
+def _is_there_at_boot(root: Root, kind: Kind, image: Image) -> bool:
+    return not is_volatile(root, image) or os.path.exists(root.resolve(drop_in_path(kind, f"-mask-{image.name}")))
+
+
+class _Systemd:
+    def __init__(self, machine: Machine, kind: Kind, settings: Settings, next_release: NextRelease) -> None:
+        self._root, self._kind, self._settings, self._next = machine.root, kind, settings, next_release
+        self._known_release = systemd_release(machine.root)
+        self._release = self._known_release or _STRICTEST
+        host = read_os_release(machine)
+        self._host = host.fields if host else {}
+        self._host_as_read = fields_for_systemd(host.data) if host else {}
+
+    def refusal(self, extension: Extension) -> Refusal | None:
+        image = extension.image
+        if self._unseen_characters() & set(image.version):
+            return Refusal(image, f"systemd {self._release} does not see the version {image.version}", is_fatal=False)
+        if extension.disk and (reason := next(self._against_disk(extension.disk, extension.kernel_trusts), None)):
+            return Refusal(image, reason, is_fatal=True)
+        if extension.reaction is Reaction.MAY_MERGE_IT:
+            return None
+        if extension.status not in ("usable", "incompatible"):
+            return Refusal(image, extension.reason or "", is_fatal=extension.reaction is Reaction.MERGES_NOTHING)
+        if not self._host_as_read.get("ID"):
+            return Refusal(image, "systemd finds no ID in the host's os-release file", is_fatal=True)
+        misfit = None if self._settings.force else self._misfit(extension)
+        return Refusal(image, misfit, is_fatal=False) if misfit else None
+
+    def leftovers(self) -> Iterator[Refusal]:
+        if not self._known_release or self._known_release >= _HIDES_UNFINISHED_UPDATES:
+            return
+        for image in unfinished_images(self._root, self._kind):
+            if image.type == "file" and not is_volatile(self._root, image):
+                yield Refusal(image, "systemd before 260 takes this unfinished update for an image", is_fatal=True)
+
+    def _unseen_characters(self) -> set[str]:
+        """Those that hide a version in a .v directory. When between 257 and 262 they changed is not known."""
+        return set("~^" if self._release <= 257 else "_+," if self._release >= 262 else "")
+
+    def _misfit(self, extension: Extension) -> str | None:
+        is_renewed = self._root.inside(extension.image.path).startswith(self._next.renewed)
+        if is_renewed and self._next.changes:
+            return None
+        fields = fields_for_systemd(extension.release_data)
+        reason = reason_against(self._root, self._kind, fields, {**self._host_as_read, **self._next.changes})
+        if reason and not reason_against(
+            self._root, self._kind, extension.release, {**self._host, **self._next.changes}
+        ):
+            return f"as systemd reads the release files, {reason}"
+        return reason
+
+    def _against_disk(self, disk: DiskImage, kernel_trusts: frozenset[str]) -> Iterator[str]:
+        yield from disk.irregularities
+        for volume in disk.volumes:
+            if volume.designator not in kernel_trusts and (reason := self._against_signature(disk, volume)):
+                yield reason
+
+    def _against_signature(self, disk: DiskImage, volume: Volume) -> str | None:
+        verity, allowed = volume.verity, disk.policy.flags(volume.designator)
+        if not verity or verity.signature is None or "signed" not in allowed:
+            return None
+        if volume.designator == "usr" and self._release < _CHECKS_USR_SIGNATURES and not verity.is_hash_given:
+            return None
+        if self._heeds_certificates():
+            try:
+                if is_certified(self._root, verity.root_hash, verity.signature, at_boot=True):
+                    return None
+            except FleetError as error:
+                return f"its verity signature cannot be checked: {error.message}"
+            reason = "its verity signature is not by a key in the kernel's keyring or in verity.d outside /run"
+        else:
+            reason = "the kernel's keyring lacks its verity key, and systemd.allow_userspace_verity= rules out verity.d"
+        return None if self._release >= _TAKES_UNTRUSTED_AS_UNSIGNED and "verity" in allowed else reason
+
+    def _heeds_certificates(self) -> bool:
+        words = os.fsdecode(self._root.read("/proc/cmdline") or b"").replace('"', "").split()
+        options = {key.replace("-", "_"): value for key, _, value in (word.partition("=") for word in words)}
+        return parse_boolean(options.get("systemd.allow_userspace_verity") or "yes") is True
