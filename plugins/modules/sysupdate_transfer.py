@@ -22,6 +22,7 @@ options:
       - V(present) installs O(version), even an older one, and points each C(CurrentSymlink=) at it.
         It needs no network if that version is installed or staged.
       - V(staged) downloads and verifies O(version), or else the newest, and leaves it pending so that nothing boots it.
+        A staged partition keeps its type and the label C(_empty), as C(systemd-repart) expects.
       - V(absent) removes O(version).
       - V(vacuumed) removes versions beyond C(InstancesMax=), pending versions and leftovers.
       - V(latest), V(present) and V(vacuumed) also remove the files of features that are off.

@@ -121,7 +121,7 @@ def test_a_host_that_ansible_drops_in_the_operators_tasks_is_reported(fleet):
         "drain.yml", {"raw": "true", "vars": {"ansible_connection": "ssh", "ansible_ssh_executable": str(mute)}}
     )
     assert fleet.run(fails=True, drain_tasks=lose).outcomes == {"only": "unreachable"}
-    assert kernels(fleet.hosts["only"]) == [".sysupdate.pending.foobarOS_2+3-0.efi", "foobarOS_1.efi"]
+    assert kernels(fleet.hosts["only"]) == [".#sysupdate.pending.foobarOS_2+3-0.efi", "foobarOS_1.efi"]
 
 
 def test_the_survey_finds_what_would_fail_and_touches_nothing(fleet, tmp_path):

@@ -69,11 +69,11 @@ def define_slots(host, url, name="50-os", *, source="os_@v.raw", transfer=None, 
     return host.define(name, transfer=transfer, source=source, target={**defaults, **target})
 
 
-def sysupdate(host, *arguments, keyring="", check=True):
+def sysupdate(host, *arguments, keyring="", release=257, check=True):
     """Real systemd-sysupdate on the same host."""
     environment = {"SYSTEMD_ESP_PATH": "/efi", "SYSTEMD_RELAX_ESP_CHECKS": "1"}
     command = ("systemd-sysupdate", f"--root={host.root}", *arguments)
-    return run_systemd(*command, share=host.root.parent, keyring=keyring, env=environment, check=check)
+    return run_systemd(*command, share=host.root.parent, keyring=keyring, release=release, env=environment, check=check)
 
 
 def sysupdate_lists(host, keyring):

@@ -27,13 +27,24 @@ class Disk:
         run("sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", self.path, input="label: gpt\n" + "".join(lines))
         return self
 
+    def report(self):
+        return run("sfdisk", "--json", self.path)
+
     def partitions(self):
-        return json.loads(run("sfdisk", "--json", self.path).stdout)["partitiontable"]["partitions"]
+        return json.loads(self.report().stdout)["partitiontable"]["partitions"]
 
     def labels(self):
         return [partition.get("name", "") for partition in self.partitions()]
 
+    def change(self, number, **fields):
+        """The fields are label, type, uuid and attrs."""
+        for field, value in fields.items():
+            run("sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", f"--part-{field}", self.path, number, value)
+
     def partition(self, label):
+        """By its label or its number."""
+        if isinstance(label, int):
+            return self.partitions()[label - 1]
         return next(partition for partition in self.partitions() if partition.get("name") == label)
 
     def read(self, label, size):

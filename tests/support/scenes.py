@@ -2,13 +2,18 @@
 
 import hashlib
 import io
+import json
 import re
+import shutil
 import tarfile
+from uuid import UUID
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.partition_types import unfinished_type
 from ansible_collections.imagefleet.linux.plugins.module_utils._rollout.boot import set_boot_state
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure
-from support.engine import QUICK, define_file, define_slots, machine_of, update
+from support.engine import QUICK, define_file, define_slots, info, machine_of, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, foobar_uuid
+from support.repart import Repart
 from support.tools import run
 
 BOOTED = "1"
@@ -38,6 +43,7 @@ class Scene:
         slot = f'size={size // 4096 * 8 + 8}, type={{}}, name="_empty"\n'
         script = "label: gpt\ngrain: 4096\nfirst-lba: 40\n" + "".join(map(slot.format, kinds * (3 if spare else 2)))
         run("sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", host.disk.path, input=script)
+        self.repart = Repart(host.disk)
         host.path("/efi").mkdir()
         self._define(repository.url, tools)
         for version in "012":
@@ -85,7 +91,9 @@ class Scene:
 
     def assert_invariants(self, host):
         """Judged through sfdisk and the file system, with none of the collection's code."""
-        partitions = host.disk.partitions()
+        report = host.disk.report()
+        self.repart.collect(host.disk, report)
+        partitions = json.loads(report.stdout)["partitiontable"]["partitions"]
         disk = host.disk.path.read_bytes()
         paths = {str(path.relative_to(host.root)): path for path in host.root.rglob("*")}
         found = {}
@@ -96,7 +104,7 @@ class Scene:
                 assert partition["uuid"].lower() == str(foobar_uuid(part, version)), "a label with the wrong UUID"
                 found[part, version, partition["type"].lower() == PARTITIONS[part]] = data
         for (part, pattern), (name, path) in ((place, item) for place in PLACES.items() for item in paths.items()):
-            if match := re.fullmatch(pattern, name.replace(".sysupdate.pending.", "")):
+            if match := re.fullmatch(pattern, re.sub(r"\.#?sysupdate\.pending\.", "", name)):
                 assert (part, match[1], "pending" not in name) not in found, "one version under two names"
                 found[part, match[1], "pending" not in name] = _read(path)
 
@@ -116,14 +124,17 @@ class Scene:
                 assert any(new in data for data in written), "an old version went before its room was needed"
 
     def outcome(self, host):
-        """What counts as the result of a job: hints and empty directories do not."""
-        files = {path: data for path, data in host.snapshot().items() if data and not path.startswith("var/")}
-        del files["disk.img"]
-        report = run("sfdisk", "--json", host.disk.path)
+        """What counts as the result of a job: hints and empty directories do not, and the record for what it says."""
+        ours = ("var/", "efi/loader/imagefleet/", "disk.img")
+        files = {path: data for path, data in host.snapshot().items() if data and not path.startswith(ours)}
+        report = host.disk.report()
         assert not report.stderr
+        self.repart.collect(host.disk, report)
+        partitions = json.loads(report.stdout)["partitiontable"]["partitions"]
         # With a slot to spare, a rerun may take another than the first run did.
-        slots = {(one["name"], one["type"], one["uuid"]) for one in host.disk.partitions() if one["name"] != "_empty"}
-        return files, slots
+        slots = {(one["name"], one["type"], one["uuid"]) for one in partitions if one["name"] != "_empty"}
+        instances = (one for transfer in info(host, offline=True)["transfers"] for one in transfer["instances"])
+        return files, slots, {(one["name"], one["state"]) for one in instances if one["partition"] and one["version"]}
 
 
 def _read(path):
@@ -146,6 +157,20 @@ def stage(host):
     update(host, state="staged")
 
 
+def stage_as_systemd(host):
+    """In the pending forms of systemd 260, as release 1.0.0 did."""
+    update(host, state="staged")
+    for slot in json.loads(host.path("/efi/loader/imagefleet/staged-slots.json").read_text())["slots"]:
+        number = next(
+            n for n, one in enumerate(host.disk.partitions(), 1) if one["start"] * 512 == slot["slot"]["offset"]
+        )
+        kind = unfinished_type(UUID(slot["slot"]["type"]), "pending")
+        host.disk.change(number, label=slot["final"]["label"], uuid=slot["final"]["uuid"], type=kind)
+    shutil.rmtree(host.path("/efi/loader"))
+    for path in list(host.root.rglob(".#sysupdate.pending.*")):
+        path.rename(path.with_name(path.name.replace("#", "")))
+
+
 def commit(host):
     update(host, state="present", version="2")
 
@@ -159,6 +184,7 @@ JOBS = {
     "update": ({}, None, update),
     "update into a spare slot": ({"spare": True}, None, update),
     "stage": ({}, None, stage),
+    "stage over pending types": ({}, stage_as_systemd, stage),
     "commit": ({"spare": True}, stage, commit),
     "vacuum": ({}, None, vacuum),
     "vacuum of a stage": ({}, stage, vacuum),

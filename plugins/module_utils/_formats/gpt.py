@@ -63,6 +63,10 @@ class Table:
     backup: _Header
     entries: bytes
 
+    @property
+    def uuid(self) -> UUID:
+        return UUID(bytes_le=self.primary.disk_uuid)
+
 
 def label_length(label: str) -> int:
     return len(label.encode("utf-16-le", "surrogatepass")) // 2

@@ -1,10 +1,11 @@
-"""Reads and rewrites the partition table of a block device or an image file."""
+"""Reads a block device or an image file, and rewrites its partition table."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
 import fcntl
+import hashlib
 import os
 import stat
 import struct
@@ -19,6 +20,7 @@ from .lock import wait_for_lock
 _BLKSSZGET = 0x1268
 _BLKPG = 0x1269
 _BLKPG_ADD, _BLKPG_DELETE = 1, 2
+_READ_SIZE = 1 << 20
 
 
 def read_table(disk: str) -> Table:
@@ -56,6 +58,17 @@ def rewrite_table(disk: str, changes: Sequence[tuple[Partition, Partition]], *, 
     for device in announced:
         with contextlib.suppress(OSError), open(os.path.join(device.directory, "uevent"), "w") as uevent:
             uevent.write("change")
+
+
+def hash_range(path: str, offset: int, size: int) -> str:
+    """The SHA-256 of so many bytes of a disk or file, or of fewer if it ends before."""
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        file.seek(offset)
+        while size > 0 and (chunk := file.read(min(size, _READ_SIZE))):
+            digest.update(chunk)
+            size -= len(chunk)
+    return digest.hexdigest()
 
 
 def require_unchanged(table: Table, partition: Partition, disk: str) -> None:

@@ -37,8 +37,16 @@ def mounts_at(path: str) -> list[Mount]:
 
 
 def is_on_fat(path: str) -> bool:
+    return _is_on(path, "vfat")
+
+
+def is_in_memory(path: str) -> bool:
+    return _is_on(path, "tmpfs", "ramfs")
+
+
+def _is_on(path: str, *file_systems: str) -> bool:
     device = os.stat(path).st_dev
-    return any(mount.device == device and mount.file_system == "vfat" for mount in read_mounts())
+    return any(mount.device == device and mount.file_system in file_systems for mount in read_mounts())
 
 
 def _parse(words: list[bytes]) -> Mount:

@@ -6,6 +6,7 @@ import os
 import stat
 
 from .._errors import FleetError, from_os_error
+from .._formats.gpt import Partition
 from .._formats.text import format_size
 from .._payload.downloader import Downloader
 from .._payload.values import Destination, Region, Written
@@ -14,24 +15,25 @@ from .._system.machine import Machine
 from .._system.mountinfo import is_on_fat
 from .._system.tree_writer import TreeWriter, walk_tree
 from .._system.writable import free_space
-from .holdings import Instance
 from .parts import Part
 from .receipts import Receipts, tree_hash
 from .settings import TREE_TYPES
-from .slots import require_free
 
 _DEFAULT_MODE = 0o644
 
 
-def acquire(machine: Machine, downloader: Downloader, receipts: Receipts, part: Part, slot: Instance | None) -> None:
-    if slot and slot.partition:
-        require_free(part.holding, slot.partition)
-        if not receipts.vouch_for(part, slot.path, slot.partition):
-            description = f"partition {slot.partition.number} of {slot.path}"
-            destination = Destination(slot.path, slot.partition.offset, slot.size, description)
-            receipts.record(part, _write(downloader, part, destination))
-        return
+def acquire_into_slot(downloader: Downloader, receipts: Receipts, part: Part, slot: Partition) -> Written:
+    disk = part.holding.location
+    written = receipts.written(part.holding, part.name)
+    if not written or not receipts.vouch_for(part, disk, slot):
+        destination = Destination(disk, slot.offset, slot.size, f"partition {slot.number} of {disk}")
+        written = _write(downloader, part, destination)
+        receipts.record(part, written)
+    return written
 
+
+def acquire_beside(machine: Machine, downloader: Downloader, receipts: Receipts, part: Part) -> None:
+    """A file or tree, beside the place of its final name."""
     path = part.temporary
     durable.make_directories(os.path.dirname(path))
     is_tree = part.holding.transfer.target.type in TREE_TYPES

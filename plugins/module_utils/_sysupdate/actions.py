@@ -29,11 +29,27 @@ class Acquire:
 
 @dataclass(frozen=True)
 class Name:
-    """Gives an acquired part its final name, or with `stage` its pending one."""
+    """Gives an acquired part its final name."""
 
     part: Part
     slot: Instance | None
-    stage: bool
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Makes an acquired part pending. A slot is always `hidden` from systemd, and a file if that says so."""
+
+    part: Part
+    slot: Instance | None
+    hidden: bool
+
+
+@dataclass(frozen=True)
+class Restage:
+    """Hides an instance that is pending in systemd's form."""
+
+    holding: Holding
+    instance: Instance
 
 
 @dataclass(frozen=True)
@@ -64,11 +80,11 @@ class RepairTable:
     holding: Holding
 
 
-Action = Union[Remove, Acquire, Name, Commit, Seal, Relink, RepairTable]
+Action = Union[Remove, Acquire, Name, Stage, Restage, Commit, Seal, Relink, RepairTable]
 
 
 def holding_of(action: Action) -> Holding:
-    return action.part.holding if isinstance(action, (Acquire, Name)) else action.holding
+    return action.part.holding if isinstance(action, (Acquire, Name, Stage)) else action.holding
 
 
 def report(action: Action) -> dict[str, Any]:
@@ -77,15 +93,15 @@ def report(action: Action) -> dict[str, Any]:
     size = 0
     if isinstance(action, Acquire):
         verb, version, name, size = "acquire", action.part.version, action.part.payload.name, action.part.download_size
-    elif isinstance(action, Name):
-        verb, version, name = "stage" if action.stage else "install", action.part.version, action.part.name
+    elif isinstance(action, (Name, Stage)):
+        verb, version, name = "stage" if isinstance(action, Stage) else "install", action.part.version, action.part.name
     elif isinstance(action, Relink):
         verb, version = "link" if action.destination else "unlink", action.version
         name = holding.transfer.target.current_symlink or ""
     elif isinstance(action, RepairTable):
         verb, name = "repair_table", holding.location
     else:
-        verb = {Remove: "remove", Commit: "install", Seal: "seal"}[type(action)]
+        verb = {Remove: "remove", Restage: "stage", Commit: "install", Seal: "seal"}[type(action)]
         version, name = action.instance.version or None, action.instance.name
     return {"action": verb, "transfer": holding.transfer.name, "version": version, "name": name, "bytes": size}
 
@@ -114,7 +130,11 @@ def _show(action: Action, lines: dict[str, str]) -> None:
     if isinstance(action, Remove):
         lines.pop(action.instance.name, None)
     elif isinstance(action, Name):
-        lines[action.part.name] = action.part.name + (" (pending)" if action.stage else "")
+        lines[action.part.name] = action.part.name
+    elif isinstance(action, Stage):
+        lines[action.part.name] = f"{action.part.name} (pending)"
+    elif isinstance(action, Restage):
+        lines[action.instance.name] = f"{action.instance.name} (pending, staged anew)"
     elif isinstance(action, (Commit, Seal)):
         lines[action.instance.name] = action.instance.name
     elif isinstance(action, Relink) and action.destination:

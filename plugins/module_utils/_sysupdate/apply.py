@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import glob
 import os
-import re
 from collections.abc import Sequence
 
 from .._errors import FleetError, os_errors_at
 from .._payload.downloader import Downloader
+from .._payload.values import Written
 from .._system import durable, trees
 from .._system.disk import rewrite_table
 from .._system.machine import Machine
-from .._system.writable import require_writable
-from . import slots
-from .acquire import acquire
-from .actions import Acquire, Action, Commit, Name, Relink, Remove, Seal, holding_of
+from .._system.mountinfo import is_in_memory
+from .._system.systemd_release import systemd_release
+from .._system.writable import nearest_existing, require_writable
+from .acquire import acquire_beside, acquire_into_slot
+from .actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
 from .holdings import Holding, Instance
 from .names import HIDDEN_PENDING_PREFIX, PENDING_PREFIX, REMOVED_PREFIX, prefixed, temporary_path
 from .receipts import Receipts
+from .slots import SlotEditor
+from .staged_slots import StagedSlots
 
 # After these, a rerun can use what has been fetched.
 _PASSING_FAULTS = ("download_failed", "locked")
@@ -34,6 +36,8 @@ def require_possible(actions: Sequence[Action]) -> None:
         places.add(
             os.path.dirname(holding.link.path) if isinstance(action, Relink) and holding.link else holding.location
         )
+        if isinstance(action, (Stage, Restage)) and holding.stage_record:
+            places.add(os.path.dirname(holding.stage_record))
     for place in sorted(places):
         require_writable(place)
 
@@ -44,6 +48,8 @@ class Applier:
         self._downloader = downloader
         self._lock_timeout = lock_timeout
         self._receipts = Receipts(machine.root)
+        self._slots = SlotEditor(machine.root, lock_timeout)
+        self._written: dict[tuple[str, int], Written] = {}
         self._done: list[Action] = []
 
     def apply(self, actions: Sequence[Action]) -> list[Action]:
@@ -57,6 +63,8 @@ class Applier:
                 if isinstance(action, Acquire):
                     self._discard(action, keep_data=error.code in _PASSING_FAULTS)
             raise
+        if any(isinstance(action, (Stage, Restage)) and holding_of(action).table for action in actions):
+            self._warn_of_a_volatile_record()
         return self._done
 
     def _run(self, action: Action) -> None:
@@ -68,6 +76,10 @@ class Applier:
             self._acquire(action)
         elif isinstance(action, Name):
             self._name(action)
+        elif isinstance(action, Stage):
+            self._stage(action)
+        elif isinstance(action, Restage):
+            self._restage(action.holding, action.instance)
         elif isinstance(action, Commit):
             self._commit(action.holding, action.instance)
         elif isinstance(action, Seal):
@@ -80,9 +92,14 @@ class Applier:
         self._done.append(action)
 
     def _acquire(self, action: Acquire) -> None:
+        if action.slot and action.slot.partition:
+            self._slots.prepare(action.part.holding, action.slot.partition)
+            written = acquire_into_slot(self._downloader, self._receipts, action.part, action.slot.partition)
+            self._written[action.slot.place] = written
+            return
         try:
             with os_errors_at(action.part.holding.location):
-                acquire(self._machine, self._downloader, self._receipts, action.part, action.slot)
+                acquire_beside(self._machine, self._downloader, self._receipts, action.part)
         except FleetError as error:
             spare = [removal for removal in action.spare if not any(removal is done for done in self._done)]
             if error.code != "no_space" or not spare:
@@ -90,25 +107,44 @@ class Applier:
             self._discard(action, keep_data=False)
             for removal in spare:
                 self._run(removal)
-            acquire(self._machine, self._downloader, self._receipts, action.part, action.slot)
+            acquire_beside(self._machine, self._downloader, self._receipts, action.part)
 
     def _name(self, action: Name) -> None:
         part = action.part
         if action.slot and action.slot.partition:
-            slots.label_slot(part, action.slot.partition, stage=action.stage, lock_timeout=self._lock_timeout)
-        elif action.stage:
-            durable.rename(part.temporary, prefixed(part.path, self._pending_prefix(part.holding)))
+            self._slots.install(part, action.slot.partition)
         else:
             durable.rename(part.temporary, part.path)
             # An immutable directory cannot be renamed, so this comes last.
             if part.fields.read_only and os.path.isdir(part.path):
                 self._seal(part.path)
-        if not action.stage:
-            self._receipts.forget(part.holding, part.name)
+        self._receipts.forget(part.holding, part.name)
+
+    def _stage(self, action: Stage) -> None:
+        part = action.part
+        if action.slot and action.slot.partition:
+            self._slots.stage(part, action.slot.partition, self._written[action.slot.place])
+        else:
+            hidden = action.hidden or self._is_for_an_older_sysext(part.holding)
+            durable.rename(part.temporary, prefixed(part.path, HIDDEN_PENDING_PREFIX if hidden else PENDING_PREFIX))
+
+    def _restage(self, holding: Holding, instance: Instance) -> None:
+        if instance.partition:
+            self._slots.restage(holding, instance.partition, self._receipts.written(holding, instance.name))
+        else:
+            durable.rename(instance.path, prefixed(holding.final_node(instance), HIDDEN_PENDING_PREFIX))
+
+    def _warn_of_a_volatile_record(self) -> None:
+        record = StagedSlots(self._machine.root)
+        if record.is_in_var and is_in_memory(nearest_existing(record.path)):
+            self._machine.warn(
+                f"the staged partitions will be fetched again after a reboot: {record.path} is held in memory, "
+                "and no boot partition is mounted writable to keep it"
+            )
 
     def _commit(self, holding: Holding, instance: Instance) -> None:
         if instance.partition:
-            slots.commit_slot(holding, instance.partition, lock_timeout=self._lock_timeout)
+            self._slots.commit(holding, instance.partition, instance.staged)
         else:
             durable.rename(instance.path, holding.final_node(instance))
             if instance.unsealed:
@@ -118,7 +154,7 @@ class Applier:
     def _remove(self, holding: Holding, instance: Instance) -> None:
         path = instance.path
         if instance.partition:
-            slots.empty_slot(holding, instance.partition, lock_timeout=self._lock_timeout)
+            self._slots.empty(holding, instance.partition)
         else:
             if os.path.isdir(path) and instance.state != "leftover":
                 # Half a tree must not keep a version's name.
@@ -136,7 +172,7 @@ class Applier:
         with contextlib.suppress(OSError, FleetError):
             if not action.slot and not (keep_data and os.path.getsize(part.temporary)):
                 _delete(part.holding, part.temporary)
-        was_staged = any(isinstance(done, Name) and done.part is part for done in self._done)
+        was_staged = any(isinstance(done, Stage) and done.part is part for done in self._done)
         if not keep_data and not was_staged:
             self._receipts.forget(part.holding, part.name)
 
@@ -153,15 +189,11 @@ class Applier:
         )
         return False
 
-    def _pending_prefix(self, holding: Holding) -> str:
+    def _is_for_an_older_sysext(self, holding: Holding) -> bool:
         if os.path.basename(holding.location) not in ("extensions", "confexts"):
-            return PENDING_PREFIX
-        usr = glob.escape(self._machine.root.resolve("/usr"))
-        libraries = [
-            path for lib in ("lib*", "lib/*") for path in glob.glob(f"{usr}/{lib}/systemd/libsystemd-shared-*")
-        ]
-        releases = [int(match[1]) for path in libraries if (match := re.search("-shared-([0-9]+)", path))]
-        return HIDDEN_PENDING_PREFIX if releases and max(releases) < _FIRST_SYSTEMD_WITH_PENDING else PENDING_PREFIX
+            return False
+        release = systemd_release(self._machine.root)
+        return release is not None and release < _FIRST_SYSTEMD_WITH_PENDING
 
 
 def _delete(holding: Holding, path: str) -> None:

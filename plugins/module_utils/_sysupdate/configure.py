@@ -125,8 +125,11 @@ def _plan(survey: Survey, *, update: bool) -> Plan:
             f"the component {survey.catalog.component} holds the booted OS, so it is not updated"
         )
     survey.require_readable(only_optional=True)
+    versions = _feature_versions(survey) if any(one.transfer.is_optional for one in inventory.enabled) else []
+    for version in versions:
+        survey.distrust_changed_stages(version)
+    inventory = survey.inventory
     optional = [holding for holding in inventory.enabled if holding.transfer.is_optional]
-    versions = _feature_versions(survey) if optional else []
     parts = []
     for version in versions[:]:
         try:

@@ -18,6 +18,7 @@ from .._system.writable import free_space, nearest_existing
 from .names import EMPTY_LABEL, HIDDEN_PENDING_PREFIX, PARTIAL_PREFIX, PENDING_PREFIX, TEMPORARY_PREFIX
 from .places import locate_directory, locate_disk, scan
 from .settings import TREE_TYPES
+from .staged_slots import StagedSlot, StagedSlots
 from .transfers import Transfer
 
 
@@ -27,6 +28,7 @@ class Instance:
 
     `state` is "installed", "pending", "partial", "empty" or "leftover". `name` is the final name or label.
     `path` is the real path of the file, or of the disk. `size` is the room it takes.
+    A slot that is `staged` on our record has the label `_empty`, and `name` is the one that it will get.
     """
 
     version: str
@@ -37,6 +39,7 @@ class Instance:
     partition: Partition | None = None
     used_by: str | None = None
     unsealed: bool = False
+    staged: StagedSlot | None = None
 
     @property
     def place(self) -> tuple[str, int]:
@@ -46,6 +49,12 @@ class Instance:
     @property
     def node(self) -> str:
         return partition_node(self.path, self.partition.number) if self.partition else self.path
+
+    @property
+    def is_pending_for_systemd(self) -> bool:
+        """Whether it has the type or name by which systemd 260 and later know what they have acquired."""
+        is_ours = self.staged or os.path.basename(self.path).startswith(HIDDEN_PENDING_PREFIX)
+        return self.state == "pending" and not is_ours
 
     def is_version(self, version: str | None) -> bool:
         return bool(version and self.version) and version_key(self.version) == version_key(version or "")
@@ -62,7 +71,10 @@ class Link:
 
 @dataclass(frozen=True)
 class Holding:
-    """`location` is the real path of the directory or disk. `instances` are oldest first."""
+    """`location` is the real path of the directory or disk. `instances` are oldest first.
+
+    For a disk, `stage_record` is the file that a stage would be recorded in.
+    """
 
     transfer: Transfer
     location: str
@@ -71,6 +83,8 @@ class Holding:
     table: Table | None = None
     file_system: int = 0
     free_space: int = 0
+    stage_record: str | None = None
+    staged_for_others: tuple[Instance, ...] = ()
 
     def having(self, *states: str) -> list[Instance]:
         return [instance for instance in self.instances if instance.state in states]
@@ -102,20 +116,28 @@ def _read_disk(root: Root, transfer: Transfer) -> Holding:
     table = read_table(disk)
     states = {unfinished_type(target.match_partition_type, state): state for state in ("partial", "pending")}
     states[target.match_partition_type] = "installed"
-    instances = []
+    record = StagedSlots(root)
+    instances, others = [], []
     for partition in table.partitions:
         if partition.type not in states:
             continue
-        fields = match_first(target.match_pattern, partition.label)
-        if partition.label == EMPTY_LABEL:
-            version, state = "", "empty"
-        elif fields:
-            version, state = fields.version, states[partition.type]
-        else:
-            continue
-        user = partition_user(disk, partition)
-        instances.append(Instance(version, partition.label, state, disk, partition.size, partition, user))
-    return Holding(transfer, disk, tuple(instances), table=table)
+        name, state = partition.label, states[partition.type]
+        if staged := record.find(table, partition):
+            name, state = staged.final.label, "pending" if staged.has_its_head(disk, partition) else "partial"
+        fields = match_first(target.match_pattern, name) if name != EMPTY_LABEL else None
+        slot = Instance("", name, state, disk, partition.size, partition, staged=staged)
+        if fields:
+            instances.append(replace(slot, version=fields.version, used_by=partition_user(disk, partition)))
+        elif staged and state == "pending":
+            others.append(slot)
+        elif partition.label == EMPTY_LABEL:
+            # A slot is free only once it has its own type back.
+            state = "empty" if partition.type == target.match_partition_type else "partial"
+            user = partition_user(disk, partition)
+            instances.append(Instance("", EMPTY_LABEL, state, disk, partition.size, partition, user))
+    return Holding(
+        transfer, disk, tuple(instances), table=table, stage_record=record.path, staged_for_others=tuple(others)
+    )
 
 
 def _read_directory(root: Root, transfer: Transfer) -> Holding:

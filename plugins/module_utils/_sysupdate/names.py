@@ -12,7 +12,8 @@ REMOVED_PREFIX = ".#sysupdate-removed."
 # The forms of systemd 260 and later.
 PARTIAL_PREFIX = ".sysupdate.partial."
 PENDING_PREFIX = ".sysupdate.pending."
-# An older systemd-sysext tries to merge a pending file and fails altogether, but passes over this one.
+# Staged where systemd must not see it. An older systemd-sysext tries to merge a pending file and fails altogether,
+# and systemd-sysupdate 262 aborts on one whose partitions are not pending too. To both, this is a temporary file.
 HIDDEN_PENDING_PREFIX = ".#sysupdate.pending."
 
 

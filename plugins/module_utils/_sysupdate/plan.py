@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from .._errors import FleetError
 from .._formats.versions import compare_versions
-from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Seal
+from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
 from .eviction import Eviction
 from .holdings import Holding
 from .inventory import Inventory
@@ -43,7 +43,7 @@ def plan_install(
     actions += eviction.take(eviction.marked())
     for holding in holdings:
         own = [acquire for acquire in acquires if acquire.part.holding is holding]
-        actions += [Name(acquire.part, acquire.slot, stage=False) for acquire in own]
+        actions += [Name(acquire.part, acquire.slot) for acquire in own]
         actions += [commit for commit in commits.values() if commit.holding is holding]
         unsealed = [instance for instance in holding.having("installed") if instance.unsealed]
         actions += [Seal(holding, instance) for instance in unsealed if any(map(instance.is_version, versions))]
@@ -53,11 +53,9 @@ def plan_install(
 
 def plan_stage(inventory: Inventory, version: str, parts: Sequence[Part]) -> list[Action]:
     """Old versions stay until the commit, unless their room is needed."""
-    if not parts:
-        return []
     eviction = Eviction(inventory, [version])
-    eviction.mark_leftovers(inventory.holdings, keep=[part.temporary for part in parts])
-    for holding in inventory.enabled:
+    eviction.mark_leftovers(inventory.holdings if parts else (), keep=[part.temporary for part in parts])
+    for holding in inventory.enabled if parts else ():
         for pending in eviction.candidates(holding, "pending"):
             eviction.mark(holding, pending)
     acquires = choose_slots(inventory, parts, eviction)
@@ -65,7 +63,23 @@ def plan_stage(inventory: Inventory, version: str, parts: Sequence[Part]) -> lis
         eviction.mark_surplus(part.holding, arriving=1)
     actions = schedule(inventory, acquires, eviction)
     actions += eviction.take(removal for removal in eviction.marked() if removal.instance.state == "pending")
-    return _finished(inventory, actions + [Name(acquire.part, acquire.slot, stage=True) for acquire in acquires])
+    # systemd takes a version for acquired as soon as one part is pending, so it must see all of them or none.
+    hidden = any(holding.table for holding in inventory.enabled)
+    actions += _restaged(inventory, actions) if hidden else []
+    actions += [Stage(acquire.part, acquire.slot, hidden) for acquire in acquires]
+    return _finished(inventory, actions) if actions else []
+
+
+def _restaged(inventory: Inventory, actions: Sequence[Action]) -> list[Restage]:
+    """While a slot has the pending type, systemd-repart fails at boot or adds a slot in its place."""
+    gone = [action.instance.place for action in actions if isinstance(action, Remove)]
+    restages = {
+        instance.place: Restage(holding, instance)
+        for holding in inventory.holdings
+        for instance in holding.instances
+        if instance.is_pending_for_systemd and instance.place not in gone and not instance.used_by
+    }
+    return list(restages.values())
 
 
 def plan_removal(inventory: Inventory, version: str) -> list[Action]:

@@ -12,8 +12,9 @@ from .._errors import FleetError
 from .._formats.gpt import Partition
 from .._payload.values import Written
 from .._system import durable
+from .._system.disk import hash_range
 from .._system.root import STATE_DIRECTORY, Root
-from .._system.tree_writer import CHUNK_SIZE, walk_tree
+from .._system.tree_writer import walk_tree
 from .holdings import Holding, Instance
 from .parts import Part
 
@@ -40,6 +41,10 @@ class Receipts:
     def contradict(self, holding: Holding, instance: Instance) -> bool:
         receipt = self._receipt(holding, instance.name)
         return bool(receipt) and not _holds(instance.path, instance.partition, receipt)
+
+    def written(self, holding: Holding, name: str) -> Written | None:
+        receipt = self._receipt(holding, name)
+        return Written(receipt["size"], str(receipt.get("sha256"))) if receipt else None
 
     def record(self, part: Part, written: Written) -> None:
         key = self._key(part.holding, part.name)
@@ -88,13 +93,7 @@ def tree_hash(path: str) -> str:
 def _holds(path: str, partition: Partition | None, receipt: dict[str, Any]) -> bool:
     if os.path.isdir(path):
         return bool(tree_hash(path) == receipt.get("sha256"))
-    left = receipt["size"]
-    if not os.path.exists(path) or (left > partition.size if partition else left != os.path.getsize(path)):
+    size = receipt["size"]
+    if not os.path.exists(path) or (size > partition.size if partition else size != os.path.getsize(path)):
         return False
-    digest = hashlib.sha256()
-    with open(path, "rb") as file:
-        file.seek(partition.offset if partition else 0)
-        while left > 0 and (chunk := file.read(min(left, CHUNK_SIZE))):
-            digest.update(chunk)
-            left -= len(chunk)
-    return bool(digest.hexdigest() == receipt.get("sha256"))
+    return bool(hash_range(path, partition.offset if partition else 0, size) == receipt.get("sha256"))

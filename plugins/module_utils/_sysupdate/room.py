@@ -113,6 +113,8 @@ def _no_slot(inventory: Inventory, holding: Holding, part: Part) -> FleetError:
     reasons = {
         one.place[1]: inventory.protection(holding, one) or "needed for this update" for one in holding.instances
     }
+    for other in holding.staged_for_others:
+        reasons[other.place[1]] = f"staged as {other.name} by another transfer, according to {holding.stage_record}"
     slots = [partition for partition in partitions if partition.type == kind or partition.number in reasons]
     problem = f"{holding.transfer.name}: {holding.location} has no free slot for {part.name}"
     if not slots:

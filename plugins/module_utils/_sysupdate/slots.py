@@ -1,63 +1,144 @@
-"""Changes the entry of a partition slot. Each change looks at the disk again first."""
+"""Changes what the table and the record of staged slots say of a slot. Each change looks at the disk again first."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from dataclasses import replace
 from uuid import uuid4
 
 from .._errors import FleetError
 from .._formats.gpt import Partition, Table
-from .._formats.partition_types import (
-    GROW_FILE_SYSTEM_FLAG,
-    NO_AUTO_FLAG,
-    READ_ONLY_FLAG,
-    defined_flags,
-    unfinished_type,
-)
+from .._formats.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLAG, READ_ONLY_FLAG, defined_flags
+from .._formats.versions import compare_versions
+from .._payload.values import Written
 from .._system.block import partition_user
-from .._system.disk import read_table, require_unchanged, rewrite_table
+from .._system.disk import hash_range, read_table, require_unchanged, rewrite_table
+from .._system.root import Root
+from .._system.systemd_release import systemd_release
 from .holdings import Holding
 from .names import EMPTY_LABEL
 from .parts import Part
+from .staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
+
+_FIRST_SYSTEMD_TO_SKIP_EMPTY = 258
 
 
-def require_free(holding: Holding, slot: Partition) -> None:
-    _look_again(holding, _emptied(holding, slot))
+class SlotEditor:
+    def __init__(self, root: Root, lock_timeout: float) -> None:
+        self._root = root
+        self._lock_timeout = lock_timeout
+
+    def empty(self, holding: Holding, slot: Partition) -> None:
+        """The data stays, and can seed a delta."""
+        table, current = _look_again(holding, slot)
+        if current == _emptied(holding, current):
+            StagedSlots(self._root).forget(table, current)
+        else:
+            # Or a record that outlived its commit would count again.
+            with contextlib.suppress(OSError):
+                StagedSlots(self._root).forget(table, current)
+            self._rewrite(holding, [(current, _emptied(holding, current))])
+
+    def prepare(self, holding: Holding, slot: Partition) -> None:
+        """Makes sure that the slot is free, and that no boot will find what is about to be written there."""
+        current = _look_again(holding, _emptied(holding, slot))[1]
+        if (shielded := self._shielded(holding, current)) != current:
+            self._rewrite(holding, [(current, shielded)])
+
+    def install(self, part: Part, slot: Partition) -> None:
+        table, current = _look_again(part.holding, _emptied(part.holding, slot))
+        final = _final_entry(part, current, was_shielded=self._needs_shield(part.holding, current))
+        self._label(part.holding, table, current, final)
+
+    def stage(self, part: Part, slot: Partition, written: Written) -> None:
+        table, current = _look_again(part.holding, _emptied(part.holding, slot))
+        final = _final_entry(part, current, was_shielded=self._needs_shield(part.holding, current))
+        self._record(part.holding, table, current, final, written)
+
+    def restage(self, holding: Holding, slot: Partition, written: Written | None) -> None:
+        """Moves a slot from the pending type to the record. If its hash is unknown, it is taken as it stands."""
+        table, current = _look_again(holding, slot)
+        written = written or Written(current.size, hash_range(holding.location, current.offset, current.size))
+        emptied = self._shielded(holding, _emptied(holding, current))
+        self._record(holding, table, emptied, _present_entry(current), written)
+        self._rewrite(holding, [(current, emptied)])
+
+    def commit(self, holding: Holding, slot: Partition, staged: StagedSlot | None) -> None:
+        """A slot that is not `staged` on the record has the pending type."""
+        table, current = _look_again(holding, slot)
+        # All of it was hashed for the plan, but other parts may have been downloaded since.
+        if staged and not staged.has_its_head(holding.location, current):
+            raise FleetError(
+                "target_changed",
+                f"partition {current.number} of {holding.location} was written by another program during this run",
+                hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
+            )
+        self._label(holding, table, current, staged.final if staged else _present_entry(current))
+
+    def _shielded(self, holding: Holding, slot: Partition) -> Partition:
+        return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(holding, slot) else slot
+
+    def _needs_shield(self, holding: Holding, slot: Partition) -> bool:
+        """An older systemd discovers the partition with the highest label, and `_empty` is higher than `debian_7`.
+
+        The flag no-auto prevents that. It is set only where it must be, because systemd-sysupdate would keep it.
+        """
+        if not defined_flags(slot.type) & NO_AUTO_FLAG or self._skips_empty_slots:
+            return False
+        return any(
+            compare_versions(other.label, EMPTY_LABEL) <= 0
+            for other in (holding.table.partitions if holding.table else ())
+            if other.type == slot.type and other.number != slot.number
+            if other.label != EMPTY_LABEL and not other.flags & NO_AUTO_FLAG
+        )
+
+    @functools.cached_property
+    def _skips_empty_slots(self) -> bool:
+        return (systemd_release(self._root) or 0) >= _FIRST_SYSTEMD_TO_SKIP_EMPTY
+
+    def _record(self, holding: Holding, table: Table, slot: Partition, final: FinalEntry, written: Written) -> None:
+        head = hash_range(holding.location, slot.offset, min(written.size, HEAD_SIZE))
+        StagedSlots(self._root).add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head))
+
+    def _label(self, holding: Holding, table: Table, slot: Partition, final: FinalEntry) -> None:
+        kind = holding.transfer.target.match_partition_type
+        labelled = replace(slot, type=kind, uuid=final.uuid or slot.uuid, flags=final.flags, label=final.label)
+        # An emptied slot keeps its UUID, and the initrd must not find that one instead.
+        stale = [
+            (other, replace(other, uuid=uuid4()))
+            for other in table.partitions
+            if other.uuid == labelled.uuid and other.label == EMPTY_LABEL and other != slot
+        ]
+        self._rewrite(holding, [*stale, (slot, labelled)])
+        # The part is installed, and a record says nothing of a slot that has a label.
+        with contextlib.suppress(OSError):
+            record = StagedSlots(self._root)
+            for old, new in stale:
+                record.follow(table, old, new.uuid)
+            record.forget(read_table(holding.location), labelled)
+
+    def _rewrite(self, holding: Holding, changes: list[tuple[Partition, Partition]]) -> None:
+        rewrite_table(holding.location, changes, lock_timeout=self._lock_timeout)
 
 
-def empty_slot(holding: Holding, slot: Partition, *, lock_timeout: float) -> None:
-    """Only the label goes: the data stays, and can seed a delta."""
-    current = _look_again(holding, slot)[1]
-    rewrite_table(holding.location, [(current, _emptied(holding, current))], lock_timeout=lock_timeout)
-
-
-def commit_slot(holding: Holding, slot: Partition, *, lock_timeout: float) -> None:
-    current = _look_again(holding, slot)[1]
-    installed = replace(current, type=holding.transfer.target.match_partition_type)
-    rewrite_table(holding.location, [(current, installed)], lock_timeout=lock_timeout)
-
-
-def label_slot(part: Part, slot: Partition, *, stage: bool, lock_timeout: float) -> None:
-    table, current = _look_again(part.holding, _emptied(part.holding, slot))
+def _final_entry(part: Part, slot: Partition, *, was_shielded: bool) -> FinalEntry:
     fields = part.fields
-    flags = current.flags if fields.flags is None else fields.flags
+    inherited = slot.flags & ~NO_AUTO_FLAG if was_shielded else slot.flags
+    flags = inherited if fields.flags is None else fields.flags
     bits = {
         NO_AUTO_FLAG: fields.no_auto,
         GROW_FILE_SYSTEM_FLAG: fields.grow_file_system,
         READ_ONLY_FLAG: fields.read_only,
     }
     for bit, wanted in bits.items():
-        if wanted is not None and bit & defined_flags(current.type):
+        if wanted is not None and bit & defined_flags(slot.type):
             flags = flags | bit if wanted else flags & ~bit
-    kind = unfinished_type(current.type, "pending") if stage else current.type
-    labelled = replace(current, type=kind, uuid=fields.uuid or current.uuid, flags=flags, label=part.name)
-    # An emptied slot keeps its UUID, and the initrd must not find that one instead.
-    stale = [
-        (other, replace(other, uuid=uuid4()))
-        for other in table.partitions
-        if other.uuid == labelled.uuid and other.label == EMPTY_LABEL and other != current
-    ]
-    rewrite_table(part.holding.location, [*stale, (current, labelled)], lock_timeout=lock_timeout)
+    return FinalEntry(part.name, fields.uuid, flags)
+
+
+def _present_entry(slot: Partition) -> FinalEntry:
+    return FinalEntry(slot.label, slot.uuid, slot.flags)
 
 
 def _emptied(holding: Holding, slot: Partition) -> Partition:
@@ -67,9 +148,9 @@ def _emptied(holding: Holding, slot: Partition) -> Partition:
 def _look_again(holding: Holding, expected: Partition) -> tuple[Table, Partition]:
     disk = holding.location
     table = read_table(disk)
-    # This run may itself have given the slot a fresh UUID.
-    uuid = next((entry.uuid for entry in table.partitions if entry.number == expected.number), expected.uuid)
-    current = replace(expected, uuid=uuid)
+    found = next((entry for entry in table.partitions if entry.number == expected.number), expected)
+    # This run may itself have given the slot a fresh UUID, or the flag no-auto.
+    current = replace(expected, uuid=found.uuid, flags=expected.flags | found.flags & NO_AUTO_FLAG)
     require_unchanged(table, current, disk)
     if user := partition_user(disk, current):
         raise FleetError("in_use", f"partition {current.number} of {disk} is in use: {user}", hint="Release it first.")

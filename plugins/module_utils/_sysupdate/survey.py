@@ -11,7 +11,7 @@ from .._formats.urls import printable_url
 from .._formats.versions import VersionKey, compare_versions, sort_versions, version_key
 from .._payload.downloader import Downloader
 from .catalog import Catalog
-from .holdings import Holding
+from .holdings import Holding, Instance
 from .inventory import read_inventory
 from .offers import Offer, read_offers
 from .parts import Part, prepare_part
@@ -82,12 +82,13 @@ class Survey:
         receipts = Receipts(self.catalog.machine.root)
         holdings = []
         for holding in self.inventory.holdings:
-            pending = holding.find(version, "pending")
-            if pending and holding.transfer.enabled and receipts.contradict(holding, pending):
-                self.catalog.machine.warn(f"the staged {pending.name} has changed since it was verified")
-                spoiled = (replace(one, state="partial") if one is pending else one for one in holding.instances)
-                holding = replace(holding, instances=tuple(spoiled))
-            holdings.append(holding)
+            instances = []
+            for instance in holding.instances:
+                if holding.transfer.enabled and instance.is_version(version) and _changed(receipts, holding, instance):
+                    self.catalog.machine.warn(f"the staged {instance.name} has changed since it was verified")
+                    instance = replace(instance, state="partial")
+                instances.append(instance)
+            holdings.append(replace(holding, instances=tuple(instances)))
         self.inventory = replace(self.inventory, holdings=tuple(holdings))
 
     def missing_parts(self, version: str, holdings: Sequence[Holding]) -> list[Part]:
@@ -117,3 +118,9 @@ class Survey:
             f"{holding.transfer.name}: {printable_url(holding.transfer.source.path)} has no version {version}",
             hint=f"Its newest are {', '.join(newest)}." if newest else "No name there matches MatchPattern=.",
         )
+
+
+def _changed(receipts: Receipts, holding: Holding, instance: Instance) -> bool:
+    if instance.staged and instance.partition:
+        return not instance.staged.is_intact(instance.path, instance.partition)
+    return instance.state == "pending" and receipts.contradict(holding, instance)

@@ -56,7 +56,7 @@ def plan_state(survey: Survey, state: str, version: str | None) -> Plan:
     if version and not survey.inventory.enabled:
         raise FleetError("no_transfers", "every transfer belongs to a feature that is off", hint="Enable a feature.")
     version = version or survey.best_version()
-    if version and state != "staged":
+    if version:
         survey.distrust_changed_stages(version)
     inventory = survey.inventory
     current = inventory.current_version()

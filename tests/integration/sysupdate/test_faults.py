@@ -51,6 +51,7 @@ def test_sigkill_at_seeded_moments_over_and_over(host, repository):
         assert scene.outcome(host) == finished
         duration *= 0.9
     host.disk.assert_sound()
+    scene.repart.assert_changes_nothing()
 
 
 def test_finished_transfers_are_kept_when_a_later_one_fails(host, repository):

@@ -59,8 +59,13 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
         scene.assert_invariants(crashed)
         assert scene.outcome(crashed) == finished
         assert name != "commit" or not repository.requests
+        assert name != "stage over pending types" or not repository.downloads()
         count += 1
+    if name == "stage over pending types":
+        # The tables that it starts from are the ones that systemd-repart refuses.
+        scene.repart.clear().collect(host.disk)
     assert count == documented_count(name)
+    scene.repart.assert_changes_nothing()
 
 
 @pytest.mark.parametrize(
@@ -116,3 +121,4 @@ def test_a_failure_of_any_one_call_loses_nothing(tmp_path, host, repository, nam
         scene.assert_invariants(host)
         assert scene.outcome(host) == finished
     assert failures > calls // 4
+    scene.repart.assert_changes_nothing()

@@ -7,10 +7,9 @@ import uuid
 import pytest
 
 from support.engine import define_file, define_slots, info, refused, steps, sysupdate, update
-from support.host import GENERIC_TYPE, ROOT_TYPE, foobar_content, foobar_release
+from support.host import GENERIC_TYPE, ROOT_TYPE, foobar_release
 from support.tools import run
 
-PENDING_ROOT_TYPE = "64362e66-88a7-463b-b325-7af60c81be06"
 PARTIAL_ROOT_TYPE = "7a01d3c6-92ac-43e9-bd77-5726b602ad9d"
 
 
@@ -58,32 +57,6 @@ def test_an_absolute_link_is_relative_and_gets_its_directory(host, repository):
     assert "is no symlink" in refused(host, "invalid_target")
 
 
-def test_a_stage_has_the_pending_forms_and_commits_without_network(host, repository):
-    host.install_foobar(repository.url)
-    repository.publish(foobar_release("2"))
-    update(host, state="staged")
-    assert host.disk.partition("foobarOS_2")["type"].lower() == PENDING_ROOT_TYPE
-    assert host.names("/efi/EFI/Linux") == [".sysupdate.pending.foobarOS_2+3-0.efi", "foobarOS_1.efi"]
-    assert not update(host, state="present", version="1")["changed"]
-    repository.requests.clear()
-    update(host, state="present", version="2")
-    assert repository.requests == [] and host.disk.partition("foobarOS_2")["type"].lower() == ROOT_TYPE
-    assert host.names("/efi/EFI/Linux") == ["foobarOS_1.efi", "foobarOS_2+3-0.efi"]
-    assert host.names("/var/lib") == []
-
-
-def test_a_stage_that_changed_on_disk_is_fetched_again(host, repository):
-    host.install_foobar(repository.url)
-    repository.publish(foobar_release("2"))
-    update(host, state="staged")
-    host.disk.write("foobarOS_2", b"rot")
-    host.write("/efi/EFI/Linux/.sysupdate.pending.foobarOS_2+3-0.efi", b"rot")
-    result = update(host, state="present", version="2")
-    assert len(result["warnings"]) == 2 and sum(step.startswith("acquire") for step in steps(result)) == 2
-    assert host.disk.read("foobarOS_2", 20_000) == foobar_content("root", "2")
-    assert host.path("/efi/EFI/Linux/foobarOS_2+3-0.efi").read_bytes() == foobar_content("kernel", "2")
-
-
 def test_a_new_stage_replaces_the_last_and_keeps_installed_versions(host, repository):
     define_file(host, repository.url, InstancesMax=2)
     publish(repository, 2, 3, 4, 5)
@@ -114,11 +87,12 @@ def test_leftovers_of_systemd(host, repository, remove):
     assert host.path("/srv/a_2.raw").read_text() == "version 2"
 
 
-def test_a_partial_slot_of_systemd_262_is_written_anew(host, repository):
-    host.disk.create([("os_1", ROOT_TYPE, 1), ("os_2", PARTIAL_ROOT_TYPE, 1)])
+@pytest.mark.parametrize("label", ["os_2", "_empty"])
+def test_a_partial_slot_of_systemd_262_is_written_anew(host, repository, label):
+    host.disk.create([("os_1", ROOT_TYPE, 1), (label, PARTIAL_ROOT_TYPE, 1)])
     define_slots(host, repository.url, MatchPartitionType="root-x86-64")
     repository.publish({"os_2.raw": b"all of it"})
-    assert steps(update(host)) == ["remove os_2", "acquire os_2.raw", "install os_2"]
+    assert steps(update(host)) == [f"remove {label}", "acquire os_2.raw", "install os_2"]
     assert host.disk.read("os_2", 9) == b"all of it" and host.disk.partition("os_2")["type"].lower() == ROOT_TYPE
 
 
