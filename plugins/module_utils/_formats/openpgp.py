@@ -15,6 +15,10 @@ from .text import decode_text
 _SIGNATURE, _SECRET_KEY, _PUBLIC_KEY, _SECRET_SUBKEY = 2, 5, 6, 7
 _USER_ID, _PUBLIC_SUBKEY, _USER_ATTRIBUTE = 13, 14, 17
 _KEY_REVOCATION = b"\x20"
+# The subpacket that appoints a revoker has a length, a type, a class, an algorithm and a fingerprint.
+# A key ID is the end of a fingerprint of 20 bytes, and the start of one of 32.
+_REVOKER = re.compile(rb"(?=\x17[\x0c\x8c][\x80-\xff].{13}(.{8})|\x23[\x0c\x8c][\x80-\xff].(.{8}))", re.DOTALL)
+_HASHES = {2: "sha1", 8: "sha256", 9: "sha384", 10: "sha512", 11: "sha224"}
 _KEYBOX_OPENPGP = 2
 _ARMOUR_LINE = re.compile(r"(BEGIN|END) PGP (?:PUBLIC|PRIVATE) KEY BLOCK-----")
 _HINT = "Export the public key with gpg --export."
@@ -23,6 +27,10 @@ _HINT = "Export the public key with gpg --export."
 class _Packet(NamedTuple):
     tag: int
     body: bytes
+
+    @property
+    def is_key_revocation(self) -> bool:
+        return self.tag == _SIGNATURE and self.body[1:2] == _KEY_REVOCATION
 
     def encode(self) -> bytes:
         return bytes([0xC0 | self.tag, 0xFF]) + len(self.body).to_bytes(4, "big") + self.body
@@ -47,7 +55,7 @@ def merge_keys(sources: Mapping[str, bytes]) -> bytes:
                 raise FleetError("invalid_keyring", f"{origin} holds a secret key", hint=_HINT)
             if packet.tag == _PUBLIC_KEY:
                 key = keys.setdefault(packet, {})
-            if packet.tag == _SIGNATURE and packet.body[1:2] == _KEY_REVOCATION:
+            if packet.is_key_revocation:
                 revocations.append(packet)
             elif key is None:
                 raise FleetError("invalid_keyring", f"{origin} does not start with a public key", hint=_HINT)
@@ -60,17 +68,56 @@ def merge_keys(sources: Mapping[str, bytes]) -> bytes:
         packet.encode()
         for primary, key in keys.items()
         for part in sorted(key, key=lambda part: part.tag == _PUBLIC_SUBKEY)
-        for packet in (part, *(_revocations_of(part, revocations) if part == primary else ()), *key[part])
+        for packet in (part, *(_revocations_of(part, key, revocations) if part == primary else ()), *key[part])
     )
 
 
-def _revocations_of(primary: _Packet, revocations: list[_Packet]) -> list[_Packet]:
-    """A signature names its issuer by key ID, which for a version 4 key is the end of its fingerprint."""
-    issuer = b""
-    if primary.body[:1] == b"\4" and len(primary.body) < 1 << 16:
-        hashed = b"\x99" + len(primary.body).to_bytes(2, "big") + primary.body
-        issuer = hashlib.sha1(hashed, usedforsecurity=False).digest()[-8:]
-    return [packet for packet in dict.fromkeys(revocations) if issuer in packet.body]
+def claims_revocation(keyring: bytes, *, of: str, by: str) -> bool:
+    """Whether a keyring from `merge_keys` holds such a revocation, true or not. Keys are named by fingerprint."""
+    is_that_key = False
+    for packet in _packets(keyring, "the keyring"):
+        if packet.tag == _PUBLIC_KEY:
+            is_that_key = _fingerprint(packet).hex() == of.lower()
+        elif is_that_key and packet.is_key_revocation and by[-16:].lower() in packet.body.hex():
+            return True
+    return False
+
+
+def _revocations_of(primary: _Packet, key: _Key, revocations: list[_Packet]) -> list[_Packet]:
+    """Those by the key itself or by a revoker that it names. GnuPG then finds out which are true.
+
+    A revocation names only its issuer, by key ID, which for a version 4 key is the end of its fingerprint.
+    """
+    own = _fingerprint(primary)[-8:]
+    revokers = {old or new for packet in key[primary] for old, new in _REVOKER.findall(packet.body)}
+    return sorted(
+        packet
+        for packet in set(revocations)
+        if own in packet.body or (any(each in packet.body for each in revokers) and _may_be_about(primary, packet.body))
+    )
+
+
+def _may_be_about(primary: _Packet, revocation: bytes) -> bool:
+    """One revoker serves many keys. A signature repeats the first two bytes of its digest, which tells them apart."""
+    key, algorithm = _as_hashed(primary), _HASHES.get(int.from_bytes(revocation[3:4], "big"))
+    if not key or not algorithm or revocation[0] != 4:
+        return True
+    hashed_end = 6 + int.from_bytes(revocation[4:6], "big")
+    start = hashed_end + 2 + int.from_bytes(revocation[hashed_end : hashed_end + 2], "big")
+    content = key + revocation[:hashed_end] + b"\4\xff" + hashed_end.to_bytes(4, "big")
+    return hashlib.new(algorithm, content, usedforsecurity=False).digest()[:2] == revocation[start : start + 2]
+
+
+def _fingerprint(primary: _Packet) -> bytes:
+    key = _as_hashed(primary)
+    return key and hashlib.sha1(key, usedforsecurity=False).digest()
+
+
+def _as_hashed(primary: _Packet) -> bytes:
+    """Empty unless the key is of version 4."""
+    if primary.body[:1] != b"\4" or len(primary.body) >= 1 << 16:
+        return b""
+    return b"\x99" + len(primary.body).to_bytes(2, "big") + primary.body
 
 
 def _binary(data: bytes, origin: str) -> bytes:

@@ -6,6 +6,7 @@ import os
 import tempfile
 
 from .._errors import FleetError
+from .._formats.openpgp import claims_revocation
 from .machine import Machine, find_program
 
 MAX_SIGNATURE_SIZE = 256 << 10
@@ -18,6 +19,7 @@ _REFUSALS = {
     "NO_PUBKEY": "was made by the key {key}, which is not in the keyring",
     "ERRSIG": "by the key {key} cannot be checked; is the host's clock right?",
 }
+_UNCHECKED_REVOCATION = "was made by the key {key}, which is revoked by {by}; this GnuPG cannot check that revocation"
 
 
 class SignatureMismatchError(FleetError):
@@ -39,12 +41,18 @@ def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring
         if words[0] == "VALIDSIG" and is_good:
             fingerprints.append(words[-1])
         is_good = words[0] == "GOODSIG" or (is_good and words[0] not in ("NEWSIG", "VALIDSIG", *_REFUSALS))
-    if fingerprints:
-        return fingerprints
-    causes = (cause.format(key=keys[word]) for word, cause in _REFUSALS.items() if word in keys)
+    # Since 2025, GnuPG passes over a revoker whose key can only certify, and calls the signature good.
+    passed_over = {words[1] for words in lines if words[0] == "KEY_CONSIDERED" and words[2:3] in (["1"], ["3"])}
+    revoked = {
+        key: by for key in fingerprints for by in passed_over - {key} if claims_revocation(keyring, of=key, by=by)
+    }
+    if vouching := [key for key in fingerprints if key not in revoked]:
+        return vouching
+    causes = [cause.format(key=keys[word]) for word, cause in _REFUSALS.items() if word in keys]
+    causes[:0] = (_UNCHECKED_REVOCATION.format(key=key, by=by) for key, by in revoked.items())
     raise FleetError(
         "bad_signature",
-        f"the signature of {origin} {next(causes, 'is not a detached OpenPGP signature')}",
+        f"the signature of {origin} {next(iter(causes), 'is not a detached OpenPGP signature')}",
         hint="Check that the host has the publisher's current key.",
     )
 
