@@ -42,7 +42,7 @@ def systemd(host, extensions, mount, release):
     # Its mounts get out of the chroot through a shared mount.
     mount("--bind", "--make-shared", host.root, host.root)
 
-    def systemd(*arguments, kind="sysext", prefix=(), **options):
+    def systemd(*arguments, kind="sysext", prefix=(), release=release, **options):
         command = (*prefix, f"systemd-{kind}", f"--root={host.root}", *arguments)
         return run_systemd(*command, share=host.root, release=release, **options)
 

@@ -1,15 +1,24 @@
-"""Real systemd-sysext 257 as the judge."""
+"""Real systemd-sysext, 257 and 262, as the judge."""
 
 import json
 import os
+from functools import partial
 
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import native_architecture
 from support.extensions import RELEASE_DIRECTORIES, loop_devices, make_gpt, make_image, mounts_below
-from support.systemd import run_systemd
+from support.systemd import RELEASES
 
 MODES = ("no", "auto", "yes", "import", "ephemeral", "ephemeral-import")
+# Unless SCENARIOS is set, each release gets one kind for a mode, and the other release the other kind.
+HANDOVERS = [
+    (release, kind, mode)
+    for r, release in enumerate(RELEASES)
+    for k, kind in enumerate(("sysext", "confext"))
+    for m, mode in enumerate(MODES)
+    if "SCENARIOS" in os.environ or (r + k + m) % 2
+]
 NATIVE = native_architecture()
 HOSTS = (
     "ID=foobar VERSION_ID=2",
@@ -18,7 +27,7 @@ HOSTS = (
     "ID=foobar",
     "ID=derived ID_LIKE='other\tfoobar' VERSION_ID=2",
 )
-RELEASES = (
+RELEASE_FILES = (
     *(
         f"ID=foobar {version} {level}"
         for version in ("", "VERSION_ID=", "VERSION_ID=1", "VERSION_ID=2", "VERSION_ID=2.0")
@@ -31,20 +40,9 @@ RELEASES = (
 )
 
 
-@pytest.fixture
-def systemd(host, extensions, mount):
-    # Its mounts get out of the chroot through a shared mount.
-    mount("--bind", "--make-shared", host.root, host.root)
-
-    def systemd(*arguments, kind="sysext", **options):
-        return run_systemd(f"systemd-{kind}", f"--root={host.root}", *arguments, share=host.root, **options)
-
-    return systemd
-
-
 def status(systemd, kind="sysext"):
     rows = json.loads(systemd("status", "--json=short", kind=kind).stdout)
-    return {row["hierarchy"]: row["extensions"] for row in rows if row["extensions"] != "none"}
+    return {row["hierarchy"]: row["extensions"] for row in rows if row["extensions"] not in ("none", [])}
 
 
 def look(host, hierarchy):
@@ -61,17 +59,21 @@ def release_text(words, kind):
     return text.replace("\t", " ").replace("LEVEL", f"{prefix}LEVEL").replace("SCOPE", f"{prefix}SCOPE")
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize(("kind", "hierarchy"), [("sysext", "/usr"), ("confext", "/etc")])
-def test_each_takes_over_the_others_merge(host, extensions, merge, systemd, kind, hierarchy, mode):
+@pytest.mark.parametrize(("release", "kind", "mode"), HANDOVERS, indirect=["release"])
+def test_each_takes_over_the_others_merge(host, extensions, merge, systemd, kind, mode):
+    hierarchy = "/usr" if kind == "sysext" else "/etc"
+    # An extension adds to every hierarchy, since the releases differ about one that none adds to.
+    hierarchies = {hierarchy, "/opt"} if kind == "sysext" else {hierarchy}
+    for each in hierarchies:
+        host.write(f"/var/lib/extensions.mutable{each}/routed")
+    host.path("/opt").mkdir()
     extensions.image("a10", kind=kind, files={f"{hierarchy[1:]}/who": "a10"})
-    extensions.directory("a9", kind=kind, files={f"{hierarchy[1:]}/who": "a9"})
-    host.write(f"/var/lib/extensions.mutable{hierarchy}/routed")
+    extensions.directory("a9", kind=kind, files={f"{each[1:]}/who": "a9" for each in hierarchies})
     untouched = host.snapshot()
 
     merge(kind=kind, mutable=mode)
     ours = look(host, hierarchy)
-    assert status(systemd, kind) == {hierarchy: ["a9", "a10"]}
+    assert status(systemd, kind) == {each: ["a9", "a10"] for each in hierarchies}
     systemd("unmerge", kind=kind)
     assert mounts_below(host.root) == [] and host.snapshot() == untouched
 
@@ -89,6 +91,35 @@ def test_each_takes_over_the_others_merge(host, extensions, merge, systemd, kind
     systemd("refresh", f"--mutable={mode}", kind=kind)
     merge(kind=kind, state="unmerged")
     assert host.snapshot() == untouched and loop_devices(host.root) == 0
+
+
+def test_only_262_makes_a_hierarchy_mutable_that_no_extension_adds_to(host, extensions, merge, systemd, release):
+    extensions.directory("a")
+    host.write("/opt/own")
+    systemd("merge", "--mutable=yes")
+    assert status(systemd).keys() == ({"/usr", "/opt"} if release == 262 else {"/usr"})
+    assert not merge()["changed"]
+    merge(state="refreshed")
+    assert status(systemd).keys() == {"/usr"}
+    systemd("unmerge")
+    assert mounts_below(host.root) == []
+
+
+@pytest.mark.parametrize("release", [262], indirect=True)
+def test_a_host_is_handed_back_and_forth_while_its_extensions_change(host, extensions, merge, systemd):
+    """systemd 262 skips a refresh if its own record of the merge still fits, so ours must never look like one."""
+    turns = {"ours": merge, **{each: partial(systemd, "refresh", release=each) for each in RELEASES}}
+    extensions.directory("steady")
+    for number, turn in enumerate((262, "ours", 262, 257, "ours", 257, 262, "ours")):
+        extensions.image(f"e{number}")
+        host.path(f"/var/lib/extensions/e{number - 2}.raw").unlink(missing_ok=True)
+        turns[turn]()
+        expected = [*(f"e{each}" for each in range(max(number - 1, 0), number + 1)), "steady"]
+        unchanged = merge(check_mode=True)
+        assert host.names("/usr/share") == unchanged["extensions"] == expected and not unchanged["changed"], turn
+        assert mounts_below(host.root) == ["usr"]
+    systemd("unmerge")
+    assert mounts_below(host.root) == [] and loop_devices(host.root) == 0
 
 
 def test_changes_since_systemds_merge_are_noticed(host, extensions, merge, systemd):
@@ -126,7 +157,7 @@ def test_a_work_directory_named_by_an_image_is_not_deleted(host, extensions, mer
 
 @pytest.mark.parametrize("kind", ["sysext", "confext"])
 def test_both_pick_the_same_extensions(host, extensions, merge, systemd, kind):
-    cases = {f"case{number}": words for number, words in enumerate(RELEASES)}
+    cases = {f"case{number}": words for number, words in enumerate(RELEASE_FILES)}
     for name, words in cases.items():
         extensions.directory(name, kind=kind, release=release_text(words, kind))
     picks = set()
