@@ -6,6 +6,7 @@ import enum
 import os
 from collections.abc import Iterator, Sequence
 
+from .._errors import FleetError
 from .._system.machine import Machine
 from .._system.root import Root
 from .._system.services import has_manager, systemctl
@@ -27,7 +28,7 @@ _DEPENDENCIES = (".wants", ".requires", ".upholds")
 
 
 class Service(enum.Enum):
-    """It is UNKNOWN in a root that holds no systemd, where something else may merge."""
+    """It is UNKNOWN in a root that holds no systemd, where something else may merge, or if systemd does not answer."""
 
     ENABLED = enum.auto()
     UNKNOWN = enum.auto()
@@ -58,7 +59,10 @@ def service_state(machine: Machine, kind: Kind) -> Service:
                 return Service.ENABLED
     # A generator or a line in another unit can pull it in too, and only the manager knows of those.
     question = ("show", "--value", "--property=WantedBy,RequiredBy,UpheldBy", kind.service)
-    return Service.ENABLED if has_manager(root) and systemctl(machine, *question).strip() else Service.DISABLED
+    try:
+        return Service.ENABLED if has_manager(root) and systemctl(machine, *question).strip() else Service.DISABLED
+    except FleetError:
+        return Service.UNKNOWN
 
 
 def plan_boot(machine: Machine, kind: Kind, settings: Settings, wishes: Sequence[Wish], *, on: bool) -> Iterator[Edit]:

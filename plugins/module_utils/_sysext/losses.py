@@ -138,6 +138,8 @@ def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension
             continue
         machine.warn(f"the {coming.kind.name} {name} ({refusal.image.entry}) {outcome}: {coming.why_lost(name)}")
         warned.add(refusal.image)
+    if coming.failure and is_any_usable:
+        machine.warn(f"no {coming.kind.name} will survive a boot, as systemd fails the whole merge: {coming.failure}")
     for extension in now:
         if extension.doubt and extension.image not in warned:
             machine.warn(f"{extension.image.path}: {extension.doubt}; it counts as unsigned")

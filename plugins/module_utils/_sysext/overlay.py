@@ -23,7 +23,7 @@ from .workspace import Workspace
 
 # The kernel stacks 500 layers, and up to four of them are not extensions.
 MAX_EXTENSIONS = 496
-_WRITE_DIRECTORIES = "/var/lib/extensions.mutable"
+WRITE_DIRECTORIES = "/var/lib/extensions.mutable"
 _MUTABLE_OPTIONS = "redirect_dir=on,metacopy=off,index=off"
 
 
@@ -49,7 +49,7 @@ def plan_overlays(root: Root, kind: Kind, settings: Settings, extensions: Sequen
         layers = tuple(found.layers[hierarchy] for found in reversed(extensions) if hierarchy in found.layers)
         if not layers:
             continue
-        writes_to = root.resolve(_WRITE_DIRECTORIES + hierarchy)
+        writes_to = root.resolve(WRITE_DIRECTORIES + hierarchy)
         layout = settings.layout(has_write_directory=os.path.isdir(writes_to))
         work = os.path.join(os.path.dirname(writes_to), work_directory_name(hierarchy), os.urandom(6).hex())
         overlay = Overlay(
@@ -158,7 +158,7 @@ def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
     if overlay.layout.imports and overlay.write_directory == overlay.path:
         raise FleetError(
             "invalid_write_directory",
-            f"{_WRITE_DIRECTORIES}{overlay.hierarchy} leads to {overlay.path}, which cannot be imported into itself",
+            f"{WRITE_DIRECTORIES}{overlay.hierarchy} leads to {overlay.path}, which cannot be imported into itself",
             hint="Remove the link, or use another mutable mode.",
         )
     if overlay.work_directory and os.path.isdir(overlay.write_directory):
@@ -174,5 +174,5 @@ def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
             raise FleetError(
                 "invalid_write_directory",
                 f"{overlay.write_directory} is a mount point, and overlayfs needs a work directory beside it",
-                hint=f"Let {_WRITE_DIRECTORIES}{overlay.hierarchy} lead to a directory inside a file system.",
+                hint=f"Let {WRITE_DIRECTORIES}{overlay.hierarchy} lead to a directory inside a file system.",
             )

@@ -18,12 +18,14 @@ from .._system.verity_certificates import is_certified
 from .discovery import Image, discover, unfinished_images
 from .dissect import DiskImage, Volume
 from .kinds import Kind
+from .overlay import WRITE_DIRECTORIES
 from .settings import Settings, drop_in_path
 from .survey import Extension, Reaction, open_extension, reason_against
 from .workspace import Workspace
 
 # The first release of systemd that does each of these.
 _CHECKS_USR_SIGNATURES = 258
+_MOUNTS_EVERY_HIERARCHY = 258
 _TAKES_UNTRUSTED_AS_UNSIGNED = 259
 _HIDES_UNFINISHED_UPDATES = 260
 # Where the release cannot be told, the one that refuses the most signatures is assumed.
@@ -49,11 +51,12 @@ class NextRelease:
 
 @dataclass(frozen=True)
 class Forecast:
-    """`extensions` is all that a boot finds, by name."""
+    """`extensions` is all that a boot finds, by name. `failure` is what stops the merge through no image's fault."""
 
     kind: Kind
     extensions: dict[str, Extension]
     refusals: dict[str, Refusal]
+    failure: str | None = None
 
     def why_lost(self, name: str) -> str | None:
         """None if a run of the boot service merges it."""
@@ -64,7 +67,7 @@ class Forecast:
         for fatal in self.refusals.values():
             if fatal.is_fatal:
                 return f"systemd merges no {self.kind.name} at all, because of {fatal.image.entry}: {fatal.reason}"
-        return None
+        return self.failure and f"systemd merges no {self.kind.name} at all: {self.failure}"
 
 
 def forecast(
@@ -88,7 +91,9 @@ def forecast(
         return Forecast(kind, {}, {})
     systemd = _Systemd(quiet, kind, settings, next_release or NextRelease())
     refusals = [*filter(None, map(systemd.refusal, extensions.values())), *systemd.leftovers()]
-    return Forecast(kind, extensions, {refusal.image.name: refusal for refusal in refusals})
+    by_name = {refusal.image.name: refusal for refusal in refusals}
+    taken = [extension for name, extension in extensions.items() if name not in by_name]
+    return Forecast(kind, extensions, by_name, systemd.failure(taken))
 
 
 def is_volatile(root: Root, image: Image) -> bool:
@@ -118,10 +123,21 @@ class _Systemd:
             return None
         if extension.status not in ("usable", "incompatible"):
             return Refusal(image, extension.reason or "", is_fatal=extension.reaction is Reaction.MERGES_NOTHING)
-        if not self._host_as_read.get("ID"):
-            return Refusal(image, "systemd finds no ID in the host's os-release file", is_fatal=True)
-        misfit = None if self._settings.force else self._misfit(extension)
+        misfit = self._misfit(extension) if self._host_as_read.get("ID") and not self._settings.force else None
         return Refusal(image, misfit, is_fatal=False) if misfit else None
+
+    def failure(self, taken: Sequence[Extension]) -> str | None:
+        if not self._host_as_read.get("ID"):
+            return "it finds no ID in the host's os-release file"
+        mode = self._settings.mutable
+        if (self._known_release or 0) < _MOUNTS_EVERY_HIERARCHY or mode not in ("auto", "import"):
+            return None
+        for hierarchy in self._kind.hierarchies:
+            # The kernel takes no overlay whose only layer is systemd's marker.
+            has_layer = self._root.names(hierarchy) or any(hierarchy in extension.layers for extension in taken)
+            if not has_layer and not os.path.isdir(self._root.resolve(directory := WRITE_DIRECTORIES + hierarchy)):
+                return f"in the mutable mode {mode} it cannot mount an empty {hierarchy} unless {directory} exists"
+        return None
 
     def leftovers(self) -> Iterator[Refusal]:
         if not self._known_release or self._known_release >= _HIDES_UNFINISHED_UPDATES:

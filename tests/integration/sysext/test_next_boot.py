@@ -1,6 +1,7 @@
 """Which extensions a boot would lose, with a real `systemd-sysext refresh` in the place of that boot."""
 
 import contextlib
+import json
 import os
 import shutil
 from functools import partial
@@ -18,6 +19,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._system import li
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.verity_certificates import is_certified
 from support.ansible import run_module
 from support.extensions import VerityKey, add_verity, make_gpt, make_image, make_tree, make_verity_gpt
+from support.host import MIB, Disk
 from support.systemd import systemd_tree
 from support.tools import require, run
 
@@ -126,6 +128,15 @@ def test_images_that_stop_the_whole_merge_are_foreseen(host, extensions, machine
         shutil.rmtree(host.path(STORE))
 
 
+def test_a_mutable_mode_that_fails_on_an_empty_opt_is_foreseen(host, extensions, machine, merge, systemd, release):
+    extensions.directory("a")
+    host.path("/opt").mkdir()
+    host.write("/etc/systemd/sysext.conf", "[SysExt]\nMutable=auto\n")
+    assert assert_foreseen(host, machine, merge, systemd, "--mutable=auto") == ({"a"} if release == 262 else set())
+    host.path("/var/lib/extensions.mutable/opt").mkdir(parents=True)
+    assert assert_foreseen(host, machine, merge, systemd, "--mutable=auto") == set()
+
+
 def test_a_policy_must_name_the_protection_of_a_bare_image(host, extensions, machine, merge, systemd, kernel, keys):
     signed_beside(extensions.image("x"), keys[0])
     boot_policy(host, "root=verity")
@@ -141,6 +152,30 @@ def test_root_verity_beside_a_usr_partition_is_foreseen(host, extensions, machin
     assert "no usr partition beside" in lost(machine)["x"]
     complaint = systemd("refresh", check=False).stderr
     assert "No root partition for" in complaint or "Cannot assign requested address" in complaint
+
+
+# 262 sets up verity before it gets to all of these, so it could judge them only with dm-verity.
+@pytest.mark.parametrize("release", [257], indirect=True)
+@pytest.mark.parametrize("flaw", ["larger than the 4 MiB", "other bytes than zeros", "not the halves"])
+def test_odd_verity_partitions_are_foreseen(host, extensions, machine, systemd, kernel, keys, flaw):
+    image = make_verity_gpt(host.path(f"{STORE}/x.raw"), "x", key=keys[0])
+    host.write("/etc/verity.d/key.crt", keys[0].certificate.read_bytes())
+    assert lost(machine) == {}
+    disk = Disk(image)
+    parts = [
+        {"type": name, "uuid": each["uuid"], "content": image.read_bytes()[each["start"] * 512 :][:MIB]}
+        for name, each in zip(("root", "root-verity", "root-verity-sig"), disk.partitions())
+    ]
+    if flaw == "not the halves":
+        image.with_suffix(".roothash").write_text(json.loads(parts[2]["content"].rstrip(b"\0"))["rootHash"])
+        del parts[0]["uuid"]
+    else:
+        parts[2]["content"] += bytes(4 * MIB) if "MiB" in flaw else b"more"
+    make_gpt(image, parts)
+    assert flaw in lost(machine)["x"]
+    # Without dm-verity a sound image fails too, but later.
+    log = systemd("refresh", env={"SYSTEMD_LOG_LEVEL": "debug"}, check=False).stderr
+    assert any(words in log for words in ("larger than 4M", "embedded NUL", "No root partition for")), log
 
 
 def test_systemd_trusts_the_same_signatures(host, extensions, machine, systemd, release, kernel, keys):
