@@ -11,6 +11,7 @@ author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Works on Boot Loader Specification entries of type 1 (C(loader/entries/*.conf)) and type 2 (C(EFI/Linux/*.efi)),
     on the ESP and the extended boot loader partition. It needs no C(bootctl).
+  - Each profile of a unified kernel image is an entry of its own. A counter belongs to the file, and so to all of them.
   - Without O(state) it only reads.
 extends_documentation_fragment:
   - imagefleet.linux._common
@@ -26,20 +27,23 @@ options:
       trial: Give it a fresh counter of O(tries).
       default: Boot it from now on. This sets an EFI variable or, on a host without them, C(default) in C(loader.conf).
       next: Boot it once, at the next boot. This needs EFI variables.
-      automatic: Undo V(default) and V(next), so that the boot loader chooses. This takes no entry.
+      automatic: Undo V(default), V(next) and a preferred entry, so that the boot loader chooses. This takes no entry.
   version:
     description:
       - The version of the entry, as the entry states it or as its file name has it. Quote it.
       - With neither this nor O(entry), the booted entry is meant.
     type: raw
   entry:
-    description: The file name of the entry, with or without its counter. For entries that share a version.
+    description:
+      - The file name of the entry, with or without its counter. For entries that share a version.
+      - Add C(@ID) to name a profile. Otherwise the profile that the host runs is meant.
     type: str
   tries:
     description: The tries that O(state=trial) gives.
     type: int
     default: 3
 notes:
+  - A counter is refused where the boot loader would then start the wrong profile, as systemd-boot 257 does.
   - A counter is part of the file's name. Before you give one to an entry that sysupdate installed, make sure that
     the transfer's C(MatchPattern=) has a form with C(+@l-@d).
 seealso:
@@ -68,7 +72,8 @@ entries:
   type: list
   elements: dict
   contains:
-    id: {description: The file name without its counter., type: str}
+    id: {description: 'The file name without its counter, and with C(@ID) for a profile.', type: str}
+    profile: {description: The number of the profile. The main one is 0., type: int, version_added: 1.1.0}
     path: {description: The file., type: str}
     type: {description: 1 or 2., type: int}
     title: {description: The title that the entry states., type: str}
@@ -91,6 +96,11 @@ booted_entry:
   description: The C(id) of the entry that the host runs.
   returned: success
   type: str
+boot_loader:
+  description: What the boot loader that started the host calls itself, or null if that is not known.
+  returned: success
+  type: str
+  version_added: 1.1.0
 efi_variables:
   description: Whether the boot loader's EFI variables can be set.
   returned: success

@@ -1,21 +1,11 @@
 import json
-import struct
 
 import pytest
 
 from support.ansible import check_apply_twice, run_module
-from support.fleet import EFI_VARIABLES, LOADER_VENDOR, kernels, make_bootable, reboot, variables
+from support.boot import EFI_VARIABLES, LOADER_VENDOR, unified_kernel, variables
+from support.fleet import kernels, make_bootable, reboot
 from support.systemd import run_systemd
-
-
-def unified_kernel(os_release):
-    """The least that systemd takes for one: a PE file with .osrel and .linux sections."""
-    sections = [(b".osrel", os_release.encode()), (b".linux", b"kernel")]
-    optional = struct.pack("<H66xH38xI", 0x20B, 10, 16).ljust(240, b"\0")
-    header = struct.pack("<2s58xI4sHH12xH2x", b"MZ", 64, b"PE\0\0", 0x8664, len(sections), len(optional)) + optional
-    for number, (name, data) in enumerate(sections, 1):
-        header += struct.pack("<8sIIII16x", name, len(data), 4096 * number, 512, 512 * number)
-    return b"".join(part.ljust(512, b"\0") for part in (header, *(data for name, data in sections)))
 
 
 @pytest.fixture

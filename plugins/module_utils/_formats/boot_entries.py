@@ -1,48 +1,83 @@
-"""Boot Loader Specification entries: their names, their counters and the order systemd-boot puts them in."""
+"""Boot Loader Specification entries: their names, their counters and their profiles."""
 
 from __future__ import annotations
 
-import fnmatch
-import functools
-import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 
-from .versions import compare_versions
+from .versions import same_version
 
-_NAME = re.compile(r"(.+?)(?:\+([0-9]{1,9})(?:-([0-9]{1,9}))?)?(\.efi|\.conf)", re.IGNORECASE | re.DOTALL)
+_NAME = re.compile(r"(.+?)(?:\+([0-9]+)(?:-([0-9]+))?)?(\.efi|\.conf)", re.IGNORECASE | re.DOTALL)
+_MOST_TRIES = 2**31 - 1
+
+
+class EntryStatus(str, Enum):
+    GOOD = "good"
+    TRIAL = "trial"
+    BAD = "bad"
 
 
 @dataclass(frozen=True)
 class EntryName:
+    """`counter` is as the file's name spells it, such as +03-00."""
+
     stem: str
     suffix: str
-    tries_left: int | None = None
-    tries_done: int | None = None
+    counter: str = ""
 
     @property
     def id(self) -> str:
         return self.stem + self.suffix
 
     @property
-    def status(self) -> str:
-        if self.tries_left is None:
-            return "good"
-        return "trial" if self.tries_left else "bad"
+    def tries_left(self) -> int | None:
+        return int(self.counter[1:].partition("-")[0]) if self.counter else None
 
-    def counted(self, tries_left: int | None, tries_done: int | None = None) -> EntryName:
-        return EntryName(self.stem, self.suffix, tries_left, tries_done)
+    @property
+    def tries_done(self) -> int:
+        return int(self.counter.partition("-")[2] or 0)
+
+    @property
+    def status(self) -> EntryStatus:
+        if not self.counter:
+            return EntryStatus.GOOD
+        return EntryStatus.TRIAL if self.tries_left else EntryStatus.BAD
+
+    def counted(self, tries_left: int | None, tries_done: int = 0) -> EntryName:
+        return EntryName(self.stem, self.suffix, "" if tries_left is None else f"+{tries_left}-{tries_done}")
 
     def __str__(self) -> str:
-        left = "" if self.tries_left is None else f"+{self.tries_left}"
-        done = "" if self.tries_done is None else f"-{self.tries_done}"
-        return f"{self.stem}{left}{done}{self.suffix}"
+        return self.stem + self.counter + self.suffix
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One of the ways in which a unified kernel image can be started. Number 0 is the main one."""
+
+    number: int = 0
+    id: str = ""
+
+    def counterpart(self, profiles: Sequence[Profile]) -> Profile | None:
+        """The same profile in another version, where it may have another number."""
+        named = (other for other in profiles if self.id and other.id.lower() == self.id.lower())
+        numbered = (other for other in profiles if other.number == self.number and not (self.number and self.id))
+        return next(named, None) or next((other for other in numbered if not (other.number and other.id)), None)
+
+    def __str__(self) -> str:
+        return self.id or str(self.number)
 
 
 @dataclass(frozen=True)
 class BootEntry:
-    """`path` and `image` are real paths. `image` is the EFI program that the entry starts, if it starts one."""
+    """A line of the boot menu. A file with several profiles makes several.
+
+    `path` and `image` are real paths, and `image` is the EFI program that the entry starts, if it starts one.
+    `options` is the kernel command line, or None where that cannot be read. An entry is not `startable` if its kernel
+    is missing or is for another architecture. `installed_as` is the version that `transfer` knows the file by.
+    An entry `discovers` if it names no partitions, so that it mounts those of the newest version.
+    """
 
     path: str
     name: EntryName
@@ -51,82 +86,61 @@ class BootEntry:
     sort_key: str = ""
     machine_id: str = ""
     image: str | None = None
+    options: str | None = None
+    profile: Profile = Profile()
+    has_profiles: bool = False
+    startable: bool = True
+    installed_as: str | None = None
+    transfer: str | None = None
+    discovers: bool = False
 
     @property
     def type(self) -> int:
         return 1 if self.name.suffix.lower() == ".conf" else 2
 
+    @property
+    def id(self) -> str:
+        """As bootctl shows it. The boot loader itself never adds the name of the main profile."""
+        has_suffix = self.type == 2 and (self.profile.number or self.profile.id)
+        return f"{self.name.id}@{self.profile}" if has_suffix else self.name.id
+
+    @property
+    def profile_suffix(self) -> str:
+        return f"@{self.profile}" if self.type == 2 and self.profile.number else ""
+
+    def is_same(self, other: BootEntry | None) -> bool:
+        """Whatever has become of its counter."""
+        return other is not None and (self.path, self.profile) == (other.path, other.profile)
+
     def is_named_for(self, version: str) -> bool:
         stem = self.name.stem
         if "_" in stem:
-            return f"_{version}_" in f"{stem}_"
-        return stem == version or bool(
-            re.fullmatch(rf"(?:[0-9a-f]{{32}}|[^0-9].*?(?<![0-9]))-{re.escape(version)}", stem)
-        )
-
-    def is_spelt_out_by(self, pattern: str) -> bool:
-        """Whether the pattern was written for this entry, and is no wider one such as foobarOS_*."""
-        return pattern.lower().startswith((_escaped(self.name.stem).lower(), _in_any_case(self.name.stem)))
-
-    def matches(self, pattern: str) -> bool:
-        """Some releases of systemd-boot keep the counter in an entry's identifier and some drop it."""
-        names = (os.path.basename(self.path), self.name.id)
-        return any(fnmatch.fnmatchcase(name.lower(), pattern.lower()) for name in names)
+            words, length = stem.split("_")[1:], version.count("_") + 1
+            return any(same_version("_".join(words[start : start + length]), version) for start in range(len(words)))
+        tails = (stem[dash.end() :] for dash in re.finditer("-", stem) if _is_entry_token(stem[: dash.start()]))
+        return any(same_version(text, version) for text in (stem, *tails))
 
 
 def parse_entry_name(file_name: str) -> EntryName | None:
     match = _NAME.fullmatch(file_name)
     if not match or file_name.lower().startswith((".", "auto-")):
         return None
-    left, done = (None if number is None else int(number) for number in match.group(2, 3))
-    return EntryName(match[1], match[4], left, done)
+    if any(int(number or 0) > _MOST_TRIES for number in match.group(2, 3)):
+        return EntryName(file_name[: match.start(4)], match[4])
+    return EntryName(match[1], match[4], file_name[match.end(1) : match.start(4)])
 
 
 def parse_loader_settings(lines: Iterable[str]) -> dict[str, str]:
-    """The `key value` lines of loader.conf or of a type 1 entry."""
-    pairs = (line.strip().split(None, 1) for line in lines)
-    return {pair[0]: pair[1].strip("\"'") for pair in pairs if len(pair) == 2 and not pair[0].startswith("#")}
+    """The `key value` lines of loader.conf or of a type 1 entry. The last line of a key counts, but options add up."""
+    settings: dict[str, str] = {}
+    for pair in (line.strip().split(None, 1) for line in lines):
+        if len(pair) == 2 and not pair[0].startswith("#"):
+            key, value = pair
+            value = value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
+            settings[key] = f"{settings[key]} {value}" if key == "options" and key in settings else value
+    return settings
 
 
-def sort_entries(entries: Iterable[BootEntry]) -> list[BootEntry]:
-    """In the order of the boot menu, whose first entry boots unless another is asked for."""
-    return sorted(entries, key=functools.cmp_to_key(_compare))
-
-
-def find_entry(entries: Sequence[BootEntry], pattern: str | None) -> BootEntry | None:
-    return next((entry for entry in entries if pattern and entry.matches(pattern)), None)
-
-
-def pattern_for(entry: BootEntry, entries: Sequence[BootEntry]) -> str:
-    """What to tell the boot loader so that it picks `entry`, whether or not it sees the counter as part of the name."""
-    if entry.name.tries_left is None:
-        return _escaped(entry.name.stem) + entry.name.suffix
-    stem, suffix = _in_any_case(entry.name.stem), entry.name.suffix[1:].lower()
-    # The second form tells os_2+3-0.efi and os_2.efi from os_2.1.efi.
-    for pattern in (f"{stem}[+.]*{suffix}", f"{stem}[+.][0-9{suffix[0]}][{suffix[1]}-]*"):
-        if [other for other in entries if other.matches(pattern)] == [entry]:
-            return pattern
-    return os.path.basename(entry.path)
-
-
-def _escaped(stem: str) -> str:
-    return re.sub(r"([*?[])", r"[\1]", stem)
-
-
-def _in_any_case(stem: str) -> str:
-    """systemd-boot makes every pattern lower case, but 257.13 leaves the capitals in the ID of a counted entry."""
-    return re.sub("[A-Z]", "?", _escaped(stem))
-
-
-def _compare(left: BootEntry, right: BootEntry) -> int:
-    def group(entry: BootEntry) -> tuple[bool, bool, str, str]:
-        return entry.name.tries_left == 0, not entry.sort_key, entry.sort_key, entry.sort_key and entry.machine_id
-
-    if group(left) != group(right):
-        return -1 if group(left) < group(right) else 1
-    return (
-        (compare_versions(right.version, left.version) if left.sort_key else 0)
-        or compare_versions(right.name.stem.lower(), left.name.stem.lower())
-        or (right.name.tries_left or 0) - (left.name.tries_left or 0)
-        or (left.name.tries_done or 0) - (right.name.tries_done or 0)
-    )
+def _is_entry_token(text: str) -> bool:
+    """What kernel-install puts before the version: a machine ID or a name."""
+    return bool(re.fullmatch(r"[0-9a-f]{32}|[^0-9](?:.*[^0-9])?", text))

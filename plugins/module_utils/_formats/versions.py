@@ -52,6 +52,15 @@ def compare_versions(left: str, right: str) -> int:
     return (left_key > right_key) - (left_key < right_key)
 
 
+def same_version(left: str | None, right: str | None) -> bool:
+    """Spellings such as 2026.1 and 2026.01 are one version. No version is the same only as no version."""
+    return left == right or bool(left and right and version_key(left) == version_key(right))
+
+
+def has_version(versions: Iterable[str | None], version: str | None) -> bool:
+    return any(same_version(other, version) for other in versions)
+
+
 def sort_versions(versions: Iterable[str]) -> list[str]:
     """Oldest first. Equal spellings keep a fixed order."""
     return sorted(sorted(versions), key=version_key)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from .._errors import FleetError
-from .._formats.boot_entries import BootEntry, find_entry
+from .._formats.boot_entries import BootEntry, EntryStatus, Profile
+from .._formats.boot_order import names_file
 from .._formats.versions import version_from_yaml
-from .._system.boot_menu import BootMenu, read_menu, write_menu
+from .._system.boot_files import final_path, read_menu, write_menu
+from .._system.boot_menu import BootMenu, in_profile
 from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 
@@ -23,69 +23,106 @@ def set_boot_state(machine: Machine, params: Mapping[str, Any], *, check_mode: b
         if not check_mode:
             write_menu(machine.root, before, after)
     following = after.next_entry
-    if state == "bad" and following and following.name.status == "bad":
+    if state == "bad" and following and following.name.status is EntryStatus.BAD:
         machine.warn(f"{following.name} is bad and still boots next: no better entry exists, or loader.conf names it")
+    elif state and following and not after.is_in_running_profile(following) and not params.get("entry"):
+        machine.warn(f"the next boot starts {following.id}, and the host runs the profile {after.running_profile}")
+    default, booted = after.default_entry, after.booted_entry
     return {
         "changed": after != before,
-        "entries": [_describe(machine, after, entry) for entry in after.entries],
-        "default_entry": _id(after.default_entry),
+        "entries": [
+            {**_describe(machine, one), "default": one == default, "next": one == following, "booted": one == booted}
+            for one in after.entries
+        ],
+        "default_entry": _id(default),
         "next_entry": _id(following),
-        "booted_entry": _id(after.booted_entry),
+        "booted_entry": _id(booted),
         "efi_variables": after.has_variables,
+        "boot_loader": after.loader.name,
         "diff": {"before": _listing(before), "after": _listing(after)},
     }
 
 
 def _plan(menu: BootMenu, state: str, params: Mapping[str, Any]) -> BootMenu:
+    if state in ("automatic", "default", "next"):
+        menu.require_systemd_boot(hint="Use that loader's own tools.")
     if state == "automatic":
-        return replace(menu, default=None, one_shot=None) if menu.has_variables else replace(menu, configured=None)
-    entry = _chosen_entry(menu, params)
+        if menu.has_variables:
+            return menu.asking(default=None, preferred=None, one_shot=None)
+        return menu.asking(configured_default=None, configured_preferred=None)
+    entry = _chosen_entry(menu, params, any_profile=state not in ("default", "next"))
     if state == "good":
-        return menu if entry.name.status == "good" else menu.marked_good(entry)
+        return menu.marked_good(entry)
     if state == "bad":
-        return menu.marked_bad(entry)
-    if state == "default":
-        return menu.with_default(entry)
-    if state == "next":
-        return menu.with_next(entry)
-    if not 0 < params["tries"] < 1000:
+        after = menu.marked_bad(entry)
+    elif state == "default":
+        after = menu.with_default(entry)
+    elif state == "next":
+        after = menu.with_next(entry)
+    elif 0 < params["tries"] < 1000:
+        after = menu.counted(entry, params["tries"], 0)
+    else:
         raise FleetError("invalid_option", f"tries is {params['tries']}", hint="Give a number from 1 to 999.")
-    return menu.counted(entry, params["tries"], 0)
+    would_start = state != "bad" or any(
+        one and one.path == entry.path for one in (after.next_entry, after.default_entry)
+    )
+    if would_start and not menu.can_count(entry) and (entry.name.counter or state in ("bad", "trial")):
+        raise FleetError(
+            "no_boot_profile",
+            f"with a boot counter in the name of {entry.name.id}, {menu.loader.name or 'systemd-boot before 262'} "
+            "would start the wrong one of its profiles",
+            hint="Leave it without a counter (state: good), and use state: next to try it once.",
+        )
+    return after
 
 
-def _chosen_entry(menu: BootMenu, params: Mapping[str, Any]) -> BootEntry:
+def _chosen_entry(menu: BootMenu, params: Mapping[str, Any], *, any_profile: bool) -> BootEntry:
+    """A counter belongs to the file, so for that `any_profile` will do."""
+    profile = Profile() if any_profile else menu.running_profile
     if params.get("version") is not None:
-        return menu.entry_of(version_from_yaml(params["version"], "version"))
-    entry = find_entry(menu.entries, params["entry"]) if params.get("entry") else menu.booted_entry
+        return menu.entry_of(version_from_yaml(params["version"], "version"), profile)
+    if pattern := params.get("entry"):
+        found = [entry for entry in menu.entries if names_file(pattern, entry)]
+        found = [entry for entry in found if entry.path == found[0].path]
+        if found and "@" not in pattern:
+            return in_profile(found, profile)
+        entry = next((one for one in found if str(one.profile).lower() == pattern.partition("@")[2].lower()), None)
+    else:
+        entry = menu.booted_entry
     if entry is None:
-        wanted = f"is called {params['entry']}" if params.get("entry") else "belongs to the booted version"
-        names = ", ".join(str(other.name) for other in menu.entries) or "none"
+        wanted = f"is called {pattern}" if pattern else "belongs to the booted version"
+        names = ", ".join(f"{other.name}{other.profile_suffix}" for other in menu.entries) or "none"
         raise FleetError("no_boot_entry", f"no boot entry {wanted}; the entries are: {names}")
     return entry
 
 
 def _id(entry: BootEntry | None) -> str | None:
-    return entry.name.id if entry else None
+    return entry.id if entry else None
 
 
-def _describe(machine: Machine, menu: BootMenu, entry: BootEntry) -> dict[str, Any]:
+def _describe(machine: Machine, entry: BootEntry) -> dict[str, Any]:
     name = entry.name
     return {
-        "id": name.id,
-        "path": machine.root.inside(os.path.join(os.path.dirname(entry.path), str(name))),
+        "id": entry.id,
+        "path": machine.root.inside(final_path(entry)),
         "type": entry.type,
         "title": entry.title or None,
         "version": entry.version or next(iter(name.stem.split("_")[1:]), None),
-        "status": name.status,
+        "profile": entry.profile.number,
+        "status": name.status.value,
         "tries_left": name.tries_left,
-        "tries_done": None if name.tries_left is None else name.tries_done or 0,
-        "default": entry == menu.default_entry,
-        "next": entry == menu.next_entry,
-        "booted": entry == menu.booted_entry,
+        "tries_done": name.tries_done if name.counter else None,
     }
 
 
 def _listing(menu: BootMenu) -> str:
-    settings = {"default": menu.default, "default in loader.conf": menu.configured, "next": menu.one_shot}
-    lines = sorted(str(entry.name) for entry in menu.entries)
+    choices = menu.choices
+    settings = {
+        "preferred": choices.preferred,
+        "preferred in loader.conf": choices.configured_preferred,
+        "default": choices.default,
+        "default in loader.conf": choices.configured_default,
+        "next": choices.one_shot,
+    }
+    lines = sorted({entry.path: str(entry.name) for entry in menu.entries}.values())
     return "".join(f"{line}\n" for line in lines + [f"{key}: {value}" for key, value in settings.items() if value])

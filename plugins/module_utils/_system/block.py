@@ -82,6 +82,17 @@ def whole_disks(device: Device) -> set[str]:
     return {device.node}
 
 
+def partitions_below(device: Device) -> set[tuple[str, int]]:
+    """The disk and the offset of each partition that `device` is made of, through dm-verity and encryption."""
+    if device.attribute("partition"):
+        disk = Device(os.path.dirname(device.directory))
+        names = (disk.node, disk.attribute("loop/backing_file"))
+        return {(name, device.extent()[0]) for name in names if name}
+    if offset := int(device.attribute("loop/offset") or 0):
+        return {(device.attribute("loop/backing_file"), offset)}
+    return {place for slave in device.related("slaves") for place in partitions_below(slave)}
+
+
 def partition_node(disk: str, number: int) -> str:
     return f"{disk}p{number}" if disk[-1].isdigit() else f"{disk}{number}"
 

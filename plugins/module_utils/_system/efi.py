@@ -8,7 +8,7 @@ import os
 import struct
 
 from . import durable
-from .root import Root, read_file
+from .root import Root, list_directory, read_file
 
 _DIRECTORY = "/sys/firmware/efi/efivars"
 _LOADER_VENDOR = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
@@ -20,13 +20,17 @@ _FS_IOC_GETFLAGS = 0x80006601 | _LONG << 16
 _FS_IOC_SETFLAGS = 0x40006602 | _LONG << 16
 
 
-def has_variables(root: Root) -> bool:
+def has_any(root: Root) -> bool:
+    return bool(list_directory(root.resolve(_DIRECTORY)))
+
+
+def is_writable(root: Root) -> bool:
     """Whether variables can be set. Firmware that cannot store them at run time gets a read-only efivarfs."""
     directory = root.resolve(_DIRECTORY)
     if not os.path.isdir(directory) or os.statvfs(directory).f_flag & os.ST_RDONLY:
         return False
     if root.is_live:
-        return read_variable(root, "LoaderInfo") is not None
+        return has_any(root)
     # A tree with this machine's /sys mounted into it must not change how this machine boots.
     return not (os.path.isdir(_DIRECTORY) and os.path.samefile(directory, _DIRECTORY))
 

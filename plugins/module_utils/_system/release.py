@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +48,10 @@ def read_os_release(machine: Machine, *, like_shell: bool = False) -> ReleaseFil
 def os_release_fields(machine: Machine) -> dict[str, str]:
     release = read_os_release(machine)
     return release.fields if release else {}
+
+
+def release_version(fields: Mapping[str, str]) -> str | None:
+    return fields.get("IMAGE_VERSION") or fields.get("VERSION_ID")
 
 
 def os_release_facts(machine: Machine) -> dict[str, Any]:

@@ -13,6 +13,12 @@ def has_manager(root: Root) -> bool:
     return root.is_live and os.path.isdir("/run/systemd/system")
 
 
+def was_soft_rebooted(machine: Machine) -> bool:
+    """The kernel, and all that the boot loader said, are then those of an earlier version."""
+    shown = systemctl(machine, "show", "--value", "--property=SoftRebootsCount") if has_manager(machine.root) else ""
+    return shown.strip() not in ("", "0")
+
+
 def systemctl(machine: Machine, *arguments: str) -> str:
     """Returns what it printed."""
     program = find_program("systemctl")
