@@ -123,7 +123,7 @@ booted_version:
   returned: success
   type: str
 reboot_required:
-  description: Whether the current version is another than the booted one.
+  description: Whether a reboot would change the version or the profile that runs.
   returned: success
   type: bool
 components:

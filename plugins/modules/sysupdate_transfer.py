@@ -81,7 +81,7 @@ booted_version:
   returned: success
   type: str
 reboot_required:
-  description: Whether the current version is now another than the booted one.
+  description: Whether a reboot would now change the version or the profile that runs.
   returned: success
   type: bool
 actions:

@@ -29,10 +29,15 @@ class Acquire:
 
 @dataclass(frozen=True)
 class Name:
-    """Gives an acquired part its final name."""
+    """Gives an acquired part its final name, or the one in `renamed`."""
 
     part: Part
     slot: Instance | None
+    renamed: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.renamed or self.part.name
 
 
 @dataclass(frozen=True)
@@ -54,10 +59,15 @@ class Restage:
 
 @dataclass(frozen=True)
 class Commit:
-    """Gives a pending instance its final name."""
+    """Gives a pending instance its final name, or any instance the one in `renamed`."""
 
     holding: Holding
     instance: Instance
+    renamed: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.renamed or self.instance.name
 
 
 @dataclass(frozen=True)
@@ -103,6 +113,8 @@ def report(action: Action) -> dict[str, Any]:
     else:
         verb = {Remove: "remove", Restage: "stage", Commit: "install", Seal: "seal"}[type(action)]
         version, name = action.instance.version or None, action.instance.name
+    if isinstance(action, (Name, Commit)):
+        name = action.name
     return {"action": verb, "transfer": holding.transfer.name, "version": version, "name": name, "bytes": size}
 
 
@@ -130,12 +142,14 @@ def _show(action: Action, lines: dict[str, str]) -> None:
     if isinstance(action, Remove):
         lines.pop(action.instance.name, None)
     elif isinstance(action, Name):
-        lines[action.part.name] = action.part.name
+        lines[action.part.name] = action.name
     elif isinstance(action, Stage):
         lines[action.part.name] = f"{action.part.name} (pending)"
     elif isinstance(action, Restage):
         lines[action.instance.name] = f"{action.instance.name} (pending, staged anew)"
-    elif isinstance(action, (Commit, Seal)):
+    elif isinstance(action, Commit):
+        lines[action.instance.name] = action.name
+    elif isinstance(action, Seal):
         lines[action.instance.name] = action.instance.name
     elif isinstance(action, Relink) and action.destination:
         lines["link"] = _link_line(action.holding, action.destination)

@@ -11,11 +11,13 @@ from .._errors import FleetError, os_errors_at
 from .._payload.downloader import Downloader
 from .._payload.values import Written
 from .._system import durable, trees
+from .._system.boot_menu import BootMenu
 from .._system.disk import rewrite_table
 from .._system.machine import Machine
 from .._system.mountinfo import is_in_memory
 from .._system.systemd_release import systemd_release
 from .._system.writable import nearest_existing, require_writable
+from . import boot_counters
 from .acquire import acquire_beside, acquire_into_slot
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
 from .holdings import Holding, Instance
@@ -43,7 +45,8 @@ def require_possible(actions: Sequence[Action]) -> None:
 
 
 class Applier:
-    def __init__(self, machine: Machine, downloader: Downloader, lock_timeout: float) -> None:
+    def __init__(self, machine: Machine, downloader: Downloader, lock_timeout: float, menu: BootMenu | None) -> None:
+        self._menu = menu
         self._machine = machine
         self._downloader = downloader
         self._lock_timeout = lock_timeout
@@ -53,7 +56,8 @@ class Applier:
         self._done: list[Action] = []
 
     def apply(self, actions: Sequence[Action]) -> list[Action]:
-        """Returns what was done, which differs from the plan only where a file system ran full."""
+        """Returns what was done, which differs from the plan
+        only where a file system ran full or an image has other profiles."""
         try:
             for action in actions:
                 with os_errors_at(holding_of(action).location):
@@ -70,6 +74,8 @@ class Applier:
     def _run(self, action: Action) -> None:
         if any(action is done for done in self._done):
             return
+        if isinstance(action, (Name, Commit)):
+            action = boot_counters.as_found(action, self._menu)
         if isinstance(action, Remove):
             self._remove(action.holding, action.instance)
         elif isinstance(action, Acquire):
@@ -81,7 +87,7 @@ class Applier:
         elif isinstance(action, Restage):
             self._restage(action.holding, action.instance)
         elif isinstance(action, Commit):
-            self._commit(action.holding, action.instance)
+            self._commit(action)
         elif isinstance(action, Seal):
             if not self._seal(action.instance.path):
                 return
@@ -114,7 +120,7 @@ class Applier:
         if action.slot and action.slot.partition:
             self._slots.install(part, action.slot.partition)
         else:
-            durable.rename(part.temporary, part.path)
+            durable.rename(part.temporary, os.path.join(part.holding.location, action.name))
             # An immutable directory cannot be renamed, so this comes last.
             if part.fields.read_only and os.path.isdir(part.path):
                 self._seal(part.path)
@@ -142,11 +148,12 @@ class Applier:
                 "and no boot partition is mounted writable to keep it"
             )
 
-    def _commit(self, holding: Holding, instance: Instance) -> None:
+    def _commit(self, action: Commit) -> None:
+        holding, instance = action.holding, action.instance
         if instance.partition:
             self._slots.commit(holding, instance.partition, instance.staged)
         else:
-            durable.rename(instance.path, holding.final_node(instance))
+            durable.rename(instance.path, os.path.join(holding.location, action.name))
             if instance.unsealed:
                 self._seal(holding.final_node(instance))
         self._receipts.forget(holding, instance.name)

@@ -155,7 +155,7 @@ def _feature_versions(survey: Survey) -> list[str]:
         or version_key(booted) in survey.available()
     ):
         has_core = any(not holding.transfer.is_optional for holding in inventory.enabled)
-        awaits = current and inventory.needs_reboot(current) and (has_core or compare_versions(current, booted) > 0)
+        awaits = current and inventory.replaces_booted(current) and (has_core or compare_versions(current, booted) > 0)
         return [booted, current] if current and awaits else [booted]
     if not current and all(holding.transfer.is_optional for holding in inventory.enabled):
         current = newest_version(survey.available().values())
@@ -180,7 +180,11 @@ def _apply(
     result = {**tree.apply(check_mode=check_mode), "files": list(tree.edits), "actions": [], "kept": []}
     kinds: set[str | None] = set()
     for component, plan in plans.items():
-        done = plan.actions if check_mode else Applier(machine, downloader, lock_timeout).apply(plan.actions)
+        done = (
+            plan.actions
+            if check_mode
+            else Applier(machine, downloader, lock_timeout, plan.inventory.menu).apply(plan.actions)
+        )
         outcome = summary(plan, done)
         result["changed"] |= outcome["changed"]
         result["diff"] += outcome["diff"]

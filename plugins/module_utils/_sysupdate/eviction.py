@@ -16,7 +16,7 @@ class Eviction:
 
     def __init__(self, inventory: Inventory, wanted: Sequence[str] = ()) -> None:
         self._inventory = inventory
-        self._wanted = wanted
+        self._wanted = [*wanted, inventory.last_resort()] if wanted else []
         self._marked: dict[tuple[str, int], Remove] = {}
         self._taken: set[tuple[str, int]] = set()
 

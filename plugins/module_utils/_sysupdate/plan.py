@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from .._errors import FleetError
 from .._formats.versions import compare_versions
+from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
 from .eviction import Eviction
 from .holdings import Holding
@@ -43,8 +44,10 @@ def plan_install(
     actions += eviction.take(eviction.marked())
     for holding in holdings:
         own = [acquire for acquire in acquires if acquire.part.holding is holding]
-        actions += [Name(acquire.part, acquire.slot) for acquire in own]
-        actions += [commit for commit in commits.values() if commit.holding is holding]
+        namings: list[Name | Commit] = [Name(acquire.part, acquire.slot) for acquire in own]
+        namings += [commit for commit in commits.values() if commit.holding is holding]
+        actions += [boot_counters.as_planned(naming, inventory.menu) for naming in namings]
+        actions += boot_counters.to_take_away(holding, versions, inventory.menu)
         unsealed = [instance for instance in holding.having("installed") if instance.unsealed]
         actions += [Seal(holding, instance) for instance in unsealed if any(map(instance.is_version, versions))]
         actions += _link(holding, versions[-1], acquires) if versions else []

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 from uuid import UUID
 
-from .._formats.partition_types import GENERIC_TYPE
+from .._formats.partition_types import GENERIC_TYPE, partition_type_name
 from .._formats.patterns import Pattern
 from .reading import Values
 from .settings import BOOT_ANCHORS, FILE_SOURCE_TYPES, FILE_TARGET_TYPES, TREE_TYPES, URL_TYPES
 
 _DEFAULT_INSTANCES_MAX = 3
-_BOOT_NAME = re.compile(r"\.efi$|/EFI/|/loader/entries/", re.IGNORECASE)
+
+
+class BootRole(IntEnum):
+    """What a transfer's files are to the boot loader. Each may need those before it, so they come in this order."""
+
+    NONE = 0
+    SUPPORT = 1
+    IMAGE = 2
+    ENTRY = 3
+
+
+_BOOT_ROLES = {
+    BootRole.ENTRY: re.compile(r"/loader/entries/[^/]+\.conf$", re.IGNORECASE),
+    BootRole.IMAGE: re.compile(r"/EFI/Linux/[^/]+\.efi$", re.IGNORECASE),
+    BootRole.SUPPORT: re.compile(r"\.efi$|/EFI/|/loader/entries/", re.IGNORECASE),
+}
 
 
 @dataclass(frozen=True)
@@ -72,11 +89,22 @@ class Transfer:
     @property
     def is_boot_entry(self) -> bool:
         """Whether a boot loader reads these files."""
+        return self.boot_role is not BootRole.NONE
+
+    @property
+    def boot_role(self) -> BootRole:
         target = self.target
-        return target.type != "partition" and (
-            target.path_relative_to in BOOT_ANCHORS
-            or any(_BOOT_NAME.search(f"{target.path}/{pattern.text}") for pattern in target.match_pattern)
-        )
+        if target.type == "partition":
+            return BootRole.NONE
+        names = [os.path.normpath(f"{target.path}/{pattern.text}") for pattern in target.match_pattern]
+        otherwise = BootRole.SUPPORT if target.path_relative_to in BOOT_ANCHORS else BootRole.NONE
+        return next((role for role, form in _BOOT_ROLES.items() if any(map(form.search, names))), otherwise)
+
+    @property
+    def os_mount(self) -> str:
+        """For a partition of the OS itself, or its verity data, "root" or "usr"."""
+        kind = partition_type_name(self.target.match_partition_type).partition("-")[0]
+        return kind if self.target.type == "partition" and kind in ("root", "usr") else ""
 
 
 def build_transfer(

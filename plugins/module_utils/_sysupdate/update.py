@@ -14,7 +14,8 @@ from .._system.machine import Machine
 from .actions import Acquire, Action, Remove, diff, report
 from .apply import Applier, require_possible
 from .catalog import selected_catalog
-from .inventory import Inventory
+from .inventory import Inventory, read_inventory
+from .next_boot import boot_warnings, expected_inventory
 from .plan import plan_install, plan_removal, plan_stage, plan_vacuum
 from .survey import Survey
 
@@ -31,15 +32,33 @@ class Plan:
     current: str | None
 
 
-def update(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
+def update(
+    machine: Machine, params: Mapping[str, Any], *, check_mode: bool, sets_next_boot: bool = False
+) -> dict[str, Any]:
+    """A caller that `sets_next_boot` itself needs no warnings about it."""
     state = params.get("state") or "latest"
     version = _checked_version(params, state)
     lock_timeout = params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT)
     with host_lock(machine.root, lock_timeout, check_mode=check_mode), Downloader(machine, params) as downloader:
-        plan = plan_state(Survey(selected_catalog(machine, params), downloader, params), state, version)
+        survey = Survey(selected_catalog(machine, params), downloader, params)
+        plan = plan_state(survey, state, version)
         require_possible(plan.actions)
-        done = plan.actions if check_mode else Applier(machine, downloader, lock_timeout).apply(plan.actions)
-        return {**summary(plan, done), "bytes_downloaded": downloader.bytes_downloaded}
+        menu = plan.inventory.menu
+        done = plan.actions if check_mode else Applier(machine, downloader, lock_timeout, menu).apply(plan.actions)
+        has_changed = done and not check_mode
+        after = (
+            read_inventory(survey.catalog, survey.transfers)
+            if has_changed
+            else expected_inventory(plan.inventory, done)
+        )
+        if plan.version and not sets_next_boot:
+            for warning in boot_warnings(after, plan.version, done):
+                machine.warn(warning)
+        return {
+            **summary(plan, done),
+            "reboot_required": after.needs_reboot(plan.current),
+            "bytes_downloaded": downloader.bytes_downloaded,
+        }
 
 
 def plan_state(survey: Survey, state: str, version: str | None) -> Plan:
@@ -81,7 +100,6 @@ def summary(plan: Plan, done: Sequence[Action]) -> dict[str, Any]:
         "version": plan.version,
         "previous_version": inventory.current_version(),
         "booted_version": inventory.booted,
-        "reboot_required": inventory.needs_reboot(plan.current),
         "actions": [report(action) for action in done],
         "kept": [
             {"transfer": holding.transfer.name, "version": instance.version, "name": instance.name, "reason": reason}

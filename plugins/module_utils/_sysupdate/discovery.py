@@ -1,0 +1,30 @@
+"""Steers systemd's discovery of root and /usr partitions, for kernels that do not name theirs.
+
+Discovery takes the newest label that has no no-auto flag, so that flag is how a newer version is passed over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._formats.partition_types import NO_AUTO_FLAG
+from .._formats.versions import compare_versions
+from .._system.disk import rewrite_table
+from .booted import core
+from .inventory import Inventory
+
+
+def make_discovered(inventory: Inventory, version: str, *, lock_timeout: float) -> None:
+    """One write for each disk, so that a version's data and its hashes are never told apart."""
+    holdings = [holding for holding in core(inventory.holdings) if holding.transfer.os_mount]
+    for disk in dict.fromkeys(holding.location for holding in holdings):
+        changes = []
+        for instance in (
+            one for holding in holdings if holding.location == disk for one in holding.having("installed")
+        ):
+            order, partition = compare_versions(instance.version, version), instance.partition
+            if partition and order >= 0:
+                flags = partition.flags | NO_AUTO_FLAG if order else partition.flags & ~NO_AUTO_FLAG
+                changes += [(partition, replace(partition, flags=flags))] if flags != partition.flags else []
+        if changes:
+            rewrite_table(disk, changes, lock_timeout=lock_timeout)
