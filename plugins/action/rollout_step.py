@@ -3,6 +3,8 @@
 
 from __future__ import annotations
 
+import atexit
+import multiprocessing
 from typing import Any
 
 from ansible import constants
@@ -14,7 +16,7 @@ from ..module_utils._errors import FleetError, as_fleet_error
 from ..plugin_utils._controller_files import project_directories
 from ..plugin_utils._rollout import preparation
 from ..plugin_utils._rollout.connection import ActionRemote
-from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin
+from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin, report_abandoned_runs
 from ..plugin_utils._rollout.journey import Journey
 from ..plugin_utils._rollout.records import HostRecord, Store
 from ..plugin_utils._rollout.report import is_clean
@@ -22,6 +24,10 @@ from ..plugin_utils._rollout.settings import HostSettings, read_host_settings
 from ..plugin_utils._rollout.summary import plain
 
 _FLEET_STEPS = ("pin", "plan", "admit", "plan_return", "report")
+
+# Ansible's main process loads this file too, to read the class's attributes.
+if multiprocessing.parent_process() is None:
+    atexit.register(report_abandoned_runs, constants.DEFAULT_LOCAL_TMP, Display().display)
 
 
 class ActionModule(ActionBase):  # type: ignore[misc]
@@ -64,10 +70,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
 
     def _fleet_step(self, step: str, store: Store, variables: dict[str, Any]) -> dict[str, Any]:
         steps = FleetSteps(store, Display().display, check_mode=self._task.check_mode)
-        if step == "admit":
-            result = steps.admit(int(self._task.args["wave"]), len(variables["ansible_play_batch"]))
-        else:
-            result = getattr(steps, step)()
+        result: dict[str, Any] = (
+            steps.admit(int(self._task.args["wave"])) if step == "admit" else getattr(steps, step)()
+        )
         store.save(steps.run)
         return result
 

@@ -61,7 +61,7 @@ options:
     type: int
     default: 0
   checks:
-    description: The health checks of O(step=verify), with their defaults filled in.
+    description: The health checks that O(step=survey) judges and O(step=verify) runs, with their defaults filled in.
     type: list
     elements: dict
     default: []
@@ -111,29 +111,11 @@ notes:
   elements: str
 """
 
-from typing import Any
-
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
-from ..module_utils._rollout.engine import Cores
 from ..module_utils._rollout.steps import take_step
-from ..module_utils._sysupdate.describe import describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
-from ..module_utils._sysupdate.update import update
-
-
-# A host compiles all that a module imports on every run, and most steps need no extension code.
-def describe_extensions(*arguments: Any) -> dict[str, Any]:
-    from ..module_utils._sysext.describe import describe
-
-    return describe(*arguments)
-
-
-def merge(*arguments: Any) -> dict[str, Any]:
-    from ..module_utils._sysext.merge import merge
-
-    return merge(*arguments, check_mode=False)
 
 
 def main() -> None:
@@ -163,8 +145,7 @@ def main() -> None:
     )
     if module.check_mode and module.params["step"] != "survey":
         module.exit_json(skipped=True, msg="only the survey runs in check mode")
-    cores = Cores(describe, update, describe_extensions, merge)
-    run_module(module, lambda machine: take_step(machine, cores, module.params))
+    run_module(module, lambda machine: take_step(machine, module.params))
 
 
 if __name__ == "__main__":

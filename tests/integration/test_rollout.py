@@ -11,7 +11,8 @@ from datetime import datetime, timedelta, timezone
 
 import pytest
 
-from support.fleet import STAND_IN, Fleet, kernels, reboot, running, variables
+from support.boot import variables
+from support.fleet import STAND_IN, Fleet, kernels, reboot, running
 from support.host import foobar_content
 
 

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from support.ansible import run_module
-from support.fleet import Fleet, kernels, reboot, variables
+from support.boot import variables
+from support.fleet import Fleet, kernels, reboot
 
 
 @pytest.fixture

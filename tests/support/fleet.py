@@ -8,12 +8,11 @@ from pathlib import Path
 import yaml
 
 from support.ansible import playbook_command, run_playbook
+from support.boot import EFI_VARIABLES
 from support.host import Host, foobar_release
 from support.tools import BUILD, CHECKOUT, run
 
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/demo/stand_in_reboot.py"
-EFI_VARIABLES = "/sys/firmware/efi/efivars"
-LOADER_VENDOR = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
 # Fails where a file named for the running version says why.
 HEALTH_COMMAND = ". {{ rollout_root }}/usr/lib/os-release; ! cat {{ rollout_root }}/sick-on-$IMAGE_VERSION 2>/dev/null"
 
@@ -43,12 +42,6 @@ def running(host):
 
 def kernels(host):
     return host.names("/efi/EFI/Linux")
-
-
-def variables(host):
-    """The boot loader's EFI variables."""
-    paths = (host.path(EFI_VARIABLES) / name for name in host.names(EFI_VARIABLES))
-    return {path.name.split("-")[0]: path.read_bytes()[4:].decode("utf-16-le").rstrip("\0") for path in paths}
 
 
 class Fleet:

@@ -2,58 +2,82 @@
 
 The previous entry is pinned as the default and the new one is asked for once, so any second boot is the old version,
 even if systemd has marked the new one good by then. A counter of one try does the same without EFI variables.
+Every entry is taken in the profile that ran when the trial began.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-
+from .._errors import FleetError
 from .._formats.boot_entries import BootEntry
+from .._formats.boot_order import pattern_for_profile
 from .._formats.versions import compare_versions
 from .._system.boot_menu import BootMenu
 from .engine import Layout
+from .record import Trial
 
 
-def pinned(menu: BootMenu, previous: str | None) -> BootMenu:
-    entry = entry_if_any(menu, previous)
-    return menu.with_default(entry) if entry and menu.has_variables else menu
+def pinned(menu: BootMenu, trial: Trial) -> BootMenu:
+    if not (trial.previous and menu.entries_of(trial.previous) and menu.has_variables):
+        return menu
+    return menu.with_default(menu.entry_of(trial.previous, trial.profile))
 
 
-def armed(menu: BootMenu, layout: Layout, version: str, previous: str | None) -> BootMenu:
+def armed(menu: BootMenu, layout: Layout, trial: Trial) -> BootMenu:
     # Only where the operator tolerates having no way back does a version come without an entry.
+    if not menu.entries_of(trial.version):
+        return menu
+    entry = menu.entry_of(trial.version, trial.profile)
+    if layout.counts_boots:
+        menu = menu.counted(entry, 1 if menu.can_count(entry) else None)
+    if menu.has_variables:
+        return _starting(pinned(menu, trial).with_next(entry), entry)
+    return _as_default(_without_newer(menu, layout, trial.version), entry)
+
+
+def rejected(menu: BootMenu, layout: Layout, trial: Trial, previous: str) -> BootMenu:
+    # With nothing to go back to, a counter must not send the next boot into another profile.
+    if menu.entries_of(previous) or all(map(menu.can_count, menu.entries_of(trial.version))):
+        menu = _marked_bad(menu, layout, trial.version)
+    return settled(menu, layout, trial, previous)
+
+
+def settled(menu: BootMenu, layout: Layout, trial: Trial, version: str) -> BootMenu:
+    """Makes `version` good and what boots."""
+    if menu.has_variables:
+        menu = menu.asking(default=trial.default, preferred=trial.preferred, one_shot=None)
     if not menu.entries_of(version):
         return menu
-    if layout.counts_boots:
-        menu = menu.counted(menu.entry_of(version), 1, 0)
+    entry = menu.entry_of(version, trial.profile)
+    return _as_default(_without_newer(menu.marked_good(entry), layout, version), entry)
+
+
+def _as_default(menu: BootMenu, entry: BootEntry) -> BootMenu:
+    """Changes as little as will do. A pin is the last resort, since it would hold back systemd's own updates."""
+    menus = [menu]
     if menu.has_variables:
-        return pinned(menu, previous).with_next(menu.entry_of(version))
-    return _without_newer(menu, layout, version)
+        menus += [menu.asking(preferred=None), menu.asking(default=None), menu.asking(default=None, preferred=None)]
+    if entry.profile_suffix:
+        menus.append(menu.with_default_pattern(pattern_for_profile(entry), entry))
+    return _starting(next((one for one in menus if one.defaults_to(entry)), menu.with_default(entry)), entry)
 
 
-def rejected(menu: BootMenu, layout: Layout, version: str, previous: str, default: str | None) -> BootMenu:
-    if layout.counts_boots and (entry := entry_if_any(menu, version)):
+def _starting(menu: BootMenu, entry: BootEntry) -> BootMenu:
+    if menu.starts(entry):
+        return menu
+    instead = menu.next_entry
+    cause = f"it would start {instead.id}" if instead and not entry.is_same(instead) else "it is not certain to"
+    hint = "Look at the entries with sysupdate_boot."
+    raise FleetError("no_boot_entry", f"the boot loader cannot be made to start {entry.id}: {cause}", hint=hint)
+
+
+def _marked_bad(menu: BootMenu, layout: Layout, version: str) -> BootMenu:
+    for entry in {one.path: one for one in menu.entries_of(version)}.values() if layout.counts_boots else ():
         menu = menu.marked_bad(entry)
-    return settled(menu, layout, previous, default)
-
-
-def settled(menu: BootMenu, layout: Layout, version: str, default: str | None) -> BootMenu:
-    """Makes `version` good and what boots. A pin is the last resort, since it would hold back systemd's own updates."""
-    if not menu.entries_of(version):
-        return replace(menu, default=default, one_shot=None) if menu.has_variables else menu
-    menu = _without_newer(menu.marked_good(menu.entry_of(version)), layout, version)
-    entry = menu.entry_of(version)
-    choices = (
-        [replace(menu, default=value, one_shot=None) for value in (default, None)] if menu.has_variables else [menu]
-    )
-    return next((choice for choice in choices if choice.default_entry == entry), choices[0].with_default(entry))
-
-
-def entry_if_any(menu: BootMenu, version: str | None) -> BootEntry | None:
-    return menu.entry_of(version) if version and menu.entries_of(version) else None
+    return menu
 
 
 def _without_newer(menu: BootMenu, layout: Layout, version: str) -> BootMenu:
-    for other in layout.installed if layout.counts_boots else ():
-        if compare_versions(other, version) > 0 and (entry := entry_if_any(menu, other)):
-            menu = menu.marked_bad(entry)
+    for other in layout.installed:
+        if compare_versions(other, version) > 0:
+            menu = _marked_bad(menu, layout, other)
     return menu

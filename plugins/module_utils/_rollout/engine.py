@@ -1,102 +1,99 @@
-"""The update and extension code, as a rollout sees it. The module hands both in, since neither is imported here."""
+"""The update and extension code, as a rollout sees it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from .._errors import FleetError
+from .._formats.versions import sort_versions, version_key
+from .._payload.downloader import Downloader
+from .._system.boot_files import read_menu
+from .._system.boot_menu import BootMenu
 from .._system.machine import Machine
-
-_EXTENSION_KINDS = ("sysext", "confext")
-_Core = Callable[..., dict[str, Any]]
-
-
-@dataclass(frozen=True)
-class Cores:
-    describe: _Core
-    update: _Core
-    describe_extensions: _Core
-    merge: _Core
+from .._sysupdate.booted import core
+from .._sysupdate.catalog import selected_catalog
+from .._sysupdate.holdings import Holding
+from .._sysupdate.inventory import Inventory
+from .._sysupdate.survey import Survey
+from .._sysupdate.transfers import BootRole
+from .._sysupdate.update import update
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`counts_boots` says that sysupdate still knows a boot entry with a counter. `directories` are its targets."""
+    """`menu` is there where versions start through the boot menu. `directories` are the targets, within the root."""
 
+    inventory: Inventory
     running: str | None
-    installed: list[str]
     obtainable: list[str]
-    has_boot_entries: bool
-    counts_boots: bool
-    has_links: bool
-    replaces_only_usr: bool
+    menu: BootMenu | None
     directories: tuple[str, ...]
+
+    @property
+    def installed(self) -> list[str]:
+        return self.inventory.versions("installed")[::-1]
+
+    @property
+    def entry_holdings(self) -> list[Holding]:
+        return [holding for holding in self.inventory.enabled if holding.transfer.boot_role >= BootRole.IMAGE]
+
+    @property
+    def counts_boots(self) -> bool:
+        """Whether sysupdate still knows a boot entry that has a counter."""
+        targets = [holding.transfer.target for holding in self.entry_holdings]
+        return bool(targets) and all(any("+@l-@d" in one.text for one in target.match_pattern) for target in targets)
+
+    @property
+    def has_links(self) -> bool:
+        return any(holding.link for holding in self.inventory.enabled)
+
+    @property
+    def replaces_only_usr(self) -> bool:
+        return {holding.transfer.os_mount for holding in self.inventory.enabled if holding.table} == {"usr"}
+
+    @property
+    def discovers(self) -> bool:
+        """Whether a kernel of this host mounts the newest partitions, and not its own."""
+        return bool(self.menu and any(entry.discovers for entry in self.menu.entries if not entry.profile.number))
+
+    def parts_of(self, version: str | None) -> list[str]:
+        """The transfers that hold it, of those that a version cannot do without."""
+        return [one.transfer.name for one in core(self.inventory.holdings) if one.find(version, "installed")]
+
+    def installs(self, path: str) -> bool:
+        return path.startswith(self.directories)
 
 
 class Engine:
-    def __init__(self, machine: Machine, cores: Cores, params: Mapping[str, Any]) -> None:
-        self._machine, self._cores, self._params = machine, cores, params
+    def __init__(self, machine: Machine, params: Mapping[str, Any]) -> None:
+        self._machine, self._params = machine, params
 
     def layout(self, *, offline: bool) -> Layout:
-        found = self._cores.describe(self._machine, {**self._params, "offline": offline})
-        transfers = [transfer for transfer in found["transfers"] if transfer["enabled"]]
-        if not transfers or any("error" in transfer for transfer in transfers):
-            # describe only notes these. An update refuses them, with the cause and a hint.
-            self.update("latest", None, check_mode=True)
-            raise FleetError("no_transfers", "every transfer belongs to a feature that is off")
-        targets = [transfer["target"] for transfer in transfers]
-        patterns = [pattern for one in transfers if one["is_boot_entry"] for pattern in one["target"]["match_pattern"]]
-        partitions = {
-            target["match_partition_type"].partition("-")[0] for target in targets if target["type"] == "partition"
-        }
+        with Downloader(self._machine, self._params) as downloader:
+            survey = Survey(selected_catalog(self._machine, self._params), downloader, self._params)
+            if not survey.transfers:
+                raise survey.catalog.nothing_defined()
+            survey.require_readable()
+            inventory = survey.inventory
+            if not inventory.enabled:
+                raise FleetError("no_transfers", "every transfer belongs to a feature that is off")
+            offered = [] if offline else [one for one in survey.available().values() if not inventory.is_obsolete(one)]
+        here = [
+            one for one in inventory.versions("installed", "pending") if inventory.has_all(one, "installed", "pending")
+        ]
+        activation = self._params["activation"]
         return Layout(
-            running=found["current_version" if self._params["activation"] == "refresh" else "booted_version"],
-            installed=[version["version"] for version in found["versions"] if version["installed"]],
-            obtainable=[
-                version["version"]
-                for version in found["versions"]
-                if version["staged"]
-                or (version["installed"] and not version["incomplete"])
-                or (version["available"] and not version["obsolete"])
-            ],
-            has_boot_entries=bool(patterns),
-            counts_boots=any("+@l-@d" in pattern for pattern in patterns),
-            has_links=any(target["current_symlink"] for target in targets),
-            replaces_only_usr=partitions == {"usr"},
-            directories=tuple(f"{target['resolved_path']}/" for target in targets),
+            inventory,
+            running=inventory.current_version() if activation == "refresh" else inventory.booted,
+            obtainable=sort_versions({version_key(one): one for one in (*offered, *here)}.values())[::-1],
+            menu=(inventory.menu or read_menu(self._machine)) if activation == "boot" else None,
+            directories=tuple(
+                f"{self._machine.root.inside(one.location)}/" for one in inventory.enabled if not one.table
+            ),
         )
 
     def update(self, state: str, version: str | None, *, check_mode: bool = False) -> dict[str, Any]:
         params = {**self._params, "state": state, "version": version}
-        return self._cores.update(self._machine, params, check_mode=check_mode)
-
-    def refresh_extensions(self, layout: Layout) -> list[str]:
-        """Says which of the component's own extensions do not merge, and why."""
-        problems = []
-        for kind in self._params["refresh"]:
-            merged = self._cores.merge(self._machine, {"kind": kind, "lock_timeout": self._params["lock_timeout"]})
-            if merged["skipped_extensions"]:
-                problems += [
-                    f"{image['name']} does not merge: {image['reason']}"
-                    for image in self._cores.describe_extensions(self._machine, {"kind": kind})["images"]
-                    if image["status"] in ("incompatible", "broken")
-                    and image["resolved_path"].startswith(layout.directories)
-                ]
-        return problems
-
-    def extensions_lost(self, release_changes: Mapping[str, Any], layout: Layout) -> list[str]:
-        """Those that come from the transfers are left out: the update brings new ones."""
-        lost = []
-        for kind in _EXTENSION_KINDS if release_changes else ():
-            found = self._cores.describe_extensions(self._machine, {"kind": kind, "next_os_release": release_changes})
-            updated = {
-                image["name"] for image in found["images"] if image["resolved_path"].startswith(layout.directories)
-            }
-            lost += [
-                f"{one['name']} ({one['reason']})"
-                for one in found["incompatible_with_next"]
-                if one["name"] not in updated
-            ]
-        return lost
+        return update(self._machine, params, check_mode=check_mode, sets_next_boot=True)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 from .._errors import FleetError
 from .._formats.boot_entries import BootEntry, parse_entry_name
+from .._formats.kernel_command_line import root_hash_argument
 from .._system import durable, efi
 from .._system.machine import Machine, find_program
 from .._system.mountinfo import mounts_at
@@ -61,11 +62,12 @@ def guard_files(machine: Machine, kind: str, entry: BootEntry | None) -> list[st
     return [f"{directory}/systemd.{part.format(guard)}.cred" for guard in _NAMES for part in parts]
 
 
-def install_guard(machine: Machine, files: Sequence[str], version: str, deadline: int, log_path: str) -> None:
+def install_guard(
+    machine: Machine, files: Sequence[str], previous: BootEntry | None, deadline: int, log_path: str
+) -> None:
     """The part that starts the timer comes last, so a guard is either whole or idle."""
-    key = "IMAGE_VERSION" if os_release_fields(machine).get("IMAGE_VERSION") else "VERSION_ID"
     # Credentials reach only their own kernel, and guard its initrd too. Units in /etc reach every version.
-    condition = "" if files[0].endswith(".cred") else f"ConditionOSRelease={key}={version}\n"
+    condition = "" if files[0].endswith(".cred") else _unless_running_version(machine, previous)
     arguments = [machine.root.inside(log_path), *files]
     parts = [(guard, text) for guard in _NAMES for text in _units(guard, condition, deadline, arguments)]
     for path, (guard, text) in zip(files, parts):
@@ -105,6 +107,16 @@ def ticking_timers(machine: Machine) -> list[str]:
         systemctl(machine, "show", "--value", "--property=ActiveState", *timers) if has_manager(machine.root) else ""
     )
     return [timer for timer, state in zip(timers, states.split()) if state == "active"]
+
+
+def _unless_running_version(machine: Machine, entry: BootEntry | None) -> str:
+    """Nothing is known yet of what the new version calls itself, so either sign of another one will do."""
+    release = os_release_fields(machine)
+    key = "IMAGE_VERSION" if release.get("IMAGE_VERSION") else "VERSION_ID"
+    version = re.sub(r"[^A-Za-z0-9.,_+~^-]", "?", release.get(key, ""))
+    root_hash = root_hash_argument(entry.options or "") if entry else None
+    by_kernel = f"ConditionKernelCommandLine=|!{root_hash}\n" if root_hash else ""
+    return f"ConditionOSRelease=|{key}{'!$=' if '?' in version else '!='}{version}\n{by_kernel}"
 
 
 def _units(guard: str, condition: str, deadline: int, arguments: Sequence[str]) -> list[str]:

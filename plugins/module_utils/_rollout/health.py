@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import http.client
+import re
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,17 +14,28 @@ from .._errors import FleetError
 from .._formats.text import parse_boolean
 from .._system.machine import Machine, find_program
 from .._system.services import has_manager, systemctl
+from . import extensions
+from .record import Trial
 
 _LONGEST_BODY = 1 << 20
 _LONGEST_QUOTE = 500
+# One is made for each login, and fails when a client goes away, as the rollout's own do while they wait for a boot.
+_CONNECTION_UNIT = re.compile(r"(sshd?|dropbear)(-[\w-]+)?@[0-9].*\.service|session-.*\.scope")
 _TIMED_OUT = (124, 137, -9)
 
 
-def run_checks(machine: Machine, checks: Sequence[Mapping[str, Any]], units_before: Sequence[str]) -> list[str]:
+def require_runnable(machine: Machine, checks: Sequence[Mapping[str, Any]]) -> None:
+    for check in checks:
+        if check.get("unit") and not has_manager(machine.root):
+            cause = f"{machine.root.path} is not a running system with systemd"
+            raise FleetError("invalid_option", f"the health check {check['name']} cannot run: {cause}")
+
+
+def run_checks(machine: Machine, checks: Sequence[Mapping[str, Any]], trial: Trial) -> list[str]:
     """The problem of the first check that stays failed. The rest are not run: the guard's time is limited."""
     for check in checks:
         for tries_left in range(check["retries"], -1, -1):
-            problem = _problem(machine, check, units_before)
+            problem = _problem(machine, check, trial)
             if not problem:
                 break
             if not tries_left:
@@ -39,15 +51,20 @@ def units_in_state(machine: Machine, *states: str) -> list[str]:
     return [line.split()[0] for line in listing.splitlines() if line.strip()]
 
 
-def _problem(machine: Machine, check: Mapping[str, Any], units_before: Sequence[str]) -> str:
+def _problem(machine: Machine, check: Mapping[str, Any], trial: Trial) -> str:
     try:
-        if "url" in check:
+        if check.get("url"):
             return _url_problem(check)
-        if "command" in check:
+        if check.get("command"):
             return _command_problem(machine, check["command"], check["timeout"])
-        if "unit" in check:
+        if check.get("unit"):
             return _unit_problem(machine, check["unit"])
-        return _regressions(machine, units_before, check["timeout"])
+        if check.get("extensions") and not extensions.missing(machine, trial):
+            return ""
+        _wait_for_boot(machine, check["timeout"])
+        if check.get("extensions"):
+            return "; ".join(extensions.missing(machine, trial))
+        return _new_failures(machine, trial, check.get("except", ()))
     except (FleetError, OSError) as error:
         return str(error)
 
@@ -59,18 +76,25 @@ def _unit_problem(machine: Machine, unit: str) -> str:
     return "" if state == "active" else f"it is {state}"
 
 
-def _regressions(machine: Machine, units_before: Sequence[str], timeout: int) -> str:
-    if not has_manager(machine.root):
-        return ""
-    # SSH answers early in a boot, when the units that are going to fail have not started yet.
+def failed_units(machine: Machine) -> list[str]:
+    # A service that is restarted for ever never reaches the state failed.
+    return units_in_state(machine, "failed", "auto-restart")
+
+
+def _wait_for_boot(machine: Machine, timeout: int) -> None:
+    """SSH answers early in a boot, when the units that are going to fail have not started yet."""
     deadline = time.monotonic() + timeout
-    while time.monotonic() < deadline:
+    while has_manager(machine.root) and time.monotonic() < deadline:
         if systemctl(machine, "show", "--value", "--property=SystemState").strip() not in ("initializing", "starting"):
             break
         time.sleep(1)
-    # A service that is restarted for ever never reaches the state failed.
-    failed = sorted(set(units_in_state(machine, "failed", "auto-restart")) & set(units_before))
-    return f"{', '.join(failed)} ran before and failed now" if failed else ""
+
+
+def _new_failures(machine: Machine, trial: Trial, excepted: Sequence[str]) -> str:
+    failed = {unit for unit in failed_units(machine) if unit not in excepted and not _CONNECTION_UNIT.fullmatch(unit)}
+    # Release 1.0.0 noted only the units that were active.
+    new = failed & set(trial.units) if trial.failed_units is None else failed - set(trial.failed_units)
+    return f"{', '.join(sorted(new))} failed, and had not before" if new else ""
 
 
 def _command_problem(machine: Machine, command: str | Sequence[object], timeout: int) -> str:

@@ -9,11 +9,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .._errors import FleetError
+from .._formats.boot_entries import Profile
 from .._system import durable
 from .._system.boot_partitions import find_esp
 from .._system.root import STATE_DIRECTORY, Root, read_file
 
-_FORMAT = 1
+_FORMAT = 2
 _MOST_REJECTED = 100
 
 
@@ -21,17 +22,25 @@ _MOST_REJECTED = 100
 class Trial:
     """`state` goes from arming to open, then to confirmed or rejected, and last to closed.
 
-    `default` is the boot loader's default variable, and `units` are those that were active, before the trial.
+    The fields from `default` on say how the host was before the trial: the boot loader's variables, the profile that
+    ran, the transfers that held `previous`, the units that were active or had failed, and the extensions that were
+    merged or, though they should have been, not.
     """
 
     version: str
     previous: str | None
     state: str
     boot_id: str | None = None
-    default: str | None = None
     guard: str | None = None
     guard_files: list[str] = field(default_factory=list)
+    default: str | None = None
+    preferred: str | None = None
+    profile: Profile = field(default_factory=Profile)
+    parts: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
+    failed_units: list[str] | None = None
+    extensions: list[str] = field(default_factory=list)
+    unmerged: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -63,12 +72,21 @@ def read_record(root: Root, params: Mapping[str, Any]) -> Record:
         return Record(path)
     try:
         content = json.loads(data)
-        if content["format"] != _FORMAT:
-            raise ValueError(f"it has format {content['format']}, and this release knows {_FORMAT}")
-        return Record(path, content["trial"] and Trial(**content["trial"]), list(map(str, content["rejected"])))
+        if content["format"] not in (1, _FORMAT):
+            raise ValueError(f"it has format {content['format']}, and this release knows 1 and {_FORMAT}")
+        return Record(path, content["trial"] and _trial(content["trial"]), list(map(str, content["rejected"])))
     except (ValueError, KeyError, TypeError) as error:
         hint = "Check the boot entries with sysupdate_boot, and then remove the file."
         raise FleetError("invalid_record", f"{path} cannot be read: {error}", hint=hint) from error
+
+
+def _trial(fields: Mapping[str, Any]) -> Trial:
+    if "profile" in fields:
+        return Trial(**{**fields, "profile": Profile(**fields["profile"])})
+    # Format 1 noted no profile, but only a default that names one makes a host run another than the main one.
+    name = str(Trial(**fields).default).partition("@")[2]
+    profile = Profile(int(name)) if name.isdigit() else Profile(1, name) if name not in ("", "saved") else Profile()
+    return Trial(**fields, profile=profile)
 
 
 def boot_id(root: Root) -> str | None:

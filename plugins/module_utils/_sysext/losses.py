@@ -58,12 +58,16 @@ def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Se
 
 
 def lasting_merges(machine: Machine) -> list[str]:
-    """The keys of what is merged now, apart from what lives in /run. No image is opened."""
+    """The keys of what is merged and still installed, apart from what lives in /run or comes with /usr."""
     keys = []
     for kind in KINDS.values():
         if names := merged_names(read_merges(machine.root, kind)):
-            volatile = {image.name for image in discover(_quiet(machine), kind) if is_volatile(machine.root, image)}
-            keys += [_key(kind.name, name) for name in names if name not in volatile]
+            keys += [
+                _key(kind.name, image.name)
+                for image in discover(_quiet(machine), kind)
+                if image.name in names
+                and not (is_volatile(machine.root, image) or machine.root.inside(image.path).startswith("/usr/"))
+            ]
     return keys
 
 

@@ -220,4 +220,4 @@ def end_lost_host(host: HostRecord) -> None:
     """Ansible drops a host from the play when a task of the operator's cannot reach it."""
     where = f" during its {host.todo[0].partition(':')[0]} tasks" if host.todo else ""
     host.down = True
-    host.end("unreachable", f"Ansible lost the host{where}")
+    host.end("unreachable", f"Ansible lost the host, or was stopped,{where}" if where else "Ansible lost the host")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import glob
 import math
 import os
 import secrets
@@ -19,6 +21,17 @@ from .report import build_report, write_report
 from .settings import RUN_VARIABLES, read_run_settings
 from .summary import describe_plan, describe_totals
 
+_PREFIX = "imagefleet-rollout-"
+
+
+def report_abandoned_runs(scratch: str, say: Callable[[str], None]) -> None:
+    """When Ansible has lost every host in the operator's tasks, or is stopped, no task is left to write the report."""
+    for directory in glob.glob(os.path.join(glob.escape(scratch), f"{_PREFIX}*")):
+        with contextlib.suppress(FleetError, OSError, ValueError):
+            steps = FleetSteps(Store(directory), say, check_mode=False)
+            if not steps.run.reported:
+                steps.report()
+
 
 def begin(hosts: Sequence[str], values: Mapping[str, Any], scratch: str, *, check_mode: bool) -> dict[str, Any]:
     """Keeps the settings of the first host, since later steps run on whichever host comes first in a wave."""
@@ -28,9 +41,10 @@ def begin(hosts: Sequence[str], values: Mapping[str, Any], scratch: str, *, chec
         os.makedirs(settings.report_dir, exist_ok=True)
         if not os.access(settings.report_dir, os.W_OK | os.X_OK):
             raise FleetError("permission_denied", f"rollout_report_dir {settings.report_dir} is not writable")
-    directory = tempfile.mkdtemp(prefix="imagefleet-rollout-", dir=scratch)
+    directory = tempfile.mkdtemp(prefix=_PREFIX, dir=scratch)
     run_id = f"{datetime.now(timezone.utc):%Y%m%dT%H%M%SZ}-{settings.mode}-{secrets.token_hex(2)}"
-    Store(directory).save(RunRecord(run_id, list(hosts), time.time(), {key: values[key] for key in RUN_VARIABLES}))
+    kept = {key: values[key] for key in RUN_VARIABLES}
+    Store(directory).save(RunRecord(run_id, list(hosts), time.time(), kept, reported=check_mode))
     return {"directory": directory}
 
 
@@ -62,17 +76,14 @@ class FleetSteps:
         self._conductor.plan_return()
         return self._schedule(first)
 
-    def admit(self, wave: int, hosts_in_play: int) -> dict[str, Any]:
-        admitted = self._conductor.next_turn(wave)
-        if len(admitted) >= hosts_in_play:
-            # Should Ansible lose them all in the operator's tasks, no host would be left to write the report.
-            self._write_report(self._concluded_hosts())
-        return {"admitted": admitted}
+    def admit(self, wave: int) -> dict[str, Any]:
+        return {"admitted": self._conductor.next_turn(wave)}
 
     def report(self) -> dict[str, Any]:
         if self._check_mode:
             return {}
         self._conductor.close_wave()
+        self.run.reported = True
         hosts = self._concluded_hosts()
         self._store.save(*hosts)
         summary = self._write_report(hosts)
@@ -100,9 +111,7 @@ class FleetSteps:
     def _concluded_hosts(self) -> list[HostRecord]:
         hosts = self._store.hosts(self.run.hosts)
         for host in hosts:
-            if not host.outcome and host.name in self.run.turn:
-                end_lost_host(host)
-            elif not host.outcome:
+            if not host.outcome:
                 host.end("not_attempted", "the run ended before its turn")
         return hosts
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...module_utils._errors import FleetError
+from ...module_utils._formats.versions import same_version
 from .preparation import ending_on_failure, reboot_objection
 from .records import HostRecord
 from .remote import Remote, Unreachable
@@ -201,7 +202,7 @@ class Journey:
             result = self._insist(
                 "verify",
                 version=self._old_version if host.going_back else host.to_version,
-                checks=list(self._settings.checks),
+                checks=[one for one in self._settings.checks if not (host.going_back and one.get("extensions"))],
                 confirm=confirm,
                 close=close,
                 guard_extension=rounds * (self._patience + self._settings.check_time),
@@ -231,7 +232,7 @@ class Journey:
     def _runs_what_it_should(self, result: dict[str, Any]) -> bool:
         host = self._host
         host.running_version, host.boot_id = result["running"], result["boot_id"]
-        if host.running_version == (self._old_version if host.going_back else host.to_version):
+        if same_version(host.running_version, self._old_version if host.going_back else host.to_version):
             return True
         if host.going_back:
             raise FleetError("no_fallback", f"it runs {host.running_version} and not {self._old_version}")
@@ -261,7 +262,7 @@ class Journey:
         host.log = result["log"] or (
             host.reason and f"The host has no log of that boot. What is known: {host.reason}\n"
         )
-        if host.running_version == self._old_version:
+        if same_version(host.running_version, self._old_version) and not result["wrong_boot"]:
             host.todo = [step for step in host.todo if step not in ("reboot", "reconnect")]
         if result["problems"]:
             self._unhealthy("; ".join(result["problems"]))
@@ -275,7 +276,7 @@ class Journey:
         host.down = False
         if host.going_back:
             host.end("rolled_back")
-        elif host.to_version == host.pinned_version:
+        elif same_version(host.to_version, host.pinned_version):
             host.changed = True
             host.end("updated")
         else:

@@ -6,8 +6,10 @@ import contextlib
 import json
 import shlex
 from collections.abc import Iterator
+from typing import Any
 
 from ...module_utils._errors import FleetError
+from ...module_utils._formats.versions import same_version
 from ...module_utils._system.root import STATE_DIRECTORY
 from .records import HostRecord
 from .remote import Remote, Unreachable
@@ -32,23 +34,25 @@ def ending_on_failure(host: HostRecord) -> Iterator[None]:
 def survey(host: HostRecord, settings: HostSettings, remote: Remote) -> None:
     """The host also rehearses the version it expects to be given, which mostly saves it a second survey."""
     host.wanted_version, host.retry_bad = settings.version, settings.retry_bad
-    host.survey = remote.step(
-        "survey", settings.reboot_timeout, version=settings.version, going_back=settings.mode == "rollback"
-    )
+    host.survey = _survey(settings, remote, settings.version)
     host.from_version = host.running_version = host.survey["running"]
+
+
+def _survey(settings: HostSettings, remote: Remote, version: str | None) -> dict[str, Any]:
+    going_back, checks = settings.mode == "rollback", list(settings.checks)
+    return remote.step("survey", settings.reboot_timeout, version=version, going_back=going_back, checks=checks)
 
 
 def rehearse(host: HostRecord, settings: HostSettings, remote: Remote, *, check_mode: bool) -> None:
     """Ends the host's run if its update is bound to fail, or is more dangerous than the operator allows."""
     if host.survey["trial"]:
         return
-    if (host.survey["rehearsal"] or {}).get("version") != host.to_version:
-        again = remote.step("survey", settings.reboot_timeout, version=host.to_version, going_back=host.going_back)
-        host.survey["rehearsal"] = again["rehearsal"]
+    if not same_version((host.survey["rehearsal"] or {}).get("version"), host.to_version):
+        host.survey["rehearsal"] = _survey(settings, remote, host.to_version)["rehearsal"]
     rehearsal = host.survey["rehearsal"]
     host.bytes_to_download, host.guard = rehearsal["bytes"], rehearsal["guard"]
-    if rehearsal["error"]:
-        raise FleetError(rehearsal["error"], rehearsal["problem"])
+    if error := rehearsal.get("error") or (settings.mode != "stage" and rehearsal.get("refusal")):
+        raise FleetError(error["code"], error["problem"])
     for risk, text in rehearsal["risks"].items():
         if risk not in settings.tolerate and settings.mode != "stage":
             raise FleetError("rollout_risk", text, hint=f"To go ahead all the same, add {risk} to rollout_tolerate.")

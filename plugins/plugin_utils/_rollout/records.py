@@ -91,6 +91,7 @@ class RunRecord:
     failures: int = 0
     halted: str | None = None
     return_halted: bool = False
+    reported: bool = False
 
 
 class Store:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
+from urllib.parse import urlsplit
 
 from ...module_utils._errors import FleetError
 from ...module_utils._formats.text import closest, parse_boolean
@@ -19,6 +21,7 @@ _CHECK_KEYS = (*_CHECK_KINDS, "name", "retries", "delay", "timeout", "status", "
 # Each try of the operator's tasks is one more level of includes, and Ansible cannot nest them without end.
 _MAX_TASK_RETRIES = 20
 _CHECK_TIMEOUT = 30
+_MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,11 @@ def read_host_settings(values: Mapping[str, Any], search_path: Sequence[str]) ->
     version = None if values["version"] in (None, "") else version_from_yaml(values["version"], "rollout_version")
     for window in values["windows"] or []:
         parse_window(window, values["timezone"])
+    waiting = {"timeout": _number(values, "reboot_timeout") // 5, **defaults}
+    may_lose_extensions = "lost_extensions" in _list(values["tolerate"])
+    built_in = [] if checks else [{"name": "units", "except": _MERGE_UNITS if may_lose_extensions else [], **waiting}]
+    if reboot and not may_lose_extensions:
+        built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
     return HostSettings(
         mode=values["mode"],
         version=version,
@@ -116,11 +124,7 @@ def read_host_settings(values: Mapping[str, Any], search_path: Sequence[str]) ->
             for check in checks
             if "tasks" in check
         ),
-        checks=tuple(
-            [check for check in checks if "tasks" not in check]
-            if checks
-            else [{"name": "units", "regressions": True, "timeout": _number(values, "reboot_timeout") // 5, **defaults}]
-        ),
+        checks=(*built_in, *(check for check in checks if "tasks" not in check)),
         module_options={
             **({"component": values["component"]} if values["component"] else {}),
             **values["transfer_options"],
@@ -144,23 +148,40 @@ def _check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
         if key not in _CHECK_KEYS:
             hint = f"Use one of {', '.join(closest(str(key), _CHECK_KEYS) or _CHECK_KEYS)}."
             raise FleetError("invalid_option", f"{what}: unknown key {key!r}", hint=hint)
-    kinds = [kind for kind in _CHECK_KINDS if value.get(kind) not in (None, "", [])]
+    given = {key: item for key, item in value.items() if item not in (None, "", [], {}) and str(item).strip()}
+    kinds = [kind for kind in _CHECK_KINDS if kind in given]
     if len(kinds) != 1:
         raise FleetError("invalid_option", f"{what}: a check needs exactly one of {', '.join(_CHECK_KINDS)}")
     (kind,) = kinds
-    check = {**defaults, "timeout": _CHECK_TIMEOUT, **{key: item for key, item in value.items() if item is not None}}
+    check = {**defaults, "timeout": _CHECK_TIMEOUT, **given}
     check.update({key: _number(check, key, prefix=f"{what}: ") for key in ("retries", "delay")})
     check["timeout"] = _number(check, "timeout", least=1, prefix=f"{what}: ")
     if not isinstance(check[kind], (str, list) if kind == "command" else str):
         raise FleetError("invalid_option", f"{what}: {kind} is {check[kind]!r}, not a string", hint="Quote it.")
-    if kind == "url" and not check["url"].startswith(("http://", "https://")):
-        raise FleetError("invalid_option", f"{what}: a url starts with http:// or https://")
+    if kind == "url" and not _is_url(check["url"]):
+        raise FleetError("invalid_option", f"{what}: a url is http:// or https://, a host and a path, with no spaces")
+    statuses = check["status"] if isinstance(check.get("status"), list) else [check.get("status", 200)]
+    if not all(re.fullmatch("[1-5][0-9][0-9]", str(status)) for status in statuses):
+        hint = "Give one code, or a list such as [200, 204]."
+        raise FleetError(
+            "invalid_option", f"{what}: status is {check['status']!r}, which no server can answer", hint=hint
+        )
+    if kind == "unit" and not re.fullmatch(r"[A-Za-z0-9:_.\\@/-]+", check["unit"]):
+        raise FleetError("invalid_option", f"{what}: {check['unit']!r} is not the name of one unit")
     if kind == "tasks" and check["retries"] > _MAX_TASK_RETRIES:
         hint = "Raise its delay instead, or use until: in the tasks."
         raise FleetError("limit_exceeded", f"{what}: tasks get at most {_MAX_TASK_RETRIES} retries", hint=hint)
     # A command or a URL may hold a secret, so neither becomes the name that reports show.
     check.setdefault("name", os.path.basename(check[kind]) if kind in ("unit", "tasks") else kind)
     return check
+
+
+def _is_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0 and " " not in text
+    except ValueError:
+        return False
 
 
 def _find(name: str, search_path: Sequence[str]) -> str:

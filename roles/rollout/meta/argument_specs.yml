@@ -107,8 +107,8 @@ argument_specs:
         type: str
       rollout_health_checks:
         description: >-
-          Each has one of C(unit), C(url), C(command) and C(tasks). With none, a unit that was active before and has
-          failed now is unhealthy.
+          Each has one of C(unit), C(url), C(command) and C(tasks). With none, a unit that has failed now and had
+          not before is unhealthy.
         type: list
         elements: dict
         default: []

@@ -4,6 +4,7 @@ from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.records 
 
 def host(running, obtainable="", *, installed="", rejected="", trial=None, image="os", **fields):
     lists = {"obtainable": obtainable, "installed": installed or running, "rejected": rejected}
+    lists["whole"] = lists["installed"]
     survey = {"image": image, "trial": trial, **{key: words.split() for key, words in lists.items()}}
     return HostRecord("name", survey=survey, from_version=running, running_version=running, **fields)
 

@@ -1,0 +1,76 @@
+"""What speaks against booting a version, or against trusting the boot that has happened."""
+
+from __future__ import annotations
+
+from .._errors import FleetError
+from .._formats.boot_entries import Profile, parse_entry_name
+from .._formats.kernel_command_line import resets_to_factory
+from .._formats.versions import same_version
+from .._system.boot_files import read_image_entries
+from .._system.boot_menu import BootMenu, in_profile
+from .engine import Layout
+
+
+def require_safe_to_boot(menu: BootMenu) -> None:
+    menu.require_systemd_boot(hint="Set rollout_boot_tasks.")
+    booted = menu.booted_entry
+    if booted and booted.profile.number and resets_to_factory(booted.options or ""):
+        raise FleetError(
+            "no_boot_profile",
+            f"it runs the profile {booted.profile}, and a boot in that profile would reset it to its factory state",
+            hint="Reboot it into its main profile first.",
+        )
+
+
+def require_running_profile(layout: Layout, version: str) -> None:
+    """A version's profiles can be read as soon as its image is on the host, staged or installed."""
+    menu = layout.menu
+    booted = menu.booted_entry if menu else None
+    for holding in layout.entry_holdings if booted else ():
+        instance = holding.find(version, "installed", "pending")
+        name = instance and parse_entry_name(instance.name.rpartition("/")[2])
+        is_image = booted and booted.type == 2 and booted.transfer == holding.transfer.name
+        if booted and is_image and instance and name and (entries := read_image_entries(instance.path, name)):
+            in_profile(entries, booted.profile)
+
+
+def against_fallback(layout: Layout, menu: BootMenu) -> str:
+    """Why a boot of the running version cannot be counted on to follow a failed one, if it cannot."""
+    running, choices = layout.running, menu.choices
+    if not layout.entry_holdings:
+        return "no transfer installs a boot entry; set rollout_boot_tasks, or rollout_reboot: false"
+    if not (running and menu.entries_of(running)):
+        return f"no boot entry has the running version {running}; for another boot loader, set rollout_boot_tasks"
+    entry = menu.entry_of(running)
+    if entry.discovers:
+        return (
+            f"{entry.name.id} names no partition (with roothash=, usrhash= or root=), so systemd discovers the newest "
+            "one, and the old kernel would mount the new version"
+        )
+    if menu.has_variables:
+        return ""
+    if not layout.counts_boots:
+        return "it has neither systemd-boot's EFI variables nor a boot counter (+@l-@d) in its entries' pattern"
+    if not menu.can_count(entry):
+        return "it has no EFI variables, and with a boot counter its boot loader may start the wrong profile"
+    patterns = (choices.default, choices.preferred, choices.configured_default, choices.configured_preferred)
+    if any("*" not in pattern.partition(entry.name.suffix)[0] for pattern in patterns if pattern):
+        return "its default entry is fixed, and without EFI variables no other can be asked for once"
+    return ""
+
+
+def wrong_boot(layout: Layout, profile: Profile) -> str:
+    """How this boot is not one of the running version in `profile`, if it is not."""
+    menu = layout.menu
+    booted = menu.booted_entry if menu else None
+    if not (menu and booted):
+        return ""
+    if menu.selected_entry and booted.installed_as and not same_version(booted.installed_as, layout.running):
+        return f"it started the kernel {booted.name.id} with the partitions of {layout.running}"
+    expected = profile.counterpart([entry.profile for entry in menu.entries if entry.path == booted.path])
+    started = booted.profile.number if menu.started_profile is None else menu.started_profile
+    if booted.type == 2 and started != (expected or profile).number:
+        shown = booted.profile if started == booted.profile.number else started
+        wanted = profile if profile.number else "the main one"
+        return f"it started the profile {shown} of {booted.name.id}, and not {wanted}"
+    return ""

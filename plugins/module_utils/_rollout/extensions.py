@@ -1,0 +1,57 @@
+"""Extensions in a rollout. Each function imports their code itself: a host compiles all that a step imports."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from .._system.machine import Machine
+from .engine import Layout
+from .record import Trial
+
+
+def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], layout: Layout) -> list[str]:
+    from .._sysext import losses
+
+    return [
+        f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, layout.directories)
+    ]
+
+
+def note_before_boot(machine: Machine, trial: Trial) -> None:
+    """One that has the old version in its name goes with that version."""
+    from .._sysext import losses
+
+    old_version = re.compile(rf"[_-]{re.escape(trial.previous or '')}(?![0-9])")
+    trial.extensions = [key for key in losses.lasting_merges(machine) if not old_version.search(key)]
+    trial.unmerged = [loss.key for loss in losses.missing_after_boot(machine, ())]
+
+
+def missing(machine: Machine, trial: Trial) -> list[str]:
+    """What was not merged before the trial is not held against it."""
+    from .._sysext import losses
+
+    return [
+        f"the {loss.kind} {loss.name} is not merged: {loss.reason}"
+        for loss in losses.missing_after_boot(machine, trial.extensions)
+        if loss.key not in trial.unmerged
+    ]
+
+
+def refresh(machine: Machine, params: Mapping[str, Any], layout: Layout) -> list[str]:
+    """Says which of the component's own extensions do not merge, and why."""
+    from .._sysext.describe import describe
+    from .._sysext.merge import merge
+
+    problems = []
+    for kind in params["refresh"]:
+        if merge(machine, {"kind": kind, "lock_timeout": params["lock_timeout"]}, check_mode=False)[
+            "skipped_extensions"
+        ]:
+            problems += [
+                f"{image['name']} does not merge: {image['reason']}"
+                for image in describe(machine, {"kind": kind})["images"]
+                if image["status"] in ("incompatible", "broken") and layout.installs(image["resolved_path"])
+            ]
+    return problems
