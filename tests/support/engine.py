@@ -11,9 +11,10 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._system.root impo
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.describe import describe
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
 from support.downloads import run_program
-from support.systemd import run_systemd
+from support.systemd import run_systemd, start_systemd
 
 QUICK = {"download_retries": 0, "http_backend": "builtin"}
+_ESP = {"SYSTEMD_ESP_PATH": "/efi", "SYSTEMD_RELAX_ESP_CHECKS": "1"}
 
 
 def machine_of(host, warnings=None):
@@ -71,9 +72,14 @@ def define_slots(host, url, name="50-os", *, source="os_@v.raw", transfer=None, 
 
 def sysupdate(host, *arguments, keyring="", release=257, check=True):
     """Real systemd-sysupdate on the same host."""
-    environment = {"SYSTEMD_ESP_PATH": "/efi", "SYSTEMD_RELAX_ESP_CHECKS": "1"}
     command = ("systemd-sysupdate", f"--root={host.root}", *arguments)
-    return run_systemd(*command, share=host.root.parent, keyring=keyring, release=release, env=environment, check=check)
+    return run_systemd(*command, share=host.root.parent, keyring=keyring, release=release, env=_ESP, check=check)
+
+
+def sysupdate_process(host, *arguments, keyring, release):
+    """The same, left running as the leader of a process group of its own."""
+    command = ("systemd-sysupdate", f"--root={host.root}", *arguments)
+    return start_systemd(*command, share=host.root.parent, keyring=keyring, release=release, env=_ESP)
 
 
 def sysupdate_lists(host, keyring):

@@ -127,6 +127,15 @@ class Recorder:
                     safe.apply(change)
             waiting = [change for change in waiting if change.needs]
 
+    def kill_states(self):
+        """What a kill leaves just before each sync: all that was done, since the kernel still has it."""
+        state = State(enumerate(self._born))
+        for event in self.events:
+            if isinstance(event, Change):
+                state.apply(event)
+            else:
+                yield State(state.nodes)
+
     def _scan(self, path):
         number = self._register(path, None)
         if path.is_symlink():

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import subprocess
 
 from support.tools import BUILD, exclusively, require, require_root, run
 
@@ -55,6 +56,14 @@ def systemd_command(*argv, share="", keyring="", release=257):
 
 
 def run_systemd(*argv, share="", keyring="", release=257, env=None, timeout=60, **options):
-    environment = {"PATH": f"{os.environ['PATH']}:/usr/lib/systemd", "LC_ALL": "C.UTF-8", **(env or {})}
     command = systemd_command(*argv, share=share, keyring=keyring, release=release)
-    return run(*command, env=environment, timeout=timeout, **options)
+    return run(*command, env=_environment(env), timeout=timeout, **options)
+
+
+def start_systemd(*argv, env=None, **options):
+    command = systemd_command(*argv, **options)
+    return subprocess.Popen(command, env=_environment(env), stdin=subprocess.DEVNULL, start_new_session=True)
+
+
+def _environment(extra):
+    return {"PATH": f"{os.environ['PATH']}:/usr/lib/systemd", "LC_ALL": "C.UTF-8", **(extra or {})}

@@ -21,7 +21,14 @@ from . import boot_counters
 from .acquire import acquire_beside, acquire_into_slot
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
 from .holdings import Holding, Instance
-from .names import HIDDEN_PENDING_PREFIX, PENDING_PREFIX, REMOVED_PREFIX, prefixed, temporary_path
+from .names import (
+    HIDDEN_PENDING_PREFIX,
+    LASTING_PENDING_PREFIX,
+    PENDING_PREFIX,
+    REMOVED_PREFIX,
+    prefixed,
+    temporary_path,
+)
 from .receipts import Receipts
 from .slots import SlotEditor
 from .staged_slots import StagedSlots
@@ -29,6 +36,7 @@ from .staged_slots import StagedSlots
 # After these, a rerun can use what has been fetched.
 _PASSING_FAULTS = ("download_failed", "locked")
 _FIRST_SYSTEMD_WITH_PENDING = 260
+_SWEPT_AT_BOOT = "/var/lib/machines"
 
 
 def require_possible(actions: Sequence[Action]) -> None:
@@ -131,14 +139,13 @@ class Applier:
         if action.slot and action.slot.partition:
             self._slots.stage(part, action.slot.partition, self._written[action.slot.place])
         else:
-            hidden = action.hidden or self._is_for_an_older_sysext(part.holding)
-            durable.rename(part.temporary, prefixed(part.path, HIDDEN_PENDING_PREFIX if hidden else PENDING_PREFIX))
+            durable.rename(part.temporary, self._pending_path(part.path, hidden=action.hidden))
 
     def _restage(self, holding: Holding, instance: Instance) -> None:
         if instance.partition:
             self._slots.restage(holding, instance.partition, self._receipts.written(holding, instance.name))
         else:
-            durable.rename(instance.path, prefixed(holding.final_node(instance), HIDDEN_PENDING_PREFIX))
+            durable.rename(instance.path, self._pending_path(holding.final_node(instance), hidden=True))
 
     def _warn_of_a_volatile_record(self) -> None:
         record = StagedSlots(self._machine.root)
@@ -196,11 +203,12 @@ class Applier:
         )
         return False
 
-    def _is_for_an_older_sysext(self, holding: Holding) -> bool:
-        if os.path.basename(holding.location) not in ("extensions", "confexts"):
-            return False
+    def _pending_path(self, path: str, *, hidden: bool) -> str:
         release = systemd_release(self._machine.root)
-        return release is not None and release < _FIRST_SYSTEMD_WITH_PENDING
+        if not hidden and (release is None or release >= _FIRST_SYSTEMD_WITH_PENDING):
+            return prefixed(path, PENDING_PREFIX)
+        is_swept = os.path.dirname(path) == self._machine.root.resolve(_SWEPT_AT_BOOT)
+        return prefixed(path, LASTING_PENDING_PREFIX if is_swept else HIDDEN_PENDING_PREFIX)
 
 
 def _delete(holding: Holding, path: str) -> None:

@@ -15,7 +15,7 @@ from .._system.mountinfo import is_on_fat
 from .._system.root import Root
 from .._system.trees import is_sealed, mount_within
 from .._system.writable import free_space, nearest_existing
-from .names import EMPTY_LABEL, HIDDEN_PENDING_PREFIX, PARTIAL_PREFIX, PENDING_PREFIX, TEMPORARY_PREFIX
+from .names import EMPTY_LABEL, PARTIAL_PREFIX, PENDING_PREFIX, PENDING_PREFIXES, TEMPORARY_PREFIX
 from .places import locate_directory, locate_disk, scan
 from .settings import TREE_TYPES
 from .staged_slots import StagedSlot, StagedSlots
@@ -53,8 +53,8 @@ class Instance:
     @property
     def is_pending_for_systemd(self) -> bool:
         """Whether it has the type or name by which systemd 260 and later know what they have acquired."""
-        is_ours = self.staged or os.path.basename(self.path).startswith(HIDDEN_PENDING_PREFIX)
-        return self.state == "pending" and not is_ours
+        has_its_form = not self.staged if self.partition else os.path.basename(self.path).startswith(PENDING_PREFIX)
+        return self.state == "pending" and has_its_form
 
     def is_version(self, version: str | None) -> bool:
         return bool(version and self.version) and version_key(self.version) == version_key(version or "")
@@ -174,7 +174,7 @@ def _read_directory(root: Root, transfer: Transfer) -> Holding:
 
 def _state_by_name(name: str) -> tuple[str, str]:
     directory, base = os.path.split(name)
-    for prefix in (PENDING_PREFIX, HIDDEN_PENDING_PREFIX):
+    for prefix in PENDING_PREFIXES:
         if base.startswith(prefix):
             return os.path.join(directory, base.removeprefix(prefix)), "pending"
     if base.startswith((TEMPORARY_PREFIX, PARTIAL_PREFIX)):

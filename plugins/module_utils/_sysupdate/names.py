@@ -12,9 +12,12 @@ REMOVED_PREFIX = ".#sysupdate-removed."
 # The forms of systemd 260 and later.
 PARTIAL_PREFIX = ".sysupdate.partial."
 PENDING_PREFIX = ".sysupdate.pending."
-# Staged where systemd must not see it. An older systemd-sysext tries to merge a pending file and fails altogether,
-# and systemd-sysupdate 262 aborts on one whose partitions are not pending too. To both, this is a temporary file.
+# To systemd this is a temporary file. Before 260 it never clears a pending one away, and fails to merge it as an
+# extension. systemd-sysupdate 262 aborts on a pending file whose partitions are not pending too.
 HIDDEN_PENDING_PREFIX = ".#sysupdate.pending."
+# The same, where systemd-tmpfiles removes temporary files at boot.
+LASTING_PENDING_PREFIX = ".sysupdate.staged."
+PENDING_PREFIXES = (PENDING_PREFIX, HIDDEN_PENDING_PREFIX, LASTING_PENDING_PREFIX)
 
 
 def prefixed(path: str, prefix: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from dataclasses import replace
-from uuid import uuid4
+from uuid import UUID, uuid4
 
 from .._errors import FleetError
 from .._formats.gpt import Partition, Table
@@ -61,7 +61,7 @@ class SlotEditor:
         table, current = _look_again(holding, slot)
         written = written or Written(current.size, hash_range(holding.location, current.offset, current.size))
         emptied = self._shielded(holding, _emptied(holding, current))
-        self._record(holding, table, emptied, _present_entry(current), written)
+        self._record(holding, table, emptied, _pending_entry(holding, current), written)
         self._rewrite(holding, [(current, emptied)])
 
     def commit(self, holding: Holding, slot: Partition, staged: StagedSlot | None) -> None:
@@ -74,7 +74,7 @@ class SlotEditor:
                 f"partition {current.number} of {holding.location} was written by another program during this run",
                 hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
             )
-        self._label(holding, table, current, staged.final if staged else _present_entry(current))
+        self._label(holding, table, current, staged.final if staged else _pending_entry(holding, current))
 
     def _shielded(self, holding: Holding, slot: Partition) -> Partition:
         return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(holding, slot) else slot
@@ -126,19 +126,22 @@ def _final_entry(part: Part, slot: Partition, *, was_shielded: bool) -> FinalEnt
     fields = part.fields
     inherited = slot.flags & ~NO_AUTO_FLAG if was_shielded else slot.flags
     flags = inherited if fields.flags is None else fields.flags
-    bits = {
-        NO_AUTO_FLAG: fields.no_auto,
-        GROW_FILE_SYSTEM_FLAG: fields.grow_file_system,
-        READ_ONLY_FLAG: fields.read_only,
-    }
-    for bit, wanted in bits.items():
-        if wanted is not None and bit & defined_flags(slot.type):
+    bits = fields.no_auto, fields.grow_file_system, fields.read_only
+    return FinalEntry(part.name, fields.uuid, _with_bits(flags, slot.type, *bits))
+
+
+def _pending_entry(holding: Holding, slot: Partition) -> FinalEntry:
+    """systemd 262 skips the single flags when it acquires, as the pending type does not define them."""
+    target = holding.transfer.target
+    bits = target.partition_no_auto, target.partition_grow_file_system, target.read_only
+    return FinalEntry(slot.label, slot.uuid, _with_bits(slot.flags, target.match_partition_type, *bits))
+
+
+def _with_bits(flags: int, kind: UUID, no_auto: bool | None, grow: bool | None, read_only: bool | None) -> int:
+    for bit, wanted in ((NO_AUTO_FLAG, no_auto), (GROW_FILE_SYSTEM_FLAG, grow), (READ_ONLY_FLAG, read_only)):
+        if wanted is not None and bit & defined_flags(kind):
             flags = flags | bit if wanted else flags & ~bit
-    return FinalEntry(part.name, fields.uuid, flags)
-
-
-def _present_entry(slot: Partition) -> FinalEntry:
-    return FinalEntry(slot.label, slot.uuid, slot.flags)
+    return flags
 
 
 def _emptied(holding: Holding, slot: Partition) -> Partition:

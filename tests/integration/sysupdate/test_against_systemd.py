@@ -1,5 +1,6 @@
-"""Random hosts and repositories go through the collection and through systemd 257, and must end the same.
+"""Random hosts and repositories go through the collection and through systemd 257 and 262, and must end the same.
 
+In some, one side has fetched the update before the other finishes it.
 The scenarios keep clear of the differences that docs/differences.md lists. SCENARIOS=1000 runs more of them.
 """
 
@@ -8,6 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,10 +17,13 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._errors import Fl
 from support.engine import sysupdate, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, Host, foobar_uuid
 from support.repository import Repository
+from support.systemd import RELEASES
 
 # In rising order.
 VERSIONS = ["0.9", "1", "1.1", "1.2", "1.10", "2-rc1", "2.0", "10"]
 TYPES = [ROOT_TYPE, VERITY_TYPE, GENERIC_TYPE]
+# systemd 262 ignores these on partitions.
+SINGLE_FLAGS = ("ReadOnly", "PartitionNoAuto", "PartitionGrowFileSystem")
 versions = st.sampled_from(VERSIONS)
 booleans = st.sampled_from(["yes", "no", "1", "false"])
 
@@ -70,11 +75,13 @@ def scenarios(draw):
     return {
         "transfers": [draw(transfers(index, installed, offered)) for index in range(draw(st.integers(1, 3)))],
         "command": draw(st.sampled_from(commands)),
+        "fetched_by": draw(st.sampled_from([None, None, "us", "systemd"])),
     }
 
 
-def build(root, scenario, repository, signer):
+def build(root, scenario, repository, signer, release):
     host = Host(root, version="unrelated", keyring=signer.keyring)
+    host.write(f"/usr/lib/systemd/libsystemd-shared-{release}.so")
     host.write("/etc/sysupdate.d/on.feature", "[Feature]\nEnabled=yes\n")
     host.write("/etc/sysupdate.d/off.feature", "[Feature]\n")
     # systemd 257 cannot download an empty manifest.
@@ -85,6 +92,11 @@ def build(root, scenario, repository, signer):
             file_name = transfer["source"].replace("@v", version).replace("@u", str(foobar_uuid(name, version)))
             files[file_name] = f"new {name} {version} ".encode().ljust(64, b".")
         if target["Type"] == "partition":
+            if release == 262:
+                target = {key: value for key, value in target.items() if key not in SINGLE_FLAGS}
+            elif scenario["fetched_by"] == "us":
+                # Or systemd would keep the flag that hides a staged slot from its discovery.
+                target = {"PartitionFlags": "0", **target}
             labels = transfer["installed"] + ["_empty"] * max(transfer["spare_slots"], 2 - len(transfer["installed"]))
             partitions += [(label, target["MatchPartitionType"], 1) for label in labels]
         else:
@@ -129,39 +141,41 @@ def end_state(host, old_uuids):
     return state
 
 
-def run_ours(host, command):
-    options = (
-        {"state": "vacuumed"}
-        if command == ("vacuum",)
-        else {"state": "present", "version": command[1]}
-        if command[1:]
-        else {}
-    )
+def run_ours(host, verb, version=None):
+    state = {"vacuum": "vacuumed", "acquire": "staged", "update": "present" if version else "latest"}[verb]
     try:
-        return update(host, **options)
+        return update(host, state=state, version=version)
     except FleetError:
         return None
 
 
-@settings(max_examples=int(os.environ.get("SCENARIOS", "40")))
+@pytest.mark.parametrize("release", RELEASES)
+@settings(max_examples=int(os.environ.get("SCENARIOS", "25")))
 @given(scenario=scenarios())
-def test_both_end_in_the_same_names_labels_uuids_and_flags(signer, scenario):
+def test_both_end_in_the_same_names_labels_uuids_and_flags(signer, release, scenario):
     with tempfile.TemporaryDirectory() as directory:
         repository = Repository(Path(directory, "repository"), signer)
         try:
-            ours = build(Path(directory, "ours"), scenario, repository, signer)
+            ours = build(Path(directory, "ours"), scenario, repository, signer, release)
             theirs = Host(shutil.copytree(ours.root, Path(directory, "theirs")), version=None)
             old_uuids = {partition["uuid"] for partition in ours.disk.partitions()} if ours.disk.path.exists() else ()
             start = end_state(ours, old_uuids)
-            result = run_ours(ours, scenario["command"])
-            process = sysupdate(theirs, *scenario["command"], keyring=signer.keyring, check=False)
+            verb, *version = scenario["command"]
+            systemd = {"keyring": signer.keyring, "release": release, "check": False}
+            if verb == "update" and scenario["fetched_by"] == "us":
+                run_ours(theirs, "acquire", *version)
+            if verb == "update" and scenario["fetched_by"] == "systemd" and release >= 260:
+                sysupdate(ours, "acquire", *version, **systemd)
+            before = end_state(ours, old_uuids)
+            result = run_ours(ours, verb, *version)
+            process = sysupdate(theirs, verb, *version, **systemd)
         finally:
             repository.close()
         our_end, their_end = end_state(ours, old_uuids), end_state(theirs, old_uuids)
         assert (result is None) == (process.returncode != 0), process.stderr
         if result is None:
             # systemd may have evicted versions before it failed.
-            assert our_end == start
+            assert our_end == before
             return
         assert without_extras(our_end, their_end, start, scenario) == their_end, process.stderr
         if ours.disk.path.exists():

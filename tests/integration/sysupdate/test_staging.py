@@ -12,7 +12,7 @@ from support.downloads import noise
 from support.engine import QUICK, define_file, define_slots, info, machine_of, refused, steps, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, foobar_content, foobar_release, foobar_uuid
 from support.repart import Repart, discovers_a_read_only_root
-from support.systemd import RELEASES
+from support.systemd import RELEASES, run_systemd
 from support.tools import run
 
 PENDING_TYPES = {"verity": "a0527bff-640d-406c-93e1-3059b3853391", "root": "64362e66-88a7-463b-b325-7af60c81be06"}
@@ -247,11 +247,26 @@ def test_without_a_writable_boot_partition_the_record_is_in_var(staged, mount):
     refused(staged, "read_only", state="staged")
 
 
-def test_files_alone_are_staged_in_the_form_of_systemd(host, repository):
+@pytest.mark.parametrize(
+    ("release", "name"), [(257, ".#sysupdate.pending.a_2.raw"), (262, ".sysupdate.pending.a_2.raw")]
+)
+def test_files_alone_are_staged_in_a_form_that_the_hosts_systemd_knows(host, repository, release, name):
+    host.write(f"/usr/lib/systemd/libsystemd-shared-{release}.so")
     define_file(host, repository.url)
     repository.publish({"a_2.raw": b"content"})
     update(host, state="staged")
-    assert host.names("/srv") == [".sysupdate.pending.a_2.raw"] and not update(host, state="staged")["changed"]
+    assert host.names("/srv") == [name] and not update(host, state="staged")["changed"]
+
+
+def test_a_staged_machine_image_outlives_the_cleaning_at_boot(foobar, repository):
+    define_file(foobar, repository.url, Path="/var/lib/machines")
+    repository.publish({"a_2.raw": b"content"})
+    update(foobar, state="staged")
+    foobar.write("/var/lib/machines/.#temporary")
+    rules = "/usr/lib/tmpfiles.d/systemd-nspawn.conf"
+    run_systemd("systemd-tmpfiles", "--boot", "--remove", f"--root={foobar.root}", rules, share=foobar.root)
+    assert foobar.names("/var/lib/machines") == [".sysupdate.staged.a_2.raw"]
+    assert staged_versions(foobar) == ["2"] and not update(foobar, state="staged")["changed"]
 
 
 @pytest.mark.parametrize("name", ["foobarOS", "debian"])
