@@ -38,7 +38,7 @@ class SlotEditor:
             # Or a record that outlived its commit would count again.
             with contextlib.suppress(OSError):
                 StagedSlots(self._root).forget(table, current)
-            self._rewrite(holding, [(current, _emptied(holding, current))])
+            self._rewrite(holding, [(current, self._shielded(holding, _emptied(holding, current)))])
 
     def prepare(self, holding: Holding, slot: Partition) -> None:
         """Makes sure that the slot is free, and that no boot will find what is about to be written there."""

@@ -270,7 +270,7 @@ def test_a_staged_machine_image_outlives_the_cleaning_at_boot(foobar, repository
 
 
 @pytest.mark.parametrize("name", ["foobarOS", "debian"])
-def test_discovery_never_picks_a_staged_slot(host, repository, name):
+def test_discovery_never_picks_a_staged_or_emptied_slot(host, repository, name):
     """systemd 257 takes `_empty` for a version, and for a newer one than debian_1. Only version 1 is read-only."""
     host.disk.create([(f"{name}_0", ROOT_TYPE, 2), (f"{name}_1", ROOT_TYPE, 2)])
     host.disk.change(2, attrs="GUID:60")
@@ -284,6 +284,8 @@ def test_discovery_never_picks_a_staged_slot(host, repository, name):
     assert steps(update(host)) == [f"install {name}_2"]
     assert not any(discovers_a_read_only_root(host.disk, release) for release in RELEASES)
     update(host, state="absent", version="2")
+    assert discovers_a_read_only_root(host.disk, 257)
+    host.disk.change(1, attrs="")
     assert discovers_a_read_only_root(host.disk, 257) == (name != "debian")
 
 
