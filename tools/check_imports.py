@@ -13,7 +13,7 @@ LAYERS = (
     ("action", "doc_fragments", "filter", "lookup", "modules", "test"),
     ("plugin_utils",),
     ("_module",),
-    ("_rollout",),
+    ("_trial",),
     ("_publish", "_sysext", "_sysupdate"),
     ("_payload",),
     ("_system",),

@@ -17,11 +17,11 @@ from ..plugin_utils._controller_files import project_directories
 from ..plugin_utils._rollout import preparation
 from ..plugin_utils._rollout.connection import ActionRemote
 from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin, report_abandoned_runs
-from ..plugin_utils._rollout.journey import Journey
-from ..plugin_utils._rollout.records import HostRecord, Store
-from ..plugin_utils._rollout.report import is_clean
+from ..plugin_utils._rollout.host_steps import Journey
+from ..plugin_utils._rollout.report.files import is_clean
+from ..plugin_utils._rollout.report.terminal import plain
+from ..plugin_utils._rollout.run_state import HostRecord, Store
 from ..plugin_utils._rollout.settings import HostSettings, read_host_settings
-from ..plugin_utils._rollout.summary import plain
 
 _FLEET_STEPS = ("pin", "plan", "admit", "plan_return", "report")
 

@@ -8,7 +8,7 @@ from typing import Any
 from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import FleetError
-from ..module_utils._sysext.fingerprint import file_hash
+from ..module_utils._sysext.state.fingerprint import file_hash
 from ..plugin_utils._controller_files import controller_file
 
 _MODULE = "imagefleet.linux.sysext_configure"

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from ._errors import FleetError, as_fleet_error
 from ._formats.urls import passwords_in
-from ._system.lock import DEFAULT_LOCK_TIMEOUT
+from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
+from ._system.files.root import Root
 from ._system.machine import CommandResult, Machine
-from ._system.root import Root
 
 if TYPE_CHECKING:
     from ansible.module_utils.basic import AnsibleModule

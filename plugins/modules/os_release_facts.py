@@ -171,7 +171,7 @@ ansible_facts:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import ROOT_OPTION, run_module
-from ..module_utils._system.release import os_release_facts
+from ..module_utils._system.os_release import os_release_facts
 
 
 def main() -> None:

@@ -114,8 +114,8 @@ notes:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
-from ..module_utils._rollout.steps import take_step
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
+from ..module_utils._trial.steps import take_step
 
 
 def main() -> None:

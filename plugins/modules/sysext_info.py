@@ -132,7 +132,7 @@ incompatible_with_next:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import ROOT_OPTION, run_module
-from ..module_utils._sysext.describe import describe
+from ..module_utils._sysext.info import describe
 from ..module_utils._sysext.options import KIND_OPTION, SELECTION_OPTIONS
 
 

@@ -110,7 +110,7 @@ efi_variables:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._rollout.boot import set_boot_state
+from ..module_utils._sysupdate.boot import set_boot_state
 
 
 def main() -> None:

@@ -66,7 +66,7 @@ disabled_transfers:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._sysupdate.switches import STATES, switch
+from ..module_utils._sysupdate.feature import STATES, switch
 
 
 def main() -> None:

@@ -140,7 +140,7 @@ progress:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import run_module
-from ..module_utils._sysupdate.describe import describe
+from ..module_utils._sysupdate.info import describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 
 

@@ -8,8 +8,8 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
 
 MIB = 1 << 20
 OLD = b"\xa5"

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.describe import describe
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import describe
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
 from support.downloads import run_program
 from support.systemd import run_systemd, start_systemd

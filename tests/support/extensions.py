@@ -9,7 +9,7 @@ import time
 import uuid
 from pathlib import Path
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.partition_types import partition_type
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.partition_types import partition_type
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import native_architecture
 from support.host import MIB
 from support.tools import require, run

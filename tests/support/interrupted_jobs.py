@@ -8,8 +8,8 @@ import shutil
 import tarfile
 from uuid import UUID
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.partition_types import unfinished_type
-from ansible_collections.imagefleet.linux.plugins.module_utils._rollout.boot import set_boot_state
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.partition_types import unfinished_type
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import set_boot_state
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure
 from support.engine import QUICK, define_file, define_slots, info, machine_of, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, foobar_uuid

@@ -17,7 +17,8 @@ from pathlib import Path
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload import progress
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import trees, zero
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk import zero
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files import trees
 
 SECTOR = 512
 EMPTY_SECTOR = bytes(SECTOR)

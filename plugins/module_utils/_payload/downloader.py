@@ -18,8 +18,8 @@ from .values import Destination, Payload, Region, Sizes, Written
 
 if TYPE_CHECKING:
     from .job import Job
+    from .manifests import ManifestReader, SignedManifest
     from .network import Network
-    from .repository import ManifestReader, SignedManifest
 
 
 class Downloader:
@@ -116,7 +116,7 @@ class Downloader:
     def _write_delta(self, job: Job, seeds: Sequence[Region]) -> Written | None:
         if job.payload not in self._indexes or not self._settings.options["delta"]:
             return None
-        from .delta import write_delta
+        from .delta.install import write_delta
 
         return write_delta(job, self._indexes[job.payload], seeds)
 
@@ -128,6 +128,6 @@ class Downloader:
 
     @functools.cached_property
     def _manifests(self) -> ManifestReader:
-        from .repository import ManifestReader
+        from .manifests import ManifestReader
 
         return ManifestReader(self._machine, self._network)

@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterable, Iterator
 
 from .._errors import FleetError
 from .._formats.text import format_size
-from .._system.transport import DownloadError, Response
+from .._system.http.transport import DownloadError, Response
 from .network import Network, content_length
 from .settings import Address
 

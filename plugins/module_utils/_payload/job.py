@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from .._system.transport import DownloadError
+from .._system.http.transport import DownloadError
 from .network import Network
 from .progress import Record
 from .sink import Sink

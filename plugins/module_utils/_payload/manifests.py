@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from .._errors import FleetError
 from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
-from .._system.keyring import load_keyring
+from .._system.http.transport import DownloadError
 from .._system.machine import Machine
-from .._system.signature import MAX_SIGNATURE_SIZE, SignatureMismatchError, verify_signature
-from .._system.transport import DownloadError
+from .._system.openpgp.keyring import load_keyring
+from .._system.openpgp.signature import MAX_SIGNATURE_SIZE, SignatureMismatchError, verify_signature
 from .fetch import Fetch, pause
 from .network import Network
 from .settings import Address

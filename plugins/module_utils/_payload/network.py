@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from .._system.http_client import HttpClient, HttpSettings
-from .._system.transport import DownloadError, Response
+from .._system.http.client import HttpClient, HttpSettings
+from .._system.http.transport import DownloadError, Response
 from .settings import Address, Settings
 
 _READ_SIZE = 1 << 20

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from .._errors import FleetError
-from .._system.root import STATE_DIRECTORY, Root, read_file
+from .._system.files.root import STATE_DIRECTORY, Root, read_file
 from .values import Destination
 
 _FORMAT = 1

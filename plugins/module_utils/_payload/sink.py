@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 from .._errors import FleetError
 from .._formats.text import format_size
-from .._system import zero
-from .._system.durable import sync_file, write_all
-from .._system.mountinfo import is_on_fat
+from .._system.disk import zero
+from .._system.files.durable import sync_file, write_all
+from .._system.mounts.mountinfo import is_on_fat
 from .values import Destination, Region, Written
 
 _READ_SIZE = 1 << 20

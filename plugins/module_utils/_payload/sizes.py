@@ -6,12 +6,12 @@ import contextlib
 
 from .._errors import FleetError
 from .._formats.delta_index import HEADER_SIZE, parse_header, side_file_names
-from .compression import MAGIC_SIZE, compression_of
+from .compression.detection import MAGIC_SIZE, compression_of
+from .compression.xz import xz_size
 from .fetch import Fetch
 from .network import Head, Network
 from .settings import Address
 from .values import Payload, Sizes
-from .xz import xz_size
 
 
 def measure(network: Network, payload: Payload, *, decompress: bool, has_index: bool) -> Sizes:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from .._errors import FleetError
+from .compression.pipeline import Pipeline
 from .fetch import Fetch
-from .pipeline import Pipeline
 from .values import Payload
 from .whole import verified_parts
 

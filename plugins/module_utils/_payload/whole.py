@@ -6,12 +6,12 @@ import contextlib
 from collections.abc import Iterator
 
 from .._errors import FleetError
-from .._system.transport import DownloadError
-from .compression import MAGIC_SIZE, compression_of, split
+from .._system.http.transport import DownloadError
+from .compression.detection import MAGIC_SIZE, compression_of, split
+from .compression.parts import DamagedError, Part, Reader
+from .compression.pipeline import Pipeline
 from .fetch import Fetch, FileChangedError
 from .job import Job
-from .parts import DamagedError, Part, Reader
-from .pipeline import Pipeline
 from .sink import OutOfRoomError, Sink, read_region
 from .values import Destination, Payload, Region, Written
 

@@ -12,9 +12,9 @@ from .._errors import FleetError
 from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
 from .._payload.sink import read_region
 from .._payload.values import Region
-from .._system import durable
-from .._system.lock import host_lock
-from .._system.root import Root, read_file
+from .._system.files import durable
+from .._system.files.lock import host_lock
+from .._system.files.root import Root, read_file
 
 _CACHE_NAME = ".imagefleet-hashes.json"
 _CACHE_FORMAT = 1

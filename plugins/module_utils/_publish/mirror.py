@@ -14,7 +14,7 @@ from .._formats.urls import join_url, printable_url
 from .._formats.versions import sort_versions, version_from_yaml
 from .._payload.downloader import Downloader
 from .._payload.values import Destination, Payload
-from .._system.durable import make_directories
+from .._system.files.durable import make_directories
 from .._system.machine import Machine
 from .folder import Folder, is_bookkeeping, open_folder
 from .releases import beyond_newest, versions_by_pattern

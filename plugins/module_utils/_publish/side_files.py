@@ -22,13 +22,13 @@ from .._formats.delta_index import (
     format_index,
     side_file_names,
 )
-from .._payload.compression import MAGIC_SIZE, compression_of, split
-from .._payload.parts import DamagedError, Reader
-from .._payload.pipeline import Pipeline
+from .._payload.compression.detection import MAGIC_SIZE, compression_of, split
+from .._payload.compression.parts import DamagedError, Reader
+from .._payload.compression.pipeline import Pipeline
 from .._payload.sink import read_region
 from .._payload.values import Region
-from .._system.durable import write_file
-from .._system.zero import ZEROS
+from .._system.disk.zero import ZEROS
+from .._system.files.durable import write_file
 from .folder import Folder
 
 _BATCH_SIZE = 1 << 20

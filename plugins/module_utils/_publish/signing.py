@@ -8,7 +8,7 @@ from .._errors import FleetError
 from .._formats.manifest import MANIFEST_NAME
 from .._formats.openpgp import merge_keys
 from .._system.machine import Machine, find_program
-from .._system.signature import verify_signature
+from .._system.openpgp.signature import verify_signature
 
 
 class SigningKey:

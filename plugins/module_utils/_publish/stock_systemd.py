@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from .._payload.compression import MAGIC_SIZE, compression_of
+from .._payload.compression.detection import MAGIC_SIZE, compression_of
 from .folder import Folder
 
 _NAMES_SHOWN = 5

@@ -11,21 +11,21 @@ from typing import Any
 from .._errors import FleetError
 from .._formats.versions import sort_versions
 from .._payload.downloader import Downloader
-from .._system.lock import host_lock
+from .._system.files.lock import host_lock
+from .._system.files.root import Root
+from .._system.files.writable import require_writable
 from .._system.machine import Machine
-from .._system.root import Root
-from .._system.writable import require_writable
-from .boot import plan_boot
-from .edits import Edit, apply_edit, purge_removed
-from .fingerprint import file_hash
-from .images import clear_staging, fetch_image, plan_image
-from .kinds import CONFEXT, KINDS, Kind
+from .apply.restarts import restart_units, units_to_restart
+from .definitions.image_specs import Wish, read_wishes, unit_names
+from .definitions.kinds import CONFEXT, KINDS, Kind
 from .merge import merge_with_lock_held
-from .merged import merged_names, read_merges
-from .restarts import restart_units, units_to_restart
-from .settings import Settings, choose_settings
-from .wishes import Wish, read_wishes, unit_names
-from .workspace import unmerged_view
+from .plan.edits import Edit, apply_edit, purge_removed
+from .plan.images import clear_staging, fetch_image, plan_image
+from .state.boot_service import plan_boot
+from .state.fingerprint import file_hash
+from .state.markers import merged_names, read_merges
+from .state.settings import Settings, choose_settings
+from .state.workspace import unmerged_view
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,16 +11,16 @@ from typing import Any
 from .._errors import FleetError
 from .._formats.os_release import parse_release
 from .._system.machine import Machine
-from .._system.release import os_release_fields
-from .boot import service_state
-from .compatibility import COMPARED_FIELDS, release_changes
-from .kinds import KINDS
-from .losses import forecast_from, losses_of, warn_of_refusals
-from .merged import Merged, merged_names, read_merges
-from .plan import plan_merge
-from .settings import choose_settings
-from .survey import Extension, reason_against, skipped, survey
-from .workspace import unmerged_view
+from .._system.os_release import os_release_fields
+from .definitions.kinds import KINDS
+from .plan.boot_losses import forecast_from, losses_of, warn_of_refusals
+from .plan.planner import plan_merge
+from .state.boot_service import service_state
+from .state.compatibility import COMPARED_FIELDS, release_changes
+from .state.inspection import Extension, reason_against, skipped, survey
+from .state.markers import Merged, merged_names, read_merges
+from .state.settings import choose_settings
+from .state.workspace import unmerged_view
 
 
 def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:

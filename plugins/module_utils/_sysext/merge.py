@@ -8,23 +8,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._errors import FleetError
-from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
+from .._system.files.root import Root
 from .._system.machine import Machine
-from .._system.mountinfo import mounts_at
-from .._system.root import Root
+from .._system.mounts.mountinfo import mounts_at
 from .._system.services import has_manager, systemctl
-from .discovery import all_images
-from .kinds import KINDS, Kind
-from .losses import forecast_from, warn_of_refusals
-from .merged import Merged, merged_names, read_merges
-from .overlay import Overlay, build_overlay
-from .plan import Plan, describe_mounts, plan_merge
-from .release import asks_for_reload
-from .settings import Settings, choose_settings
-from .submounts import make_mount_point
-from .survey import Extension, skipped, survey
-from .swap import clear_work_directory, put_in_place, take_away
-from .workspace import Workspace, unmerged_view
+from .apply.remount import clear_work_directory, put_in_place, take_away
+from .definitions.kinds import KINDS, Kind
+from .plan.boot_losses import forecast_from, warn_of_refusals
+from .plan.overlay import Overlay, build_overlay
+from .plan.planner import Plan, describe_mounts, plan_merge
+from .state.discovery import all_images
+from .state.inspection import Extension, skipped, survey
+from .state.markers import Merged, merged_names, read_merges
+from .state.release import asks_for_reload
+from .state.settings import Settings, choose_settings
+from .state.submounts import make_mount_point
+from .state.workspace import Workspace, unmerged_view
 
 
 def merge(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:

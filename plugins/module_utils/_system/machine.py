@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._formats.architectures import architecture_name
-from .root import Root
+from .files.root import Root
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any
 from .._errors import FleetError
 from .._formats.os_release import parse_release
 from .._formats.os_release_fields import interpret_fields
+from .files.root import Root
 from .machine import Machine
-from .root import Root
 
 _INITRD_RELEASE = "/etc/initrd-release"
 _CONTAINER_HOST_RELEASE = "/run/host/os-release"

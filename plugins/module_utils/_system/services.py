@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 
 from .._errors import FleetError
+from .files.root import Root
 from .machine import Machine, find_program
-from .root import Root
 
 
 def has_manager(root: Root) -> bool:

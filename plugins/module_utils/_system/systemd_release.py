@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import re
 
-from .root import Root
+from .files.root import Root
 
 
 def systemd_release(root: Root) -> int | None:

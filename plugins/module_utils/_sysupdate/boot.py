@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import FleetError
-from .._formats.boot_entries import BootEntry, EntryStatus, Profile
-from .._formats.boot_order import names_file
+from .._formats.boot.entries import BootEntry, EntryStatus, Profile
+from .._formats.boot.order import names_file
 from .._formats.versions import version_from_yaml
-from .._system.boot_files import final_path, read_menu, write_menu
-from .._system.boot_menu import BootMenu, in_profile
-from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
+from .._system.boot.menu import BootMenu, in_profile
+from .._system.boot.menu_files import final_path, read_menu, write_menu
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 
 

@@ -13,18 +13,18 @@ from .._formats.openpgp import merge_keys
 from .._formats.text import closest, parse_boolean
 from .._formats.versions import compare_versions, newest_version, version_key
 from .._payload.downloader import Downloader
-from .._system.config_files import ConfigTree, Special
-from .._system.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
-from .._system.lock import host_lock
+from .._system.files.config_files import ConfigTree, Special
+from .._system.files.lock import host_lock
 from .._system.machine import Machine
-from .apply import Applier, require_possible
-from .catalog import Catalog
+from .._system.openpgp.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
+from .apply.applier import Applier, require_possible
 from .definition import with_definition
-from .describe import describe_features
-from .plan import plan_install
-from .rendering import plain_name
-from .survey import Survey
-from .switches import STATES, feature_name, with_features
+from .definitions.catalog import Catalog
+from .definitions.writer import plain_name
+from .feature import STATES, feature_name, with_features
+from .info import describe_features
+from .plan.planner import plan_install
+from .state.snapshot import Survey
 from .update import Plan, plan_state, summary
 
 _KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import FleetError
-from .._system.config_files import ConfigTree, Content, Special
-from .._system.lock import host_lock
+from .._system.files.config_files import ConfigTree, Content, Special
+from .._system.files.lock import host_lock
 from .._system.machine import Machine
-from .catalog import Catalog
-from .rendering import plain_name, render_definition
-from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, strictly
-from .transfers import build_transfer
+from .definitions.catalog import Catalog
+from .definitions.schema import FEATURE_SETTINGS, TRANSFER_SETTINGS, strictly
+from .definitions.transfer import build_transfer
+from .definitions.writer import plain_name, render_definition
 
 KINDS = {"transfer": TRANSFER_SETTINGS, "feature": FEATURE_SETTINGS}
 STATES = ("present", "absent", "masked")

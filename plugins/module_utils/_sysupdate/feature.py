@@ -7,12 +7,12 @@ from typing import Any
 
 from .._errors import FleetError
 from .._formats.text import closest
-from .._system.config_files import ConfigTree, Content, Special
-from .._system.lock import host_lock
+from .._system.files.config_files import ConfigTree, Content, Special
+from .._system.files.lock import host_lock
 from .._system.machine import Machine
-from .catalog import Catalog, Feature
-from .describe import describe_features
-from .rendering import plain_name
+from .definitions.catalog import Catalog, Feature
+from .definitions.writer import plain_name
+from .info import describe_features
 
 STATES = ("enabled", "disabled", "default", "masked")
 _DROP_IN = "50-systemd-sysupdate-enabled.conf"

@@ -7,19 +7,19 @@ from dataclasses import asdict
 from typing import Any
 from uuid import UUID
 
-from .._formats.partition_types import partition_type_name
+from .._formats.disk.partition_types import partition_type_name
 from .._formats.patterns import Pattern
 from .._formats.urls import printable_url
 from .._formats.versions import VersionKey, version_key
 from .._payload.downloader import Downloader
 from .._payload.progress import read_progress
+from .._system.files.root import Root
 from .._system.machine import Machine
-from .._system.root import Root
-from .catalog import Catalog, selected_catalog
-from .inventory import Inventory
-from .settings import URL_TYPES
-from .survey import Survey
-from .transfers import Source, Target, Transfer
+from .definitions.catalog import Catalog, selected_catalog
+from .definitions.schema import URL_TYPES
+from .definitions.transfer import Source, Target, Transfer
+from .state.installed import Inventory
+from .state.snapshot import Survey
 
 
 def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:

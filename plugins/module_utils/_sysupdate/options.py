@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._payload.options import DOWNLOAD_OPTIONS
-from .settings import (
+from .definitions.schema import (
     BOOLEAN,
     FEATURE_SETTINGS,
     FLAGS,

@@ -9,15 +9,15 @@ from typing import Any
 from .._errors import FleetError
 from .._formats.versions import is_valid_version, version_from_yaml
 from .._payload.downloader import Downloader
-from .._system.lock import DEFAULT_LOCK_TIMEOUT, host_lock
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
-from .actions import Acquire, Action, Remove, diff, report
-from .apply import Applier, require_possible
-from .catalog import selected_catalog
-from .inventory import Inventory, read_inventory
-from .next_boot import boot_warnings, expected_inventory
-from .plan import plan_install, plan_removal, plan_stage, plan_vacuum
-from .survey import Survey
+from .apply.applier import Applier, require_possible
+from .definitions.catalog import selected_catalog
+from .plan.actions import Acquire, Action, Remove, diff, report
+from .plan.next_boot import boot_warnings, expected_inventory
+from .plan.planner import plan_install, plan_removal, plan_stage, plan_vacuum
+from .state.installed import Inventory, read_inventory
+from .state.snapshot import Survey
 
 STATES = ("latest", "present", "staged", "absent", "vacuumed")
 

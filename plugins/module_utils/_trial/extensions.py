@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._system.machine import Machine
-from .engine import Layout
+from .installation import Layout
 from .record import Trial
 
 
 def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], layout: Layout) -> list[str]:
-    from .._sysext import losses
+    from .._sysext.plan import boot_losses as losses
 
     return [
         f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, layout.directories)
@@ -21,7 +21,7 @@ def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], layout: L
 
 def note_before_boot(machine: Machine, trial: Trial) -> None:
     """One that has the old version in its name goes with that version."""
-    from .._sysext import losses
+    from .._sysext.plan import boot_losses as losses
 
     old_version = re.compile(rf"[_-]{re.escape(trial.previous or '')}(?![0-9])")
     trial.extensions = [key for key in losses.lasting_merges(machine) if not old_version.search(key)]
@@ -30,7 +30,7 @@ def note_before_boot(machine: Machine, trial: Trial) -> None:
 
 def missing(machine: Machine, trial: Trial) -> list[str]:
     """What was not merged before the trial is not held against it."""
-    from .._sysext import losses
+    from .._sysext.plan import boot_losses as losses
 
     return [
         f"the {loss.kind} {loss.name} is not merged: {loss.reason}"
@@ -41,7 +41,7 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
 
 def refresh(machine: Machine, params: Mapping[str, Any], layout: Layout) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
-    from .._sysext.describe import describe
+    from .._sysext.info import describe
     from .._sysext.merge import merge
 
     problems = []

@@ -12,14 +12,15 @@ import re
 from collections.abc import Sequence
 
 from .._errors import FleetError
-from .._formats.boot_entries import BootEntry, parse_entry_name
-from .._formats.kernel_command_line import root_hash_argument
-from .._system import durable, efi
+from .._formats.boot.entries import BootEntry, parse_entry_name
+from .._formats.boot.kernel_command_line import root_hash_argument
+from .._system.boot import efi
+from .._system.files import durable
 from .._system.machine import Machine, find_program
-from .._system.mountinfo import mounts_at
-from .._system.release import os_release_fields
+from .._system.mounts.mountinfo import mounts_at
+from .._system.os_release import os_release_fields
 from .._system.services import has_manager, systemctl
-from .engine import Layout
+from .installation import Layout
 
 _NAME = "imagefleet-guard"
 # Up to systemd 261 a generator reads an encrypted credential only as raw bytes, and after a fix only as Base64.

@@ -9,15 +9,15 @@ from typing import Any
 from .._errors import FleetError
 from .._formats.versions import sort_versions, version_key
 from .._payload.downloader import Downloader
-from .._system.boot_files import read_menu
-from .._system.boot_menu import BootMenu
+from .._system.boot.menu import BootMenu
+from .._system.boot.menu_files import read_menu
 from .._system.machine import Machine
-from .._sysupdate.booted import core
-from .._sysupdate.catalog import selected_catalog
-from .._sysupdate.holdings import Holding
-from .._sysupdate.inventory import Inventory
-from .._sysupdate.survey import Survey
-from .._sysupdate.transfers import BootRole
+from .._sysupdate.definitions.catalog import selected_catalog
+from .._sysupdate.definitions.transfer import BootRole
+from .._sysupdate.state.booted import core
+from .._sysupdate.state.installed import Inventory
+from .._sysupdate.state.snapshot import Survey
+from .._sysupdate.state.target import Holding
 from .._sysupdate.update import update
 
 

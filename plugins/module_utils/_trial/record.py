@@ -9,10 +9,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .._errors import FleetError
-from .._formats.boot_entries import Profile
-from .._system import durable
-from .._system.boot_partitions import find_esp
-from .._system.root import STATE_DIRECTORY, Root, read_file
+from .._formats.boot.entries import Profile
+from .._system.boot.partitions import find_esp
+from .._system.files import durable
+from .._system.files.root import STATE_DIRECTORY, Root, read_file
 
 _FORMAT = 2
 _MOST_REJECTED = 100

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from .._system.machine import Machine
-from .boot_risks import require_running_profile
-from .engine import Engine
+from .activation.menu_risks import require_running_profile
+from .installation import Engine
 from .survey import survey
 from .trial import TrialSteps
 

@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import FleetError, as_fleet_error
-from .._formats.boot_entries import EntryStatus
+from .._formats.boot.entries import EntryStatus
 from .._formats.versions import compare_versions, has_version, newest_version, same_version
+from .._system.files.writable import require_writable
 from .._system.machine import Machine
-from .._system.release import os_release_fields
+from .._system.os_release import os_release_fields
 from .._system.services import has_manager
-from .._system.writable import require_writable
 from . import extensions
-from .boot_risks import against_fallback, require_running_profile, require_safe_to_boot, wrong_boot
-from .engine import Engine, Layout
+from .activation.menu_risks import against_fallback, require_running_profile, require_safe_to_boot, wrong_boot
 from .guard import choose_guard
 from .health import require_runnable
+from .installation import Engine, Layout
 from .record import Record, boot_id, read_record
 
 

@@ -8,18 +8,19 @@ from typing import Any
 
 from .._errors import FleetError
 from .._formats.versions import has_version, same_version
-from .._system import durable
-from .._system.boot_files import write_menu
-from .._system.boot_menu import BootMenu
-from .._system.lock import host_lock
+from .._system.boot.menu import BootMenu
+from .._system.boot.menu_files import write_menu
+from .._system.files import durable
+from .._system.files.lock import host_lock
+from .._system.files.root import read_file
 from .._system.machine import Machine, find_program
-from .._system.root import read_file
 from .._system.services import has_manager, systemctl
-from .._sysupdate.discovery import make_discovered
-from . import boot_trial, extensions, guard
-from .boot_risks import require_safe_to_boot, wrong_boot
-from .engine import Engine
+from .._sysupdate.apply.discovery import make_discovered
+from . import extensions, guard
+from .activation import menu_changes as boot_trial
+from .activation.menu_risks import require_safe_to_boot, wrong_boot
 from .health import failed_units, run_checks, units_in_state
+from .installation import Engine
 from .record import Trial, boot_id, read_record
 
 _LONGEST_LOG = 256 << 10

@@ -12,9 +12,9 @@ from typing import Any
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
 from ...module_utils._errors import FleetError
-from .records import HostRecord
 from .remote import Unreachable
-from .summary import plain
+from .report.terminal import plain
+from .run_state import HostRecord
 
 _MODULE = "imagefleet.linux.rollout_host"
 _DISCOVERED_PYTHON = "discovered_interpreter_python"

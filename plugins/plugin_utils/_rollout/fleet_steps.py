@@ -14,12 +14,12 @@ from datetime import datetime, timezone
 from typing import Any
 
 from ...module_utils._errors import FleetError
-from .conductor import Conductor, closed_windows, end_lost_host
 from .pinning import pin_versions
-from .records import HostRecord, RunRecord, Store
-from .report import build_report, write_report
+from .report.files import build_report, write_report
+from .report.terminal import describe_plan, describe_totals
+from .run_state import HostRecord, RunRecord, Store
+from .scheduler import Conductor, closed_windows, end_lost_host
 from .settings import RUN_VARIABLES, read_run_settings
-from .summary import describe_plan, describe_totals
 
 _PREFIX = "imagefleet-rollout-"
 

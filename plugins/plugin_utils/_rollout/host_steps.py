@@ -12,8 +12,8 @@ from typing import Any
 from ...module_utils._errors import FleetError
 from ...module_utils._formats.versions import same_version
 from .preparation import ending_on_failure, reboot_objection
-from .records import HostRecord
 from .remote import Remote, Unreachable
+from .run_state import HostRecord
 from .settings import HostSettings
 
 # A step is a method of Journey, or names the operator's tasks and is left out where there are none.

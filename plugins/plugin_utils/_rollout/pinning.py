@@ -12,7 +12,7 @@ from ...module_utils._formats.versions import (
     sort_versions,
     version_key,
 )
-from .records import HostRecord
+from .run_state import HostRecord
 
 # Where a host stands in an unfinished trial, and the step at which it goes on.
 _RESUME_AT = {

@@ -10,11 +10,11 @@ from typing import Any
 
 from ...module_utils._errors import FleetError
 from ...module_utils._formats.versions import same_version
-from ...module_utils._system.root import STATE_DIRECTORY
-from .records import HostRecord
+from ...module_utils._system.files.root import STATE_DIRECTORY
 from .remote import Remote, Unreachable
+from .report.terminal import readable_size
+from .run_state import HostRecord
 from .settings import HostSettings
-from .summary import readable_size
 
 DEFAULT_REBOOT_COMMAND = "systemctl reboot"
 

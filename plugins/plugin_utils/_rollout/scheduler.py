@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import datetime, timezone
 
-from .records import GOAL_BY_MODE, HostRecord, RunRecord, Store
+from .report.terminal import describe_wave
+from .run_state import GOAL_BY_MODE, HostRecord, RunRecord, Store
 from .settings import RunSettings
-from .summary import describe_wave
 from .waves import Member, plan_waves
 from .windows import parse_window
 

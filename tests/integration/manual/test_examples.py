@@ -6,7 +6,7 @@ import textwrap
 import pytest
 import yaml
 
-from support.scene import Scene, publish_examples
+from support.docs_host import Scene, publish_examples
 from support.tools import CHECKOUT
 
 BLOCK = re.compile(r"^(?: *<!-- test: (?P<marker>[^\n]*?) -->\n+)? *```ya?ml\n(?P<text>.*?)^ *```", re.M | re.S)

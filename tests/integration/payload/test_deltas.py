@@ -7,7 +7,7 @@ import zlib
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_index import side_file_names
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload import delta
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.delta import install as delta
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Region
 from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
 from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import write_side_files

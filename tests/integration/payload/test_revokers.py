@@ -8,9 +8,9 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.openpgp import merge_keys
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import signature
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp import signature
 from support.repository import Signer
 from support.systemd import run_systemd
 from support.tools import run

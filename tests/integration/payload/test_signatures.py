@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest import today
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload import repository as manifests
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import signature
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload import manifests
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp import signature
 from support.downloads import refusal, sha256
 from support.repository import Signer
 

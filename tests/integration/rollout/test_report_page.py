@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.records import HostRecord, RunRecord
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report import build_report, write_report
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.files import build_report, write_report
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostRecord, RunRecord
 from support.tools import require
 
 HOSTILE = '"><img src=x onerror="document.title=1"></pre></td><script>document.title=2</script>{{ 6*7 }}' + "W" * 300

@@ -3,8 +3,8 @@ from functools import partial
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.merge import merge as merge_core
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.root import Root
 from support.ansible import run_module
 from support.extensions import Extensions, mounts_below
 from support.systemd import RELEASES, run_systemd

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import verity
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk import verity
 from support.ansible import run_module
 from support.extensions import add_verity, loop_devices, make_gpt, make_image, make_tree, make_verity_gpt, mounts_below
 from support.tools import require, run

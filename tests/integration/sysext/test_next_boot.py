@@ -9,14 +9,14 @@ from functools import partial
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext import disk_image
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.losses import (
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.plan.boot_losses import (
     lasting_merges,
     lost_at_boot,
     missing_after_boot,
 )
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import libcrypto
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.verity_certificates import is_certified
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.state import disk_image
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk import libcrypto
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk.verity_certificates import is_certified
 from support.ansible import run_module
 from support.extensions import VerityKey, add_verity, make_gpt, make_image, make_tree, make_verity_gpt
 from support.host import MIB, Disk

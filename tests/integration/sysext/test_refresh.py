@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import mounts
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.mounts import syscalls as mounts
 from support.extensions import loop_devices, mounts_below
 from support.tools import run
 

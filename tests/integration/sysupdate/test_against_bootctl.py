@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot_order import listed_choice
-from ansible_collections.imagefleet.linux.plugins.module_utils._rollout.boot import set_boot_state
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot_files import read_menu
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot.order import listed_choice
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.menu_files import read_menu
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import set_boot_state
 from support.boot import LOADERS, bootctl_lists, set_variables, unified_kernel
 from support.engine import machine_of
 from support.host import Host

@@ -5,12 +5,12 @@ import os
 import random
 import time
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.names import temporary_path
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.state.names import temporary_path
 from support.ansible import module_result, run_module, start_module
 from support.downloads import noise, sha256
 from support.engine import define_file, define_slots, refused, update
 from support.host import GENERIC_TYPE, MIB, foobar_release
-from support.scenes import Scene
+from support.interrupted_jobs import Scene
 from support.tools import require, run
 
 

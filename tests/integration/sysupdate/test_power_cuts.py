@@ -9,10 +9,10 @@ from dataclasses import replace
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate import survey
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.state import snapshot as survey
 from support.host import Host
+from support.interrupted_jobs import JOBS, prepare
 from support.power_cut import Recorder
-from support.scenes import JOBS, prepare
 from support.tools import CHECKOUT
 
 

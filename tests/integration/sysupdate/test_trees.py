@@ -7,7 +7,7 @@ import tarfile
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import tree_writer
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files import tree_writer
 from support.engine import refused, steps, update
 from support.tools import require, require_root, run
 

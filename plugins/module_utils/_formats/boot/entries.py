@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from .versions import same_version
+from ..versions import same_version
 
 _NAME = re.compile(r"(.+?)(?:\+([0-9]+)(?:-([0-9]+))?)?(\.efi|\.conf)", re.IGNORECASE | re.DOTALL)
 _MOST_TRIES = 2**31 - 1

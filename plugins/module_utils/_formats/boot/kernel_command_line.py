@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
-from .text import parse_boolean
+from ..text import parse_boolean
 
 _KEYS_BY_MOUNT = {"root": ("root", "roothash"), "usr": ("mount.usr", "usrhash")}
 _DISCOVERING = ("gpt-auto", "gpt-auto-force", "dissect", "dissect-force")

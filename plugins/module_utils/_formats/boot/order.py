@@ -11,8 +11,8 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from .boot_entries import BootEntry, EntryStatus
-from .versions import compare_versions
+from ..versions import compare_versions
+from .entries import BootEntry, EntryStatus
 
 _SAVED = "@saved"
 _FIRST_WITH_PROFILES = 257

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 from uuid import UUID
 
-from .._errors import FleetError
+from ..._errors import FleetError
 
 MAX_LABEL_UNITS = 36
 SECTOR_SIZES = (512, 4096, 1024, 2048)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .text import closest
+from ..._errors import FleetError
+from ..text import closest
 
 DESIGNATORS = (
     *("root", "usr", "home", "srv", "esp", "xbootldr", "swap", "tmp", "var"),

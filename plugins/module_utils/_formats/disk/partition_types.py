@@ -6,7 +6,7 @@ import hmac
 import re
 from uuid import UUID
 
-from .architectures import SECONDARY_ARCHITECTURES
+from ..architectures import SECONDARY_ARCHITECTURES
 
 GROW_FILE_SYSTEM_FLAG = 1 << 59
 READ_ONLY_FLAG = 1 << 60

@@ -7,7 +7,7 @@ import importlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from .._errors import FleetError
+from ..._errors import FleetError
 from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError
 
 # The libraries copy the input that they have not used yet, so they get little at a time.
@@ -31,7 +31,7 @@ def decode_gzip(pieces: Iterable[bytes]) -> Iterator[bytes]:
 
 def decode_zstd(pieces: Iterable[bytes]) -> Iterator[bytes]:
     """One frame."""
-    from .._system.libzstd import decompress_frame, load_libzstd
+    from .libzstd import decompress_frame, load_libzstd
 
     library = load_libzstd()
     if library is None:

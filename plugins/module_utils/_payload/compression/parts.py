@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .._formats.text import format_size
+from ..._errors import FleetError
+from ..._formats.text import format_size
 
 MAX_WINDOW_LOG = 28
 MAX_DECODER_MEMORY = 1 << MAX_WINDOW_LOG

@@ -12,10 +12,10 @@ import struct
 from array import array
 from collections.abc import Iterator, Sequence
 
-from .._formats.delta_index import BLOCK_SIZE, Index
-from .._system.zero import ZEROS
-from .sink import read_region
-from .values import Region
+from ..._formats.delta_index import BLOCK_SIZE, Index
+from ..._system.disk.zero import ZEROS
+from ..sink import read_region
+from ..values import Region
 
 # The first eight bytes of a digest, read as Index.hashes reads them.
 _short_hash = struct.Struct("Q").unpack_from

@@ -10,8 +10,8 @@ import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 
-from .._errors import FleetError
-from .._formats.delta_index import (
+from ..._errors import FleetError
+from ..._formats.delta_index import (
     BLOCK_SIZE,
     HEADER_SIZE,
     MAX_INDEX_SIZE,
@@ -22,15 +22,15 @@ from .._formats.delta_index import (
     parse_index,
     side_file_names,
 )
-from .._system.transport import DownloadError
-from .._system.zero import ZEROS
+from ..._system.disk.zero import ZEROS
+from ..._system.http.transport import DownloadError
+from ..compression.parts import PIECE_SIZE
+from ..fetch import Fetch
+from ..job import Job
+from ..settings import Address
+from ..sink import OutOfRoomError, Sink
+from ..values import Destination, Region, Written
 from .block_search import LocalBlocks
-from .fetch import Fetch
-from .job import Job
-from .parts import PIECE_SIZE
-from .settings import Address
-from .sink import OutOfRoomError, Sink
-from .values import Destination, Region, Written
 
 # A request costs headers and a round trip, so a gap up to this size is fetched along.
 _MERGE_GAP = 1 << 10

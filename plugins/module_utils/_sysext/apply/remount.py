@@ -6,14 +6,14 @@ import errno
 import os
 from collections.abc import Sequence
 
-from .._system import mounts
-from .._system.machine import Machine
-from .._system.mountinfo import mounts_at
-from .._system.root import Root, list_directory
-from .._system.trees import remove_tree
-from .kinds import Kind
-from .merged import read_merged
-from .submounts import Submount, attach_submount, is_in_place
+from ..._system.files.root import Root, list_directory
+from ..._system.files.trees import remove_tree
+from ..._system.machine import Machine
+from ..._system.mounts import syscalls as mounts
+from ..._system.mounts.mountinfo import mounts_at
+from ..definitions.kinds import Kind
+from ..state.markers import read_merged
+from ..state.submounts import Submount, attach_submount, is_in_place
 
 
 def put_in_place(machine: Machine, kind: Kind, hierarchy: str, tree: int, depth: int) -> None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._errors import FleetError
-from .._system.machine import Machine
-from .._system.services import has_manager, systemctl
-from .wishes import Wish
+from ..._errors import FleetError
+from ..._system.machine import Machine
+from ..._system.services import has_manager, systemctl
+from ..definitions.image_specs import Wish
 
 
 def units_to_restart(

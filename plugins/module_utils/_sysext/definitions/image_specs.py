@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
-from .._errors import FleetError
-from .._formats.urls import origin_of
-from .._payload.values import Payload
+from ..._errors import FleetError
+from ..._formats.urls import origin_of
+from ..._payload.values import Payload
 from .kinds import KINDS, Kind
 
 # A name ends up in paths and unit files, so it holds nothing that means something there.

@@ -7,16 +7,16 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from .._system.machine import Machine
-from .boot import Service, service_state
-from .compatibility import release_changes
-from .discovery import Image, discover
-from .kinds import KINDS, Kind
-from .merged import merged_names, read_merges
-from .refusals import Forecast, NextRelease, forecast, is_volatile
-from .settings import Settings, boot_settings, choose_settings
-from .survey import Extension, survey
-from .workspace import Workspace, unmerged_view
+from ..._system.machine import Machine
+from ..definitions.kinds import KINDS, Kind
+from ..state.boot_service import Service, service_state
+from ..state.compatibility import release_changes
+from ..state.discovery import Image, discover
+from ..state.inspection import Extension, survey
+from ..state.markers import merged_names, read_merges
+from ..state.settings import Settings, boot_settings, choose_settings
+from ..state.workspace import Workspace, unmerged_view
+from .boot_refusals import Forecast, NextRelease, forecast, is_volatile
 
 
 @dataclass(frozen=True)

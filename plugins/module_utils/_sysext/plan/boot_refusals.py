@@ -7,21 +7,21 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from .._errors import FleetError
-from .._formats.os_release import fields_for_systemd
-from .._formats.text import parse_boolean
-from .._system.machine import Machine
-from .._system.release import read_os_release
-from .._system.root import Root
-from .._system.systemd_release import systemd_release
-from .._system.verity_certificates import is_certified
-from .discovery import Image, discover, unfinished_images
-from .dissect import DiskImage, Volume
-from .kinds import Kind
+from ..._errors import FleetError
+from ..._formats.os_release import fields_for_systemd
+from ..._formats.text import parse_boolean
+from ..._system.disk.verity_certificates import is_certified
+from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.os_release import read_os_release
+from ..._system.systemd_release import systemd_release
+from ..definitions.kinds import Kind
+from ..state.discovery import Image, discover, unfinished_images
+from ..state.dissect import DiskImage, Volume
+from ..state.inspection import Extension, Reaction, open_extension, reason_against
+from ..state.settings import Settings, drop_in_path
+from ..state.workspace import Workspace
 from .overlay import WRITE_DIRECTORIES
-from .settings import Settings, drop_in_path
-from .survey import Extension, Reaction, open_extension, reason_against
-from .workspace import Workspace
 
 # The first release of systemd that does each of these.
 _CHECKS_USR_SIGNATURES = 258

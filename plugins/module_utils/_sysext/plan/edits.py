@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
-from .._system import durable
-from .._system.root import Root, list_directory
-from .._system.trees import remove_tree, set_sealed
-from .kinds import Kind
+from ..._system.files import durable
+from ..._system.files.root import Root, list_directory
+from ..._system.files.trees import remove_tree, set_sealed
+from ..definitions.kinds import Kind
 
 _RETIRED_PREFIX = f"{durable.TEMPORARY_PREFIX}imagefleet-removed-"
 

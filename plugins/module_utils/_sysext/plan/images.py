@@ -6,23 +6,23 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from .._errors import FleetError
-from .._payload.downloader import Downloader
-from .._payload.values import Destination, Payload
-from .._system import durable
-from .._system.machine import Machine
-from .._system.root import Root, list_directory
-from .._system.trees import remove_tree
-from .discovery import Image, all_images
+from ..._errors import FleetError
+from ..._payload.downloader import Downloader
+from ..._payload.values import Destination, Payload
+from ..._system.files import durable
+from ..._system.files.root import Root, list_directory
+from ..._system.files.trees import remove_tree
+from ..._system.machine import Machine
+from ..definitions.image_specs import Wish
+from ..definitions.kinds import Kind
+from ..state.discovery import Image, all_images
+from ..state.fingerprint import file_hash
+from ..state.inspection import open_extension
+from ..state.release import read_attribute
+from ..state.settings import Settings
+from ..state.sidecars import sidecar_names
+from ..state.workspace import unmerged_view
 from .edits import Edit
-from .fingerprint import file_hash
-from .kinds import Kind
-from .release import read_attribute
-from .settings import Settings
-from .sidecars import sidecar_names
-from .survey import open_extension
-from .wishes import Wish
-from .workspace import unmerged_view
 
 # On an image that arrived compressed: the hash of the download, then that of the file.
 _ORIGIN_ATTRIBUTE = "user.imagefleet.origin"

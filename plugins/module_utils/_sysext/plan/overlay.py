@@ -9,17 +9,17 @@ import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .._system import mounts
-from .._system.durable import make_directories, write_file
-from .._system.root import Root
-from .fingerprint import Fingerprint, take_fingerprint
-from .kinds import Kind
-from .merged import Layout, device_text, marker_files, work_directory_name
-from .settings import Settings
-from .submounts import attach_submount, make_mount_point
-from .survey import Extension
-from .workspace import Workspace
+from ..._errors import FleetError
+from ..._system.files.durable import make_directories, write_file
+from ..._system.files.root import Root
+from ..._system.mounts import syscalls as mounts
+from ..definitions.kinds import Kind
+from ..state.fingerprint import Fingerprint, take_fingerprint
+from ..state.inspection import Extension
+from ..state.markers import Layout, device_text, marker_files, work_directory_name
+from ..state.settings import Settings
+from ..state.submounts import attach_submount, make_mount_point
+from ..state.workspace import Workspace
 
 # The kernel stacks 500 layers, and up to four of them are not extensions.
 MAX_EXTENSIONS = 496

@@ -7,13 +7,13 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._system.root import Root
-from .discovery import search_paths
-from .kinds import Kind
-from .merged import Layout, Merged, merged_names
+from ..._system.files.root import Root
+from ..definitions.kinds import Kind
+from ..state.discovery import search_paths
+from ..state.inspection import Extension
+from ..state.markers import Layout, Merged, merged_names
+from ..state.settings import Settings
 from .overlay import Overlay, plan_overlays
-from .settings import Settings
-from .survey import Extension
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ import enum
 import os
 from collections.abc import Iterator, Sequence
 
-from .._errors import FleetError
-from .._system.machine import Machine
-from .._system.root import Root
-from .._system.services import has_manager, systemctl
-from .._system.systemd_release import systemd_release
-from .edits import Edit
-from .kinds import Kind
+from ..._errors import FleetError
+from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.services import has_manager, systemctl
+from ..._system.systemd_release import systemd_release
+from ..definitions.image_specs import Wish
+from ..definitions.kinds import Kind
+from ..plan.edits import Edit
 from .settings import Settings, drop_in_path, service_lines
-from .wishes import Wish
 
 _UNIT_DIRECTORIES = (
     "/etc/systemd/system",

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .._formats.versions import version_from_yaml
-from .kinds import Kind
+from ..._formats.versions import version_from_yaml
+from ..definitions.kinds import Kind
 
 COMPARED_FIELDS = ("ID", "ID_LIKE", "VERSION_ID", "SYSEXT_LEVEL", "CONFEXT_LEVEL")
 

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .._formats.architectures import ARCHITECTURES, SECONDARY_ARCHITECTURES
-from .._formats.versions import is_valid_version, version_key
-from .._system.machine import Machine, native_architecture
-from .._system.release import in_initrd
-from .._system.root import Root
-from .kinds import Kind
+from ..._formats.architectures import ARCHITECTURES, SECONDARY_ARCHITECTURES
+from ..._formats.versions import is_valid_version, version_key
+from ..._system.files.root import Root
+from ..._system.machine import Machine, native_architecture
+from ..._system.os_release import in_initrd
+from ..definitions.kinds import Kind
 
 _UPDATE_PREFIX = ".sysupdate."
 _UNFINISHED_PREFIXES = (".#", _UPDATE_PREFIX)

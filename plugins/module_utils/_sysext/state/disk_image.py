@@ -7,13 +7,13 @@ import errno
 import os
 from typing import NamedTuple
 
-from .._errors import FleetError
-from .._system import mounts
-from .._system.loop import loop_device
-from .._system.machine import Machine
-from .._system.root import Root
-from .._system.verity import verity_device
-from .._system.verity_certificates import is_certified
+from ..._errors import FleetError
+from ..._system.disk.loop import loop_device
+from ..._system.disk.verity import verity_device
+from ..._system.disk.verity_certificates import is_certified
+from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.mounts import syscalls as mounts
 from .dissect import DiskImage, Verity, Volume
 
 # A journal cannot be replayed on a read-only device, and a refresh has the same XFS mounted twice.

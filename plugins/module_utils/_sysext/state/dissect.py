@@ -9,21 +9,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._errors import FleetError
-from .._formats.architectures import SECONDARY_ARCHITECTURES
-from .._formats.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4
-from .._formats.gpt import Partition
-from .._formats.image_policy import DESIGNATORS, PROTECTIONS, ImagePolicy
-from .._formats.partition_types import (
+from ..._errors import FleetError
+from ..._formats.architectures import SECONDARY_ARCHITECTURES
+from ..._formats.disk.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4
+from ..._formats.disk.gpt import Partition
+from ..._formats.disk.image_policy import DESIGNATORS, PROTECTIONS, ImagePolicy
+from ..._formats.disk.partition_types import (
     GENERIC_TYPE,
     GROW_FILE_SYSTEM_FLAG,
     NO_AUTO_FLAG,
     READ_ONLY_FLAG,
     partition_type,
 )
-from .._formats.versions import version_key
-from .._system.disk import read_table
-from .._system.machine import native_architecture
+from ..._formats.versions import version_key
+from ..._system.disk.table import read_table
+from ..._system.machine import native_architecture
 from .sidecars import Sidecars, parse_root_hash
 
 _FILE_SYSTEMS = ("erofs", "squashfs", "ext4", "xfs", "btrfs")

@@ -9,17 +9,17 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from .._errors import FleetError, as_fleet_error
-from .._formats.image_policy import parse_image_policy
-from .._system.machine import Machine, native_architecture
-from .._system.release import in_initrd, os_release_fields
-from .._system.root import Root, list_directory
+from ..._errors import FleetError, as_fleet_error
+from ..._formats.disk.image_policy import parse_image_policy
+from ..._system.files.root import Root, list_directory
+from ..._system.machine import Machine, native_architecture
+from ..._system.os_release import in_initrd, os_release_fields
+from ..definitions.kinds import KINDS, SYSEXT, Kind
 from .compatibility import incompatibility
 from .discovery import Image, discover
 from .disk_image import mount_image
 from .dissect import DiskImage, HalfVerityError, dissect
 from .fingerprint import Fingerprint, take_fingerprint
-from .kinds import KINDS, SYSEXT, Kind
 from .release import has_extension_release, read_extension_release
 from .settings import Settings
 from .sidecars import read_sidecars, sidecar_paths

@@ -9,11 +9,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.unit_file import unescape
-from .._system.mountinfo import Mount, mounts_at
-from .._system.root import Root
-from .kinds import Kind
+from ..._errors import FleetError
+from ..._formats.unit_file import unescape
+from ..._system.files.root import Root
+from ..._system.mounts.mountinfo import Mount, mounts_at
+from ..definitions.kinds import Kind
 
 _RECORD_FILE = "imagefleet.json"
 _RECORD_FORMAT = 1

@@ -6,12 +6,12 @@ import contextlib
 import os
 import re
 
-from .._errors import FleetError
-from .._formats.text import parse_boolean
-from .._system.machine import Machine
-from .._system.release import ReleaseFile, read_release
-from .._system.root import Root
-from .kinds import Kind
+from ..._errors import FleetError
+from ..._formats.text import parse_boolean
+from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.os_release import ReleaseFile, read_release
+from ..definitions.kinds import Kind
 
 _PREFIX = "extension-release."
 _STRICT_ATTRIBUTE = "user.extension-release.strict"

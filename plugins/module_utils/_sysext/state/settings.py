@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.image_policy import parse_image_policy
-from .._formats.text import parse_boolean
-from .._formats.unit_file import Assignment, parse_unit_file
-from .._system.root import Root
-from .kinds import Kind
-from .merged import Layout, Merged
+from ..._errors import FleetError
+from ..._formats.disk.image_policy import parse_image_policy
+from ..._formats.text import parse_boolean
+from ..._formats.unit_file import Assignment, parse_unit_file
+from ..._system.files.root import Root
+from ..definitions.kinds import Kind
+from .markers import Layout, Merged
 
 MUTABLE_MODES = ("no", "auto", "yes", "import", "ephemeral", "ephemeral-import")
 _CONFIG_DIRECTORIES = ("/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd")

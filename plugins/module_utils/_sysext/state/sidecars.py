@@ -6,9 +6,9 @@ import os
 import re
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .._formats.text import decode_text
-from .._system.root import Root, read_file
+from ..._errors import FleetError
+from ..._formats.text import decode_text
+from ..._system.files.root import Root, read_file
 from .discovery import Image
 from .release import read_attribute
 

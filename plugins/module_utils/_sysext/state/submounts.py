@@ -8,11 +8,11 @@ import re
 import stat
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .._system import mounts
-from .._system.durable import make_directories, write_file
-from .._system.mountinfo import read_mounts
-from .kinds import KINDS
+from ..._errors import FleetError
+from ..._system.files.durable import make_directories, write_file
+from ..._system.mounts import syscalls as mounts
+from ..._system.mounts.mountinfo import read_mounts
+from ..definitions.kinds import KINDS
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .._errors import FleetError
-from .._system import mounts
-from .._system.root import Root
-from .kinds import Kind
-from .merged import read_merged
+from ..._errors import FleetError
+from ..._system.files.root import Root
+from ..._system.mounts import syscalls as mounts
+from ..definitions.kinds import Kind
+from .markers import read_merged
 from .submounts import Submount, attach_submount, clone_submounts, has_mount_point, is_in_place
 
 

@@ -7,8 +7,8 @@ import fcntl
 import os
 import struct
 
-from . import durable
-from .root import Root, list_directory, read_file
+from ..files import durable
+from ..files.root import Root, list_directory, read_file
 
 _DIRECTORY = "/sys/firmware/efi/efivars"
 _LOADER_VENDOR = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"

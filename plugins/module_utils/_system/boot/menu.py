@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from .._errors import FleetError
-from .._formats.boot_entries import BootEntry, EntryStatus, Profile, parse_entry_name
-from .._formats.boot_order import (
+from ..._errors import FleetError
+from ..._formats.boot.entries import BootEntry, EntryStatus, Profile, parse_entry_name
+from ..._formats.boot.order import (
     Choices,
     Loader,
     is_written_for,
@@ -16,7 +16,7 @@ from .._formats.boot_order import (
     loader_choice,
     pattern_for,
 )
-from .._formats.versions import same_version
+from ..._formats.versions import same_version
 
 
 @dataclass(frozen=True)

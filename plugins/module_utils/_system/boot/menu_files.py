@@ -5,19 +5,20 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 
-from .._errors import FleetError
-from .._formats.boot_entries import BootEntry, EntryName, Profile, parse_entry_name, parse_loader_settings
-from .._formats.boot_order import Choices, Loader, listed_order
-from .._formats.os_release import parse_release
-from .._formats.text import decode_text
-from .._formats.uki import ProfileSections, parse_uki
-from . import durable, efi
-from .boot_menu import BootMenu
-from .boot_partitions import find_esp, find_xbootldr
-from .machine import Machine, native_architecture
-from .release import os_release_fields, release_version
-from .root import Root, list_directory, read_file
-from .services import was_soft_rebooted
+from ..._errors import FleetError
+from ..._formats.boot.entries import BootEntry, EntryName, Profile, parse_entry_name, parse_loader_settings
+from ..._formats.boot.order import Choices, Loader, listed_order
+from ..._formats.boot.uki import ProfileSections, parse_uki
+from ..._formats.os_release import parse_release
+from ..._formats.text import decode_text
+from ..files import durable
+from ..files.root import Root, list_directory, read_file
+from ..machine import Machine, native_architecture
+from ..os_release import os_release_fields, release_version
+from ..services import was_soft_rebooted
+from . import efi
+from .menu import BootMenu
+from .partitions import find_esp, find_xbootldr
 
 # In the order in which they are written. The one-shot comes last, since it starts a trial.
 _VARIABLES = {"default": "LoaderEntryDefault", "preferred": "LoaderEntryPreferred", "one_shot": "LoaderEntryOneShot"}

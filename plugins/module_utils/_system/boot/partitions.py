@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from uuid import UUID
 
-from .._errors import FleetError
-from .._formats.partition_types import ESP_TYPE, XBOOTLDR_TYPE
-from .block import Device, backing_device, whole_disks
-from .disk import read_table
-from .mountinfo import mounts_at
-from .root import Root
+from ..._errors import FleetError
+from ..._formats.disk.partition_types import ESP_TYPE, XBOOTLDR_TYPE
+from ..disk.block import Device, backing_device, whole_disks
+from ..disk.table import read_table
+from ..files.root import Root
+from ..mounts.mountinfo import mounts_at
 
 _VOLATILE_ROOT = "/run/systemd/volatile-root"
 

@@ -12,9 +12,9 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .._formats.gpt import Partition
-from .mountinfo import Mount, mounts_at, read_mounts
-from .root import list_directory
+from ..._formats.disk.gpt import Partition
+from ..files.root import list_directory
+from ..mounts.mountinfo import Mount, mounts_at, read_mounts
 
 _SYSFS_SECTOR = 512
 _LOOP_GET_STATUS64 = 0x4C05

@@ -7,7 +7,7 @@ import ctypes
 import functools
 from collections.abc import Iterable
 
-from .._errors import FleetError
+from ..._errors import FleetError
 
 _NAMES = ("libcrypto.so.3", "libcrypto.so.4", "libcrypto.so.1.1")
 _NO_CERTIFICATE_FROM_SIGNATURE, _NO_CHAIN = 0x10, 0x20

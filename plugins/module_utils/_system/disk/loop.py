@@ -10,7 +10,7 @@ import struct
 import time
 from collections.abc import Iterator
 
-from .._errors import FleetError
+from ..._errors import FleetError
 
 _LOOP_CONFIGURE, _LOOP_CTL_GET_FREE = 0x4C0A, 0x4C82
 _READ_ONLY, _AUTOCLEAR = 1, 4

@@ -11,11 +11,11 @@ import stat
 import struct
 from collections.abc import Sequence
 
-from .._errors import FleetError, from_os_error
-from .._formats.gpt import SECTOR_SIZES, Partition, Table, parse_table, table_writes, with_partition
+from ..._errors import FleetError, from_os_error
+from ..._formats.disk.gpt import SECTOR_SIZES, Partition, Table, parse_table, table_writes, with_partition
+from ..files.durable import write_all
+from ..files.lock import wait_for_lock
 from .block import Device
-from .durable import write_all
-from .lock import wait_for_lock
 
 _BLKSSZGET = 0x1268
 _BLKPG = 0x1269

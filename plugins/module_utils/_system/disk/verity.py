@@ -10,9 +10,9 @@ import struct
 import tempfile
 from collections.abc import Iterator
 
-from .._errors import FleetError
-from .machine import Machine, find_program
-from .root import list_directory
+from ..._errors import FleetError
+from ..files.root import list_directory
+from ..machine import Machine, find_program
 
 _SYSTEMD_VERITYSETUP = "/usr/lib/systemd/systemd-veritysetup"
 _OUR_DEVICE = re.compile(r"imagefleet-([0-9]+)-[0-9a-f]+")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 
-from .._errors import FleetError
+from ..._errors import FleetError
+from ..files.root import Root, read_file
 from .libcrypto import is_signed_by
-from .root import Root, read_file
 
 _DIRECTORIES = ("/etc/verity.d", "/run/verity.d", "/usr/local/lib/verity.d", "/usr/lib/verity.d")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
-from .durable import write_all
+from ..files.durable import write_all
 
 ZEROS = bytes(1 << 20)
 _ALIGNMENT = 4096

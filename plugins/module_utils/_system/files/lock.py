@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Iterator
 
-from .._errors import FleetError
+from ..._errors import FleetError
 from .root import Root
 
 DEFAULT_LOCK_TIMEOUT = 300

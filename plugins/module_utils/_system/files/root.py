@@ -6,8 +6,8 @@ import errno
 import os
 import stat
 
-from .._errors import FleetError
-from .._formats.text import format_size
+from ..._errors import FleetError
+from ..._formats.text import format_size
 
 STATE_DIRECTORY = "/var/lib/imagefleet"
 MAX_CONFIG_SIZE = 1 << 20

@@ -9,8 +9,8 @@ import tarfile
 from collections.abc import Iterator
 from typing import IO, Any, cast
 
-from .._errors import FleetError
-from .._formats.text import format_size
+from ..._errors import FleetError
+from ..._formats.text import format_size
 from .tree_writer import CHUNK_SIZE, Entry
 
 MAX_HEADER_SIZE = 16 << 20

@@ -8,9 +8,9 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from ..._errors import FleetError
+from ..os_release import OS_RELEASE_PATHS
 from .durable import set_mode, write_all
-from .release import OS_RELEASE_PATHS
 from .root import Root
 
 CHUNK_SIZE = 1 << 20

@@ -11,8 +11,8 @@ import stat
 import struct
 from collections.abc import Iterator
 
-from .._errors import FleetError
-from .mountinfo import read_mounts
+from ..._errors import FleetError
+from ..mounts.mountinfo import read_mounts
 
 # Power, MIPS, SPARC and Alpha lay out the direction bits of an ioctl number differently.
 _READ, _WRITE = (

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import stat
 
-from .._errors import FleetError
-from .block import Device
-from .mountinfo import mounts_at
+from ..._errors import FleetError
+from ..disk.block import Device
+from ..mounts.mountinfo import mounts_at
 
 
 def nearest_existing(path: str) -> str:

@@ -12,8 +12,8 @@ import time
 from dataclasses import dataclass
 from urllib.parse import urljoin, urlsplit
 
-from .._errors import FleetError
-from .._formats.urls import origin_of, request_target, without_credentials
+from ..._errors import FleetError
+from ..._formats.urls import origin_of, request_target, without_credentials
 from .transport import DownloadError, Response, Transport
 from .transport_builtin import BuiltinTransport
 

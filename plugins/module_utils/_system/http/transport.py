@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._errors import FleetError
+from ..._errors import FleetError
 
 
 class DownloadError(FleetError):

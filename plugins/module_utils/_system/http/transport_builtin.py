@@ -7,7 +7,7 @@ import http.client
 import ssl
 from collections.abc import Callable
 
-from .._formats.urls import authorization_in, origin_of, request_target
+from ..._formats.urls import authorization_in, origin_of, request_target
 from .transport import DownloadError, Response, describe_failure
 
 _FAILURES = (OSError, http.client.HTTPException, ValueError)

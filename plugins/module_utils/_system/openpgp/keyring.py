@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from .._errors import FleetError
-from .._formats.openpgp import merge_keys
-from .root import Root, read_file
+from ..._errors import FleetError
+from ..._formats.openpgp import merge_keys
+from ..files.root import Root, read_file
 
 # systemd 257 reads the first name, and later versions the second.
 ADMIN_KEYRINGS = ("/etc/systemd/import-pubring.gpg", "/etc/systemd/import-pubring.pgp")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import tempfile
 
-from .._errors import FleetError
-from .._formats.openpgp import claims_revocation
-from .machine import Machine, find_program
+from ..._errors import FleetError
+from ..._formats.openpgp import claims_revocation
+from ..machine import Machine, find_program
 
 MAX_SIGNATURE_SIZE = 256 << 10
 

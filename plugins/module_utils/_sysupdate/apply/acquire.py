@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 import stat
 
-from .._errors import FleetError, from_os_error
-from .._formats.gpt import Partition
-from .._formats.text import format_size
-from .._payload.downloader import Downloader
-from .._payload.values import Destination, Region, Written
-from .._system import durable, trees
-from .._system.machine import Machine
-from .._system.mountinfo import is_on_fat
-from .._system.tree_writer import TreeWriter, walk_tree
-from .._system.writable import free_space
-from .parts import Part
-from .receipts import Receipts, tree_hash
-from .settings import TREE_TYPES
+from ..._errors import FleetError, from_os_error
+from ..._formats.disk.gpt import Partition
+from ..._formats.text import format_size
+from ..._payload.downloader import Downloader
+from ..._payload.values import Destination, Region, Written
+from ..._system.files import durable, trees
+from ..._system.files.tree_writer import TreeWriter, walk_tree
+from ..._system.files.writable import free_space
+from ..._system.machine import Machine
+from ..._system.mounts.mountinfo import is_on_fat
+from ..definitions.schema import TREE_TYPES
+from ..state.missing import Part
+from ..state.receipts import Receipts, tree_hash
 
 _DEFAULT_MODE = 0o644
 
@@ -82,7 +82,7 @@ def _write(downloader: Downloader, part: Part, destination: Destination) -> Writ
 
 
 def _unpack(machine: Machine, downloader: Downloader, part: Part) -> int:
-    from .._system.tar_reader import read_tar
+    from ..._system.files.tar_reader import read_tar
 
     path, transfer = part.temporary, part.holding.transfer
     trees.remove_tree(path)

@@ -7,21 +7,19 @@ import errno
 import os
 from collections.abc import Sequence
 
-from .._errors import FleetError, os_errors_at
-from .._payload.downloader import Downloader
-from .._payload.values import Written
-from .._system import durable, trees
-from .._system.boot_menu import BootMenu
-from .._system.disk import rewrite_table
-from .._system.machine import Machine
-from .._system.mountinfo import is_in_memory
-from .._system.systemd_release import systemd_release
-from .._system.writable import nearest_existing, require_writable
-from . import boot_counters
-from .acquire import acquire_beside, acquire_into_slot
-from .actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
-from .holdings import Holding, Instance
-from .names import (
+from ..._errors import FleetError, os_errors_at
+from ..._payload.downloader import Downloader
+from ..._payload.values import Written
+from ..._system.boot.menu import BootMenu
+from ..._system.disk.table import rewrite_table
+from ..._system.files import durable, trees
+from ..._system.files.writable import nearest_existing, require_writable
+from ..._system.machine import Machine
+from ..._system.mounts.mountinfo import is_in_memory
+from ..._system.systemd_release import systemd_release
+from ..plan import boot_counters
+from ..plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
+from ..state.names import (
     HIDDEN_PENDING_PREFIX,
     LASTING_PENDING_PREFIX,
     PENDING_PREFIX,
@@ -29,9 +27,11 @@ from .names import (
     prefixed,
     temporary_path,
 )
-from .receipts import Receipts
+from ..state.receipts import Receipts
+from ..state.staged_slots import StagedSlots
+from ..state.target import Holding, Instance
+from .acquire import acquire_beside, acquire_into_slot
 from .slots import SlotEditor
-from .staged_slots import StagedSlots
 
 # After these, a rerun can use what has been fetched.
 _PASSING_FAULTS = ("download_failed", "locked")

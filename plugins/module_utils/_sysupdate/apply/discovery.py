@@ -7,11 +7,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._formats.partition_types import NO_AUTO_FLAG
-from .._formats.versions import compare_versions
-from .._system.disk import rewrite_table
-from .booted import core
-from .inventory import Inventory
+from ..._formats.disk.partition_types import NO_AUTO_FLAG
+from ..._formats.versions import compare_versions
+from ..._system.disk.table import rewrite_table
+from ..state.booted import core
+from ..state.installed import Inventory
 
 
 def make_discovered(inventory: Inventory, version: str, *, lock_timeout: float) -> None:

@@ -8,16 +8,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
-from .._system.config_files import ConfigTree, Content, Special
-from .._system.machine import Machine
-from .._system.release import os_release_fields
-from .._system.root import Root
+from ..._errors import FleetError
+from ..._system.files.config_files import ConfigTree, Content, Special
+from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.os_release import os_release_fields
 from .host_specifiers import host_specifiers
-from .reading import Reader, Values
-from .rendering import plain_name, render_definition
-from .settings import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting, strictly
-from .transfers import Transfer, build_transfer
+from .parser import Reader, Values
+from .schema import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting, strictly
+from .transfer import Transfer, build_transfer
+from .writer import plain_name, render_definition
 
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
 

@@ -6,10 +6,10 @@ import os
 import re
 from collections.abc import Mapping
 
-from .._errors import FleetError
-from .._formats.specifiers import Specifiers
-from .._system.machine import native_architecture
-from .._system.root import Root, read_file
+from ..._errors import FleetError
+from ..._formats.specifiers import Specifiers
+from ..._system.files.root import Root, read_file
+from ..._system.machine import native_architecture
 
 _RELEASE_KEYS = {
     "A": "IMAGE_VERSION",

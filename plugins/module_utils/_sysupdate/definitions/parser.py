@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.partition_types import PARTITION_TYPES
-from .._formats.specifiers import Specifiers, expand_specifiers
-from .._formats.text import closest
-from .._formats.unit_file import Assignment, parse_unit_file, unescape
-from .settings import FLAGS, PATTERNS, VERSION, VERSIONS, Setting
+from ..._errors import FleetError
+from ..._formats.disk.partition_types import PARTITION_TYPES
+from ..._formats.specifiers import Specifiers, expand_specifiers
+from ..._formats.text import closest
+from ..._formats.unit_file import Assignment, parse_unit_file, unescape
+from .schema import FLAGS, PATTERNS, VERSION, VERSIONS, Setting
 
 # Close enough to a known key to be a slip, and not a key of some later systemd.
 _SLIP_LIKENESS = 0.8

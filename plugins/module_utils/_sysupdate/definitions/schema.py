@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 from uuid import UUID
 
-from .._formats.partition_types import partition_type
-from .._formats.patterns import parse_number, parse_pattern, parse_uuid
-from .._formats.text import parse_boolean
-from .._formats.versions import is_valid_version
-from .._system.machine import native_architecture
+from ..._formats.disk.partition_types import partition_type
+from ..._formats.patterns import parse_number, parse_pattern, parse_uuid
+from ..._formats.text import parse_boolean
+from ..._formats.versions import is_valid_version
+from ..._system.machine import native_architecture
 
 URL_TYPES = ("url-file", "url-tar")
 FILE_SOURCE_TYPES = ("url-file", "regular-file")

@@ -10,10 +10,10 @@ from enum import IntEnum
 from typing import Any
 from uuid import UUID
 
-from .._formats.partition_types import GENERIC_TYPE, partition_type_name
-from .._formats.patterns import Pattern
-from .reading import Values
-from .settings import BOOT_ANCHORS, FILE_SOURCE_TYPES, FILE_TARGET_TYPES, TREE_TYPES, URL_TYPES
+from ..._formats.disk.partition_types import GENERIC_TYPE, partition_type_name
+from ..._formats.patterns import Pattern
+from .parser import Values
+from .schema import BOOT_ANCHORS, FILE_SOURCE_TYPES, FILE_TARGET_TYPES, TREE_TYPES, URL_TYPES
 
 _DEFAULT_INSTANCES_MAX = 3
 

@@ -6,11 +6,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.specifiers import SPECIFIER_LETTERS
-from .._formats.text import closest
-from .._formats.versions import version_from_yaml
-from .settings import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Setting, is_plain_name
+from ..._errors import FleetError
+from ..._formats.specifiers import SPECIFIER_LETTERS
+from ..._formats.text import closest
+from ..._formats.versions import version_from_yaml
+from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Setting, is_plain_name
 
 SPECIFIER_MODES = ("auto", "all", "none")
 _NESTED_SECTIONS = {"Source": "source", "Target": "target"}

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Union
 
-from .holdings import Holding, Instance
-from .inventory import Inventory
-from .parts import Part
+from ..state.installed import Inventory
+from ..state.missing import Part
+from ..state.target import Holding, Instance
 
 
 @dataclass(frozen=True)

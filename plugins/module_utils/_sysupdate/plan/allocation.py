@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._errors import FleetError
-from .._formats.partition_types import partition_type_name
-from .._formats.text import format_size
+from ..._errors import FleetError
+from ..._formats.disk.partition_types import partition_type_name
+from ..._formats.text import format_size
+from ..state.installed import Inventory
+from ..state.missing import Part
+from ..state.target import Holding, Instance
 from .actions import Acquire, Action, Remove
 from .eviction import Eviction
-from .holdings import Holding, Instance
-from .inventory import Inventory
-from .parts import Part
 
 
 def choose_slots(inventory: Inventory, parts: Sequence[Part], eviction: Eviction) -> list[Acquire]:

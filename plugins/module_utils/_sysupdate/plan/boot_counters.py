@@ -6,13 +6,13 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._errors import FleetError
-from .._formats.boot_entries import EntryStatus, parse_entry_name
-from .._system.boot_files import read_image_entries
-from .._system.boot_menu import BootMenu
+from ..._errors import FleetError
+from ..._formats.boot.entries import EntryStatus, parse_entry_name
+from ..._system.boot.menu import BootMenu
+from ..._system.boot.menu_files import read_image_entries
+from ..definitions.transfer import BootRole
+from ..state.target import Holding
 from .actions import Commit, Name, holding_of
-from .holdings import Holding
-from .transfers import BootRole
 
 
 def as_planned(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:

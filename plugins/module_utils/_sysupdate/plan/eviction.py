@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Iterable, Sequence
 
+from ..state.installed import Inventory
+from ..state.names import REMOVED_PREFIX
+from ..state.target import Holding, Instance
 from .actions import Remove
-from .holdings import Holding, Instance
-from .inventory import Inventory
-from .names import REMOVED_PREFIX
 
 
 class Eviction:

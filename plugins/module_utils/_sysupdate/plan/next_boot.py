@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from .._formats.boot_entries import BootEntry, EntryStatus, parse_entry_name
-from .._formats.versions import same_version
+from ..._formats.boot.entries import BootEntry, EntryStatus, parse_entry_name
+from ..._formats.versions import same_version
+from ..definitions.transfer import BootRole
+from ..state.installed import Inventory
+from ..state.target import Instance
 from .actions import Action, Commit, Name, Remove, holding_of
-from .holdings import Instance
-from .inventory import Inventory
-from .transfers import BootRole
 
 
 def expected_inventory(inventory: Inventory, actions: Sequence[Action]) -> Inventory:

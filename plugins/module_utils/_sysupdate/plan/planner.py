@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._errors import FleetError
-from .._formats.versions import compare_versions
+from ..._errors import FleetError
+from ..._formats.versions import compare_versions
+from ..state.installed import Inventory
+from ..state.missing import Part
+from ..state.target import Holding
 from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
+from .allocation import choose_slots, schedule
 from .eviction import Eviction
-from .holdings import Holding
-from .inventory import Inventory
-from .parts import Part
-from .room import choose_slots, schedule
 
 
 def plan_install(

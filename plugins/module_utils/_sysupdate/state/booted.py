@@ -6,14 +6,14 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._formats.boot_entries import BootEntry
-from .._formats.kernel_command_line import leaves_choice_to_systemd, parse_command_line
-from .._formats.partition_types import NO_AUTO_FLAG
-from .._formats.versions import has_version, newest_version, same_version
-from .._system.block import backing_device, partitions_below
-from .._system.boot_menu import BootMenu
-from .._system.root import Root
-from .holdings import Holding, Instance
+from ..._formats.boot.entries import BootEntry
+from ..._formats.boot.kernel_command_line import leaves_choice_to_systemd, parse_command_line
+from ..._formats.disk.partition_types import NO_AUTO_FLAG
+from ..._formats.versions import has_version, newest_version, same_version
+from ..._system.boot.menu import BootMenu
+from ..._system.disk.block import backing_device, partitions_below
+from ..._system.files.root import Root
+from .target import Holding, Instance
 
 
 def with_versions(root: Root, menu: BootMenu, holdings: Sequence[Holding]) -> BootMenu:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from .._errors import FleetError, as_fleet_error
-from .._formats.versions import compare_versions, has_version, newest_version, same_version, sort_versions, version_key
-from .._system.boot_files import read_menu
-from .._system.boot_menu import BootMenu
-from .._system.release import release_version
+from ..._errors import FleetError, as_fleet_error
+from ..._formats.versions import compare_versions, has_version, newest_version, same_version, sort_versions, version_key
+from ..._system.boot.menu import BootMenu
+from ..._system.boot.menu_files import read_menu
+from ..._system.os_release import release_version
+from ..definitions.catalog import Catalog
+from ..definitions.transfer import BootRole, Transfer
 from .booted import booted_version, core, version_started_by, with_versions
-from .catalog import Catalog
-from .holdings import Holding, Instance, read_holding
-from .transfers import BootRole, Transfer
+from .target import Holding, Instance, read_holding
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 
-from .._errors import FleetError
-from .._formats.patterns import Pattern
-from .._system.boot_partitions import find_disk, find_esp, find_xbootldr
-from .._system.root import Root
-from .transfers import Source, Target
+from ..._errors import FleetError
+from ..._formats.patterns import Pattern
+from ..._system.boot.partitions import find_disk, find_esp, find_xbootldr
+from ..._system.files.root import Root
+from ..definitions.transfer import Source, Target
 
 
 def locate_directory(root: Root, resource: Source | Target, transfer_source: str | None = None) -> str:

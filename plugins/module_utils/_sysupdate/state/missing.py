@@ -6,16 +6,16 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.gpt import MAX_LABEL_UNITS, label_length
-from .._formats.patterns import Fields, match_first
-from .._payload.downloader import Downloader
-from .._payload.values import Payload, Sizes
-from .holdings import Holding
+from ..._errors import FleetError
+from ..._formats.disk.gpt import MAX_LABEL_UNITS, label_length
+from ..._formats.patterns import Fields, match_first
+from ..._payload.downloader import Downloader
+from ..._payload.values import Payload, Sizes
+from ..definitions.schema import FILE_SOURCE_TYPES, URL_TYPES
+from ..definitions.transfer import Target
 from .names import EMPTY_LABEL, PENDING_PREFIX, temporary_path
-from .offers import Offer
-from .settings import FILE_SOURCE_TYPES, URL_TYPES
-from .transfers import Target
+from .source import Offer
+from .target import Holding
 
 _DEFAULT_TRIES = 3
 _MAX_NAME_LENGTH = 255 - len(PENDING_PREFIX) - 1

@@ -8,15 +8,15 @@ import json
 import os
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.gpt import Partition
-from .._payload.values import Written
-from .._system import durable
-from .._system.disk import hash_range
-from .._system.root import STATE_DIRECTORY, Root
-from .._system.tree_writer import walk_tree
-from .holdings import Holding, Instance
-from .parts import Part
+from ..._errors import FleetError
+from ..._formats.disk.gpt import Partition
+from ..._payload.values import Written
+from ..._system.disk.table import hash_range
+from ..._system.files import durable
+from ..._system.files.root import STATE_DIRECTORY, Root
+from ..._system.files.tree_writer import walk_tree
+from .missing import Part
+from .target import Holding, Instance
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"
 _FORMAT = 1

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._errors import FleetError
-from .._formats.urls import printable_url
-from .._formats.versions import VersionKey, compare_versions, sort_versions, version_key
-from .._payload.downloader import Downloader
-from .catalog import Catalog
-from .holdings import Holding, Instance
-from .inventory import read_inventory
-from .offers import Offer, read_offers
-from .parts import Part, prepare_part
+from ..._errors import FleetError
+from ..._formats.urls import printable_url
+from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
+from ..._payload.downloader import Downloader
+from ..definitions.catalog import Catalog
+from .installed import read_inventory
+from .missing import Part, prepare_part
 from .receipts import Receipts
+from .source import Offer, read_offers
+from .target import Holding, Instance
 
 _VERSIONS_SHOWN = 10
 

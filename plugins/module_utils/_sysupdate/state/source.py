@@ -6,16 +6,16 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from .._errors import FleetError
-from .._formats.patterns import Fields, match_first
-from .._formats.urls import printable_url
-from .._formats.versions import VersionKey, version_key
-from .._payload.downloader import Downloader
-from .._payload.values import Payload
-from .._system.root import Root
-from .places import locate_directory, scan
-from .settings import TREE_TYPES, URL_TYPES
-from .transfers import Source, Transfer
+from ..._errors import FleetError
+from ..._formats.patterns import Fields, match_first
+from ..._formats.urls import printable_url
+from ..._formats.versions import VersionKey, version_key
+from ..._payload.downloader import Downloader
+from ..._payload.values import Payload
+from ..._system.files.root import Root
+from ..definitions.schema import TREE_TYPES, URL_TYPES
+from ..definitions.transfer import Source, Transfer
+from .locations import locate_directory, scan
 
 
 @dataclass(frozen=True)

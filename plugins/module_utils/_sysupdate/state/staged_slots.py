@@ -13,13 +13,13 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 from uuid import UUID
 
-from .._errors import FleetError
-from .._formats.gpt import MAX_LABEL_UNITS, Partition, Table, label_length
-from .._system import durable
-from .._system.boot_partitions import find_esp, find_xbootldr
-from .._system.disk import hash_range
-from .._system.root import STATE_DIRECTORY, Root, read_file
-from .._system.writable import nearest_existing
+from ..._errors import FleetError
+from ..._formats.disk.gpt import MAX_LABEL_UNITS, Partition, Table, label_length
+from ..._system.boot.partitions import find_esp, find_xbootldr
+from ..._system.disk.table import hash_range
+from ..._system.files import durable
+from ..._system.files.root import STATE_DIRECTORY, Root, read_file
+from ..._system.files.writable import nearest_existing
 from .names import EMPTY_LABEL
 
 _NAME = "staged-slots.json"

@@ -5,21 +5,21 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 
-from .._formats.gpt import Partition, Table
-from .._formats.partition_types import unfinished_type
-from .._formats.patterns import match_first
-from .._formats.versions import version_key
-from .._system.block import partition_node, partition_user
-from .._system.disk import read_table
-from .._system.mountinfo import is_on_fat
-from .._system.root import Root
-from .._system.trees import is_sealed, mount_within
-from .._system.writable import free_space, nearest_existing
+from ..._formats.disk.gpt import Partition, Table
+from ..._formats.disk.partition_types import unfinished_type
+from ..._formats.patterns import match_first
+from ..._formats.versions import version_key
+from ..._system.disk.block import partition_node, partition_user
+from ..._system.disk.table import read_table
+from ..._system.files.root import Root
+from ..._system.files.trees import is_sealed, mount_within
+from ..._system.files.writable import free_space, nearest_existing
+from ..._system.mounts.mountinfo import is_on_fat
+from ..definitions.schema import TREE_TYPES
+from ..definitions.transfer import Transfer
+from .locations import locate_directory, locate_disk, scan
 from .names import EMPTY_LABEL, PARTIAL_PREFIX, PENDING_PREFIX, PENDING_PREFIXES, TEMPORARY_PREFIX
-from .places import locate_directory, locate_disk, scan
-from .settings import TREE_TYPES
 from .staged_slots import StagedSlot, StagedSlots
-from .transfers import Transfer
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ Every entry is taken in the profile that ran when the trial began.
 
 from __future__ import annotations
 
-from .._errors import FleetError
-from .._formats.boot_entries import BootEntry
-from .._formats.boot_order import pattern_for_profile
-from .._formats.versions import compare_versions
-from .._system.boot_menu import BootMenu
-from .engine import Layout
-from .record import Trial
+from ..._errors import FleetError
+from ..._formats.boot.entries import BootEntry
+from ..._formats.boot.order import pattern_for_profile
+from ..._formats.versions import compare_versions
+from ..._system.boot.menu import BootMenu
+from ..installation import Layout
+from ..record import Trial
 
 
 def pinned(menu: BootMenu, trial: Trial) -> BootMenu:

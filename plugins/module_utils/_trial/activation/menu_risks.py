@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from .._errors import FleetError
-from .._formats.boot_entries import Profile, parse_entry_name
-from .._formats.kernel_command_line import resets_to_factory
-from .._formats.versions import same_version
-from .._system.boot_files import read_image_entries
-from .._system.boot_menu import BootMenu, in_profile
-from .engine import Layout
+from ..._errors import FleetError
+from ..._formats.boot.entries import Profile, parse_entry_name
+from ..._formats.boot.kernel_command_line import resets_to_factory
+from ..._formats.versions import same_version
+from ..._system.boot.menu import BootMenu, in_profile
+from ..._system.boot.menu_files import read_image_entries
+from ..installation import Layout
 
 
 def require_safe_to_boot(menu: BootMenu) -> None:

@@ -16,9 +16,9 @@ from urllib.parse import quote
 
 import jinja2
 
-from ...module_utils._system import durable
-from .records import GOAL_BY_MODE, OUTCOMES, HostRecord, RunRecord
-from .summary import readable_size
+from ....module_utils._system.files import durable
+from ..run_state import GOAL_BY_MODE, OUTCOMES, HostRecord, RunRecord
+from .terminal import readable_size
 
 FORMAT_VERSION = 1
 _LOG_LINES_ON_PAGE = 30

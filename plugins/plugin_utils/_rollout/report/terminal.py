@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .records import OUTCOMES, HostRecord, RunRecord
+from ..run_state import OUTCOMES, HostRecord, RunRecord
 
 _MOST_REASONS = 10
 _LONGEST_REASON = 400

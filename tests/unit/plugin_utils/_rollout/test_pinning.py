@@ -1,5 +1,5 @@
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.pinning import pin_versions
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.records import HostRecord
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostRecord
 
 
 def host(running, obtainable="", *, installed="", rejected="", trial=None, image="os", **fields):

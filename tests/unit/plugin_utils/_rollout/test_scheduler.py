@@ -7,8 +7,8 @@ from datetime import datetime, timedelta, timezone
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.conductor import Conductor
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.records import HostRecord, RunRecord, Store
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostRecord, RunRecord, Store
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.scheduler import Conductor
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings import read_run_settings
 
 DEFAULTS = {

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.gpt import parse_table, table_writes
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk import read_table, rewrite_table
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.gpt import parse_table, table_writes
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk.table import read_table, rewrite_table
 from support.tools import require, run
 
 SIZE = 400 * 512

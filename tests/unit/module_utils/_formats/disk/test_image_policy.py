@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.image_policy import (
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.image_policy import (
     DESIGNATORS,
     parse_image_policy,
 )

@@ -1,6 +1,6 @@
 from uuid import UUID
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.partition_types import (
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.partition_types import (
     partition_type,
     unfinished_type,
 )

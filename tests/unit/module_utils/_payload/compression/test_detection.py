@@ -11,12 +11,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression import compression_of, split
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload.parts import Reader
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload.pipeline import Pipeline
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression import libzstd
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression.detection import (
+    compression_of,
+    split,
+)
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression.parts import Reader
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression.pipeline import Pipeline
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.compression.xz import xz_size
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload.xz import xz_size
-from ansible_collections.imagefleet.linux.plugins.module_utils._system import libzstd
 from support.downloads import MIB, OLD, Client, noise, sha256, text_like
 from support.tools import require, require_root, run
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.image_policy import parse_image_policy
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.dissect import dissect
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.sidecars import Sidecars
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.image_policy import parse_image_policy
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.state.dissect import dissect
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.state.sidecars import Sidecars
 from support.extensions import VerityKey, make_verity_gpt
 from support.host import MIB, Disk
 

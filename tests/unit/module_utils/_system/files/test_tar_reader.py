@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.tar_reader import read_tar
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.tree_writer import TreeWriter
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.tar_reader import read_tar
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.tree_writer import TreeWriter
 
 names = st.lists(st.sampled_from(["a", "b", "..", ".", "", "outside"]), min_size=1, max_size=3).map("/".join)
 kinds = st.sampled_from([tarfile.REGTYPE, tarfile.DIRTYPE, tarfile.SYMTYPE, tarfile.SYMTYPE, tarfile.LNKTYPE])

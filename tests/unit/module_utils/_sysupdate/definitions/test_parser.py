@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.reading import Reader
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.rendering import render_definition
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.settings import TRANSFER_SETTINGS
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.transfers import build_transfer
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.parser import Reader
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.schema import TRANSFER_SETTINGS
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.transfer import build_transfer
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.writer import render_definition
 
 VALID = "[Source]\nType=url-file\nPath=http://a.invalid/\nMatchPattern=a_@v\n[Target]\nPath=/srv\n"
 pieces = st.sampled_from(
