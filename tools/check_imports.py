@@ -19,6 +19,7 @@ LAYERS = (
     ("_system",),
     ("_formats",),
     ("_errors",),
+    ("_values",),
 )
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

@@ -12,7 +12,7 @@ from ansible.errors import AnsibleError
 from ansible.plugins.action import ActionBase
 from ansible.utils.display import Display
 
-from ..module_utils._errors import FleetError, as_fleet_error
+from ..module_utils._errors import ErrorCode, FleetError, as_fleet_error
 from ..plugin_utils._controller_files import project_directories
 from ..plugin_utils._rollout import preparation
 from ..plugin_utils._rollout.connection import ActionRemote
@@ -55,16 +55,18 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             return {"changed": host.changed, **result}
         except (FleetError, OSError) as caught:
             error = as_fleet_error(caught)
-            return {"failed": True, "msg": str(error), "error": error.code}
+            return {"failed": True, "msg": str(error), "error": error.code.value}
 
     def _begin(self, variables: dict[str, Any]) -> dict[str, Any]:
         strategy = self._task.get_play().strategy
         if strategy.rpartition(".")[2] in ("free", "host_pinned"):
-            raise FleetError("invalid_option", f"waves cannot keep step with strategy {strategy}", hint="Use linear.")
+            raise FleetError(
+                ErrorCode.INVALID_OPTION, f"waves cannot keep step with strategy {strategy}", hint="Use linear."
+            )
         hosts = variables["ansible_play_batch"]
         if len(hosts) < len(variables["ansible_play_hosts"]):
             hint = "Remove serial from the play, and use rollout_waves."
-            raise FleetError("invalid_option", "each batch of serial would be a rollout of its own", hint=hint)
+            raise FleetError(ErrorCode.INVALID_OPTION, "each batch of serial would be a rollout of its own", hint=hint)
         values = self._task.args["settings"]
         return begin(hosts, values, constants.DEFAULT_LOCAL_TMP, check_mode=self._task.check_mode)
 
@@ -106,9 +108,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             try:
                 tasks = self._loader.load_from_file(path)
             except AnsibleError as error:
-                raise FleetError("invalid_option", f"{path}: {error}") from error
+                raise FleetError(ErrorCode.INVALID_OPTION, f"{path}: {error}") from error
             if not isinstance(tasks, list) or not all(isinstance(task, dict) for task in tasks):
-                raise FleetError("invalid_option", f"{path} is not a list of tasks")
+                raise FleetError(ErrorCode.INVALID_OPTION, f"{path} is not a list of tasks")
 
     def _conclude(self, host: HostRecord) -> dict[str, Any]:
         if host.outcome is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ansible.plugins.action import ActionBase
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._sysext.state.fingerprint import file_hash
 from ..plugin_utils._controller_files import controller_file
 
@@ -29,7 +29,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
                 result = self._execute_module(_MODULE, arguments, task_vars=task_vars)
             return result
         except FleetError as error:
-            return {"failed": True, "msg": str(error), "error": error.code}
+            return {"failed": True, "msg": str(error), "error": error.code.value}
         finally:
             self._remove_tmp_path(self._connection._shell.tmpdir)
 
@@ -40,7 +40,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             checksum = file_hash(path)
         stated = str(image.get("checksum") or checksum).strip().lower().removeprefix("sha256:")
         if stated != checksum:
-            raise FleetError("checksum_mismatch", f"{image['src']} has the SHA-256 {checksum}, not {stated}")
+            raise FleetError(ErrorCode.CHECKSUM_MISMATCH, f"{image['src']} has the SHA-256 {checksum}, not {stated}")
         return {**image, "checksum": checksum}
 
     def _upload(self, source: str, index: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ansible.plugins.action import ActionBase
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.openpgp import merge_keys
 from ..plugin_utils._controller_files import controller_file
 
@@ -26,7 +26,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
                     self._armoured(keys if isinstance(keys, list) else [keys], task_vars or {})
                 ]
         except FleetError as error:
-            return {"failed": True, "msg": str(error), "error": error.code}
+            return {"failed": True, "msg": str(error), "error": error.code.value}
         result: dict[str, Any] = self._execute_module(
             "imagefleet.linux.sysupdate_configure", arguments, task_vars=task_vars, wrap_async=self._task.async_val
         )
@@ -44,6 +44,8 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             with controller_file(self, task_vars, key) as path, open(path, "rb") as file:
                 sources[key] = file.read()
         if empty := [origin for origin, data in sources.items() if not data]:
-            raise FleetError("invalid_keyring", f"{empty[0]} is empty", hint="Export the public key with gpg --export.")
+            raise FleetError(
+                ErrorCode.INVALID_KEYRING, f"{empty[0]} is empty", hint="Export the public key with gpg --export."
+            )
         body = base64.encodebytes(merge_keys(sources)).decode()
         return f"-----BEGIN PGP PUBLIC KEY BLOCK-----\n\n{body}-----END PGP PUBLIC KEY BLOCK-----\n"

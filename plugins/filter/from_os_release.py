@@ -38,7 +38,7 @@ from typing import Any
 
 from ansible.utils.display import Display
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.os_release import parse_release
 from ..module_utils._formats.os_release_fields import interpret_fields
 from ..plugin_utils._templating import for_templates
@@ -48,7 +48,7 @@ _ORIGIN = "os-release text"
 
 def _from_os_release(text: object) -> dict[str, Any]:
     if not isinstance(text, str):
-        raise FleetError("invalid_option", "the input is not a string")
+        raise FleetError(ErrorCode.INVALID_OPTION, "the input is not a string")
     # Ansible hands over bytes that were not UTF-8 as surrogates.
     release = parse_release(text.encode(errors="surrogateescape"), _ORIGIN, like_shell=True)
     for warning in release.warnings:

@@ -10,6 +10,7 @@ from ._formats.urls import passwords_in
 from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
 from ._system.files.root import Root
 from ._system.machine import CommandResult, Machine
+from ._values import plain
 
 if TYPE_CHECKING:
     from ansible.module_utils.basic import AnsibleModule
@@ -18,8 +19,8 @@ ROOT_OPTION: dict[str, Any] = {"root": {"type": "path", "default": "/"}}
 LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": DEFAULT_LOCK_TIMEOUT}}
 
 
-def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]]) -> None:
-    """Calls `work` and exits with its result. A `diff` in the result is kept only in diff mode."""
+def run_module(module: AnsibleModule, work: Callable[[Machine], object]) -> None:
+    """Calls `work` and exits with the fields of its result. A `diff` among them is kept only in diff mode."""
 
     def run(argv: Sequence[str], stdin: bytes | None = None) -> CommandResult:
         status, stdout, stderr = module.run_command(
@@ -39,29 +40,18 @@ def run_module(module: AnsibleModule, work: Callable[[Machine], dict[str, Any]])
         if text not in warned:
             warned.add(text)
             module.no_log_values.update(passwords_in(text))
-            module.warn(_printable(text))
+            module.warn(plain(text))
 
     module.no_log_values.update(passwords_in(module.params))
     try:
         root = Root(module.params.get("root") or "/")
-        result = work(Machine(root=root, run=run, warn=warn))
+        result = plain(work(Machine(root=root, run=run, warn=warn)))
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
         module.no_log_values.update(passwords_in(str(error)))
-        module.fail_json(msg=_printable(str(error)), error=error.code)
+        module.fail_json(msg=plain(str(error)), error=error.code.value)
     else:
         if not module._diff:
             result.pop("diff", None)
         module.no_log_values.update(passwords_in(result))
-        module.exit_json(**_printable(result))
-
-
-def _printable(value: Any) -> Any:
-    """File names need not be UTF-8, but Ansible refuses a result that is not."""
-    if isinstance(value, str):
-        return value.encode(errors="backslashreplace").decode()
-    if isinstance(value, dict):
-        return {_printable(key): _printable(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_printable(item) for item in value]
-    return value
+        module.exit_json(**result)

@@ -10,7 +10,7 @@ from typing import Any
 from ansible.errors import AnsibleError
 from ansible.plugins.action import ActionBase
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 
 
 def project_directories(task_vars: Mapping[str, Any]) -> list[str]:
@@ -25,7 +25,7 @@ def controller_file(action: ActionBase, task_vars: Mapping[str, Any], name: str)
     try:
         path = action._loader.get_real_file(action._loader.path_dwim_relative_stack(places, "files", name))
     except AnsibleError as error:
-        raise FleetError("invalid_option", f"{name} is no readable file on the controller: {error}") from error
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{name} is no readable file on the controller: {error}") from error
     try:
         yield path
     finally:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from ansible.errors import AnsibleFilterError
 from jinja2 import Undefined
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.versions import compare_versions, version_from_yaml, version_key
 
 
@@ -30,12 +30,12 @@ def compare_values(version: object, other: object) -> int:
 def sort_by_version(items: object, attribute: str | None) -> list[object]:
     """Oldest first. Equal spellings keep a fixed order."""
     if isinstance(items, (str, bytes)) or not isinstance(items, Iterable):
-        raise FleetError("invalid_option", f"the input {items!r} is not a list")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"the input {items!r} is not a list")
 
     def key(item: object) -> tuple[object, str]:
         if attribute is not None:
             if not isinstance(item, Mapping) or attribute not in item:
-                raise FleetError("invalid_option", f"an item has no key {attribute}")
+                raise FleetError(ErrorCode.INVALID_OPTION, f"an item has no key {attribute}")
             item = item[attribute]
         version = version_from_yaml(_defined(item), "an item")
         return version_key(version), version

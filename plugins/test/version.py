@@ -40,7 +40,7 @@ _value:
   type: bool
 """
 
-from ..module_utils._errors import FleetError
+from ..module_utils._errors import ErrorCode, FleetError
 from ..plugin_utils._templating import compare_values, for_templates
 
 _OUTCOMES = {
@@ -55,7 +55,9 @@ _OUTCOMES = {
 
 def _version(version: object, other: object, operator: str = "eq") -> bool:
     if str(operator) not in _OUTCOMES:
-        raise FleetError("invalid_option", f"{operator} is no operator", hint=f"Use one of {' '.join(_OUTCOMES)}.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{operator} is no operator", hint=f"Use one of {' '.join(_OUTCOMES)}."
+        )
     return compare_values(version, other) in _OUTCOMES[operator]
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.options import DownloadOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
@@ -55,7 +56,7 @@ class Client:
         self.bytes_downloaded = 0
 
     def downloader(self, **options):
-        return Downloader(self.machine, {**self.options, **options})
+        return Downloader(self.machine, DownloadOptions.from_params({**self.options, **options}))
 
     def listing(self, url, *, verify=True, **options):
         with self.downloader(**options) as downloader:

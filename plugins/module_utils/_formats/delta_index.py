@@ -10,7 +10,7 @@ import zlib
 from array import array
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 
 BLOCK_SIZE = 4096
 WINDOW_SIZE = 32768
@@ -66,10 +66,12 @@ def format_index(
 
 def parse_header(data: bytes | bytearray, origin: str) -> Header:
     if len(data) < HEADER_SIZE or not data.startswith(_MAGIC):
-        raise FleetError("invalid_index", f"{origin} is not a delta index of version 1")
+        raise FleetError(ErrorCode.INVALID_INDEX, f"{origin} is not a delta index of version 1")
     image_size, table_size, payload_sha256, image_sha256 = _HEADER.unpack_from(data)[1:]
     if image_size > MAX_IMAGE_SIZE:
-        raise FleetError("limit_exceeded", f"{origin} describes an image above the limit of {MAX_IMAGE_SIZE >> 30} GiB")
+        raise FleetError(
+            ErrorCode.LIMIT_EXCEEDED, f"{origin} describes an image above the limit of {MAX_IMAGE_SIZE >> 30} GiB"
+        )
     return Header(image_size, table_size, payload_sha256.hex(), image_sha256.hex())
 
 
@@ -80,12 +82,12 @@ def parse_index(data: bytes | bytearray, origin: str) -> Index:
     try:
         table = zlib.decompressobj().decompress(memoryview(data)[HEADER_SIZE:table_end], 2 * blocks + 1)
     except zlib.error as error:
-        raise FleetError("invalid_index", f"{origin}: the table of frames is damaged") from error
+        raise FleetError(ErrorCode.INVALID_INDEX, f"{origin}: the table of frames is damaged") from error
     if len(table) != 2 * blocks:
-        raise FleetError("invalid_index", f"{origin}: the table of frames does not fit the image's size")
+        raise FleetError(ErrorCode.INVALID_INDEX, f"{origin}: the table of frames does not fit the image's size")
     lengths = _swapped_on_big_endian(array("H", table))
     if len(data) - table_end != HASH_SIZE * (blocks - lengths.count(0)):
-        raise FleetError("invalid_index", f"{origin}: the number of hashes does not fit the table of frames")
+        raise FleetError(ErrorCode.INVALID_INDEX, f"{origin}: the number of hashes does not fit the table of frames")
     return Index(header, lengths, memoryview(data)[table_end:].cast("Q"))
 
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .text import Text, decode_text, is_utf8
 
 MANIFEST_NAME = "SHA256SUMS"
@@ -39,7 +39,7 @@ class Manifest:
 
 def parse_manifest(data: bytes, origin: str) -> Manifest:
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_MANIFEST_LINES:
-        raise FleetError("limit_exceeded", f"{origin} has more than the limit of {MAX_MANIFEST_LINES} lines")
+        raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{origin} has more than the limit of {MAX_MANIFEST_LINES} lines")
     text = decode_text(data, origin)
     hashes: dict[str, str] = {}
     quirks = _quirks_of_saving(text)
@@ -57,9 +57,9 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
             name = name[2:]
         problem = name_problem(name)
         if problem:
-            raise FleetError("invalid_manifest", f"{origin}:{number}: the name {name[:300]!r} {problem}")
+            raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: the name {name[:300]!r} {problem}")
         if hashes.setdefault(name, sha256) != sha256:
-            raise FleetError("invalid_manifest", f"{origin}:{number}: {name} is listed again with another hash")
+            raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: {name} is listed again with another hash")
     best_before, warnings = _take_expiry(hashes, origin)
     if quirks:
         warnings.append(f"systemd-sysupdate 257 would refuse {origin}, which has {', '.join(sorted(quirks))}")
@@ -105,7 +105,7 @@ def _parse_line(line: str, place: str) -> tuple[str, str, bool]:
     match = _GNU_LINE.fullmatch(line, is_escaped) or _BSD_LINE.fullmatch(line, is_escaped)
     if not match:
         raise FleetError(
-            "invalid_manifest",
+            ErrorCode.INVALID_MANIFEST,
             f"{place}: expected a SHA-256 hash and a file name, not {line[:100]!r}",
             hint="Write the file with sysupdate_publish or sha256sum.",
         )

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .text import decode_text
 
 _SIGNATURE, _SECRET_KEY, _PUBLIC_KEY, _SECRET_SUBKEY = 2, 5, 6, 7
@@ -52,13 +52,13 @@ def merge_keys(sources: Mapping[str, bytes]) -> bytes:
         signatures: dict[_Packet, None] = {}
         for packet in _packets(_binary(data, origin), origin):
             if packet.tag in (_SECRET_KEY, _SECRET_SUBKEY):
-                raise FleetError("invalid_keyring", f"{origin} holds a secret key", hint=_HINT)
+                raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} holds a secret key", hint=_HINT)
             if packet.tag == _PUBLIC_KEY:
                 key = keys.setdefault(packet, {})
             if packet.is_key_revocation:
                 revocations.append(packet)
             elif key is None:
-                raise FleetError("invalid_keyring", f"{origin} does not start with a public key", hint=_HINT)
+                raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} does not start with a public key", hint=_HINT)
             elif packet.tag in (_PUBLIC_KEY, _USER_ID, _USER_ATTRIBUTE, _PUBLIC_SUBKEY):
                 signatures = key.setdefault(packet, {})
             elif packet.tag == _SIGNATURE:
@@ -127,7 +127,7 @@ def _binary(data: bytes, origin: str) -> bytes:
         return data
     blocks = list(_armoured_blocks(decode_text(data, origin).lines, origin))
     if not blocks:
-        raise FleetError("invalid_keyring", f"{origin} holds no OpenPGP key", hint=_HINT)
+        raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} holds no OpenPGP key", hint=_HINT)
     return b"".join(blocks)
 
 
@@ -141,13 +141,15 @@ def _armoured_blocks(lines: tuple[str, ...], origin: str) -> Iterator[bytes]:
                 try:
                     yield base64.b64decode("".join(body).encode(errors="replace"), validate=True)
                 except binascii.Error as error:
-                    raise FleetError("invalid_keyring", f"{origin}:{number}: damaged armour", hint=_HINT) from error
+                    raise FleetError(
+                        ErrorCode.INVALID_KEYRING, f"{origin}:{number}: damaged armour", hint=_HINT
+                    ) from error
             body = [] if edge == "BEGIN" else None
         is_header_or_checksum = ":" in line or (line.strip().startswith("=") and len(line.strip()) == 5)
         if body is not None and not edges and not is_header_or_checksum:
             body.append(line.strip())
     if body is not None:
-        raise FleetError("invalid_keyring", f"{origin} ends inside a key", hint=_HINT)
+        raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} ends inside a key", hint=_HINT)
 
 
 def _keybox_blocks(data: bytes, origin: str) -> Iterator[bytes]:
@@ -156,7 +158,7 @@ def _keybox_blocks(data: bytes, origin: str) -> Iterator[bytes]:
     while position < len(data):
         size, start, length = (int.from_bytes(data[position + at : position + at + 4], "big") for at in (0, 8, 12))
         if size < 16 or position + size > len(data):
-            raise FleetError("invalid_keyring", f"{origin}: damaged keybox at byte {position}", hint=_HINT)
+            raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin}: damaged keybox at byte {position}", hint=_HINT)
         if data[position + 4] == _KEYBOX_OPENPGP:
             yield data[position : position + size][start : start + length]
         position += size
@@ -176,6 +178,8 @@ def _packets(data: bytes, origin: str) -> Iterator[_Packet]:
         else:
             tag, header, length = first & 0x3F, 6, int.from_bytes(data[position + 2 : position + 6], "big")
         if not first & 0x80 or position + header + length > len(data):
-            raise FleetError("invalid_keyring", f"{origin}: damaged OpenPGP packet at byte {position}", hint=_HINT)
+            raise FleetError(
+                ErrorCode.INVALID_KEYRING, f"{origin}: damaged OpenPGP packet at byte {position}", hint=_HINT
+            )
         yield _Packet(tag, data[position + header : position + header + length])
         position += header + length

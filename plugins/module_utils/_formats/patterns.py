@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .text import parse_boolean
 from .versions import is_valid_version
 
@@ -115,7 +115,7 @@ class Pattern:
             value = getattr(fields, wildcard.field)
             if value is None:
                 raise FleetError(
-                    "invalid_definition",
+                    ErrorCode.INVALID_DEFINITION,
                     f"nothing gives a value for @{letter} in the pattern {self.text}",
                     hint="Add the wildcard to the source pattern, or set the value in [Target].",
                 )
@@ -157,4 +157,4 @@ def match_first(patterns: Iterable[Pattern], name: str) -> Fields | None:
 
 
 def _invalid(text: str, cause: str) -> FleetError:
-    return FleetError("invalid_definition", f"{text} is no valid pattern: {cause}")
+    return FleetError(ErrorCode.INVALID_DEFINITION, f"{text} is no valid pattern: {cause}")

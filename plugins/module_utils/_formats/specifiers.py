@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 
 SPECIFIER_LETTERS = "aAbBHlmMovwWTV"
 _SPECIFIER = re.compile("%([%A-Za-z0-9])")
@@ -21,7 +21,9 @@ def expand_specifiers(text: str, value_of: Specifiers) -> str:
         if letter == "%":
             return "%"
         if letter not in SPECIFIER_LETTERS:
-            raise FleetError("invalid_definition", f"%{letter} is no specifier", hint="Write %% for a percent sign.")
+            raise FleetError(
+                ErrorCode.INVALID_DEFINITION, f"%{letter} is no specifier", hint="Write %% for a percent sign."
+            )
         return value_of(letter)
 
     return _SPECIFIER.sub(expand, text)

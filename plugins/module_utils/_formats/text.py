@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 
 # UTF-32 LE starts with the mark of UTF-16 LE, so it comes first.
 _BYTE_ORDER_MARKS = (
@@ -40,13 +40,13 @@ def decode_text(data: bytes, origin: str) -> Text:
         content = data.decode("utf-8-sig", "surrogateescape") if encoding == "UTF-8" else data.decode(encoding)
     except UnicodeDecodeError as error:
         raise FleetError(
-            "invalid_text", f"{origin}: broken {encoding} at byte {error.start}", hint="Save it as UTF-8."
+            ErrorCode.INVALID_TEXT, f"{origin}: broken {encoding} at byte {error.start}", hint="Save it as UTF-8."
         ) from error
     lines = re.split("\r\n|\r|\n", content)
     for number, line in enumerate(lines, 1):
         if "\0" in line:
             raise FleetError(
-                "invalid_text",
+                ErrorCode.INVALID_TEXT,
                 f"{origin}:{number}: NUL byte; the file is binary, or UTF-16 without a byte order mark",
                 hint="Save it as UTF-8.",
             )

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .text import decode_text, is_utf8
 
 _ESCAPE = re.compile(r"\\(?:x([0-9a-fA-F]{2})|([0-3][0-7]{2})|([abfnrstv\\\"']))")
@@ -44,20 +44,20 @@ def parse_unit_file(data: bytes, origin: str) -> UnitFile:
         where = f"{origin}:{number}"
         key, equals, value = line.partition("=")
         if not is_utf8(line):
-            raise FleetError("invalid_text", f"{where}: the line is not UTF-8", hint="Save the file as UTF-8.")
+            raise FleetError(ErrorCode.INVALID_TEXT, f"{where}: the line is not UTF-8", hint="Save the file as UTF-8.")
         if line.startswith("["):
             if not line.endswith("]"):
-                raise FleetError("invalid_definition", f"{where}: a section header must end with ]")
+                raise FleetError(ErrorCode.INVALID_DEFINITION, f"{where}: a section header must end with ]")
             section = line[1:-1]
             section_lines.setdefault(section, where)
         elif not equals or not key:
             raise FleetError(
-                "invalid_definition",
+                ErrorCode.INVALID_DEFINITION,
                 f"{where}: not a KEY=value line",
                 hint="To continue a value, end the line before with a backslash and nothing after it.",
             )
         elif section is None:
-            raise FleetError("invalid_definition", f"{where}: {key.strip()}= comes before any [section] header")
+            raise FleetError(ErrorCode.INVALID_DEFINITION, f"{where}: {key.strip()}= comes before any [section] header")
         else:
             assignments.append(Assignment(section, key.strip(_BLANKS), value.strip(_BLANKS), where))
     return UnitFile(tuple(assignments), section_lines, tuple(warnings))

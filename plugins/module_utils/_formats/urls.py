@@ -6,7 +6,7 @@ import base64
 import re
 from urllib.parse import quote, unquote, urlsplit
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _DEFAULT_PORTS = {"http": 80, "https": 443, "file": 0}
@@ -44,7 +44,7 @@ def origin_of(url: str) -> tuple[str, str, int]:
         pass
     # Where the URL is malformed there is no telling where a password starts.
     shown = printable_url(url).rpartition("@")[2]
-    raise FleetError("invalid_url", f"{shown!r} is not a valid http://, https:// or file:/// URL")
+    raise FleetError(ErrorCode.INVALID_URL, f"{shown!r} is not a valid http://, https:// or file:/// URL")
 
 
 def join_url(folder: str, name: str) -> str:

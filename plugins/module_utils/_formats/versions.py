@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import Union
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 
 # The union of what systemd 257 and 262 accept in a name.
 _VALID = re.compile(r"[A-Za-z0-9.,_+~^-]{1,255}")
@@ -22,10 +22,10 @@ def is_valid_version(text: str) -> bool:
 def version_from_yaml(value: object, what: str) -> str:
     """A version as a playbook gave it. Integers are exact; other unquoted forms have already lost their spelling."""
     if value is None:
-        raise FleetError("invalid_option", f"{what} is null, not a version")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what} is null, not a version")
     if isinstance(value, bool) or not isinstance(value, (str, int)):
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"{what} is the {'float' if isinstance(value, float) else 'value'} {value!r}, not a string",
             hint='Quote it, as in "1.10": YAML reads an unquoted 1.10 as the number 1.1.',
         )

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, BinaryIO
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, BinaryIO
 
-from .._errors import FleetError, from_os_error
+from .._errors import ErrorCode, FleetError, from_os_error
 from .._formats.delta_index import is_side_file, side_file_names
 from .._formats.text import format_size
 from .._formats.urls import join_url
 from .._system.machine import Machine
+from .options import DownloadOptions
 from .progress import Record
 from .settings import Settings
 from .values import Destination, Payload, Region, Sizes, Written
@@ -25,9 +26,9 @@ if TYPE_CHECKING:
 class Downloader:
     """Each step imports what it needs, so that a run with nothing to do stays quick."""
 
-    def __init__(self, machine: Machine, params: Mapping[str, Any]) -> None:
+    def __init__(self, machine: Machine, options: DownloadOptions) -> None:
         self._machine = machine
-        self._settings = Settings(params)
+        self._settings = Settings(options)
         self._listings: dict[tuple[str, bool], dict[str, Payload]] = {}
         self._sizes: dict[tuple[Payload, bool], Sizes] = {}
         self._indexes: dict[Payload, str] = {}
@@ -90,7 +91,7 @@ class Downloader:
         except OSError as error:
             raise from_os_error(error, destination.description) from error
         except FleetError as error:
-            is_resumable = error.code == "download_failed"
+            is_resumable = error.code == ErrorCode.DOWNLOAD_FAILED
             raise
         finally:
             if is_resumable:
@@ -114,7 +115,7 @@ class Downloader:
             record.remove()
 
     def _write_delta(self, job: Job, seeds: Sequence[Region]) -> Written | None:
-        if job.payload not in self._indexes or not self._settings.options["delta"]:
+        if job.payload not in self._indexes or not self._settings.options.delta:
             return None
         from .delta.install import write_delta
 

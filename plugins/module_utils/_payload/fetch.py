@@ -9,7 +9,7 @@ import re
 import time
 from collections.abc import Generator, Iterable, Iterator
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
 from .._system.http.transport import DownloadError, Response
 from .network import Network, content_length
@@ -84,14 +84,14 @@ class Fetch:
                 data += chunk
                 if len(data) > limit or (self._end is None and (self.total or 0) > limit):
                     raise FleetError(
-                        "limit_exceeded", f"{self.served_by} is larger than the limit of {format_size(limit)}"
+                        ErrorCode.LIMIT_EXCEEDED, f"{self.served_by} is larger than the limit of {format_size(limit)}"
                     )
         return data
 
     def check(self, sha256: str | None) -> None:
         if sha256 and self.digest.hexdigest() != sha256.lower():
             raise FleetError(
-                "checksum_mismatch",
+                ErrorCode.CHECKSUM_MISMATCH,
                 f"{self.served_by} has the SHA-256 hash {self.digest.hexdigest()}, and should have {sha256}",
                 hint="The file is damaged, or was replaced after the manifest was written.",
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
 from .._system.http.transport import DownloadError
 from .._system.machine import Machine
@@ -59,7 +59,7 @@ class ManifestReader:
 
     @functools.cached_property
     def _keyring(self) -> bytes:
-        return load_keyring(self._machine.root, self._network.settings.options["keyring"])
+        return load_keyring(self._machine.root, self._network.settings.options.keyring)
 
     def _read_matching(self, folder: Address, verify: bool, keep_signature: bool) -> SignedManifest:
         """Two files cannot be replaced in one step, so a pair that does not match gets another try, past any cache."""
@@ -81,7 +81,7 @@ class ManifestReader:
         if verify:
             if not signatures:
                 raise FleetError(
-                    "missing_signature",
+                    ErrorCode.MISSING_SIGNATURE,
                     f"{origin} has no signature beside it; looked for {', '.join(SIGNATURE_NAMES)}",
                     hint="Sign it, for example with sysupdate_publish.",
                 )
@@ -90,7 +90,7 @@ class ManifestReader:
         manifest = parse_manifest(data, origin)
         if manifest.has_expired():
             raise FleetError(
-                "manifest_expired",
+                ErrorCode.MANIFEST_EXPIRED,
                 f"{origin} was best before {manifest.best_before}",
                 hint="Publish it again, refresh the mirror, or set the host's clock.",
             )

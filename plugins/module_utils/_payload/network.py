@@ -35,9 +35,11 @@ class Network:
         self.bytes_downloaded = 0
         self._client = HttpClient(
             HttpSettings(
-                backend=options["http_backend"],
+                backend=options.http_backend,
                 timeout=settings.timeout,
-                **{name: options[name] for name in ("proxy", "use_proxy", "ca_path", "client_cert", "client_key")},
+                **{
+                    name: vars(options)[name] for name in ("proxy", "use_proxy", "ca_path", "client_cert", "client_key")
+                },
             )
         )
         self._lock = threading.Lock()

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
+
+from .._values import typed
 
 _CREDENTIALS: dict[str, Any] = {
     "url_username": {"type": "str"},
@@ -32,3 +36,45 @@ DOWNLOAD_OPTIONS: dict[str, Any] = {
     "max_threads": {"type": "int"},
     "http_backend": {"type": "str", "default": "auto", "choices": ["auto", "builtin", "requests"]},
 }
+
+
+@dataclass(frozen=True)
+class Credentials:
+    url_username: str | None = None
+    url_password: str | None = field(default=None, repr=False)
+    bearer_token: str | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Mirror:
+    url: str = field(repr=False)
+    credentials: Credentials
+    replaces: str | None = None
+
+
+@dataclass(frozen=True)
+class DownloadOptions:
+    credentials: Credentials
+    mirrors: tuple[Mirror, ...]
+    mirror_fallback: bool
+    use_proxy: bool
+    delta: bool
+    download_retries: int
+    download_timeout: float
+    http_backend: str
+    keyring: str | None = None
+    ca_path: str | None = None
+    client_cert: str | None = None
+    client_key: str | None = None
+    proxy: str | None = field(default=None, repr=False)
+    max_bandwidth: str | None = None
+    max_threads: int | None = None
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> DownloadOptions:
+        given = {
+            name: spec.get("default") if params.get(name) is None else params[name]
+            for name, spec in DOWNLOAD_OPTIONS.items()
+        }
+        mirrors = tuple(typed(Mirror, mirror, credentials=typed(Credentials, mirror)) for mirror in given["mirrors"])
+        return typed(cls, given, credentials=typed(Credentials, given), mirrors=mirrors)

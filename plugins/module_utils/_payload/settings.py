@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 from urllib.parse import quote
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.urls import authorization_in, basic_authorization, folder_of, join_url, origin_of, printable_url
-from .options import DOWNLOAD_OPTIONS
+from .options import Credentials, DownloadOptions
 from .values import Payload
 
 _RATE = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,15})?) *([kKMG]?)(i?B|bit)?(?:/s)?")
@@ -36,23 +34,23 @@ class Address:
 
 
 class Settings:
-    def __init__(self, params: Mapping[str, Any]) -> None:
-        given = {name: params[name] for name in DOWNLOAD_OPTIONS if params.get(name) is not None}
-        self.options: dict[str, Any] = {name: spec.get("default") for name, spec in DOWNLOAD_OPTIONS.items()} | given
+    def __init__(self, options: DownloadOptions) -> None:
+        self.options = options
         for name, lowest in (("download_retries", 0), ("download_timeout", 0.1), ("max_threads", 1)):
-            if name in given and not lowest <= given[name] <= 100_000:
-                raise FleetError("invalid_option", f"{name} is {given[name]}, and must be from {lowest} to 100000")
-        if self.options["client_key"] and not self.options["client_cert"]:
-            raise FleetError("invalid_option", "client_key needs client_cert")
+            value = vars(options)[name]
+            if value is not None and not lowest <= value <= 100_000:
+                raise FleetError(ErrorCode.INVALID_OPTION, f"{name} is {value}, and must be from {lowest} to 100000")
+        if self.options.client_key and not self.options.client_cert:
+            raise FleetError(ErrorCode.INVALID_OPTION, "client_key needs client_cert")
         cores = len(os.sched_getaffinity(0))
-        self.threads: int = min(self.options["max_threads"] or cores, cores)
-        self.retries: int = self.options["download_retries"]
-        self.timeout: float = self.options["download_timeout"]
-        self.bytes_per_second = _parse_rate(self.options["max_bandwidth"])
-        self._authorization = _authorization(self.options)
+        self.threads: int = min(self.options.max_threads or cores, cores)
+        self.retries: int = self.options.download_retries
+        self.timeout: float = self.options.download_timeout
+        self.bytes_per_second = _parse_rate(self.options.max_bandwidth)
+        self._authorization = _authorization(options.credentials)
         self._mirrors = [
-            (mirror.get("replaces"), _address(_as_url(mirror["url"]), _authorization(mirror)))
-            for mirror in self.options["mirrors"]
+            (mirror.replaces, _address(_as_url(mirror.url), _authorization(mirror.credentials)))
+            for mirror in self.options.mirrors
         ]
 
     def folders(self, url: str) -> list[Address]:
@@ -65,7 +63,7 @@ class Settings:
             if folder.startswith(prefix):
                 path, mark, query = mirror.url.partition("?")
                 found.append(Address(f"{path.rstrip('/')}/{folder[len(prefix) :]}{mark}{query}", mirror.authorization))
-        return [*found, own] if self.options["mirror_fallback"] or not found else found
+        return [*found, own] if self.options.mirror_fallback or not found else found
 
     def addresses(self, payload: Payload, side_file: str | None = None) -> list[Address]:
         """Where to look for a payload, or for a side file of its repository."""
@@ -86,17 +84,17 @@ def _address(url: str, authorization: str | None) -> Address:
     return Address(url, authorization_in(url) or authorization)
 
 
-def _authorization(options: Mapping[str, Any]) -> str | None:
-    username, password, token = (options.get(name) for name in ("url_username", "url_password", "bearer_token"))
+def _authorization(credentials: Credentials) -> str | None:
+    username, password, token = credentials.url_username, credentials.url_password, credentials.bearer_token
     if token and (username or password):
-        raise FleetError("invalid_option", "bearer_token cannot be combined with url_username or url_password")
+        raise FleetError(ErrorCode.INVALID_OPTION, "bearer_token cannot be combined with url_username or url_password")
     if password and not username:
-        raise FleetError("invalid_option", "url_password needs url_username")
+        raise FleetError(ErrorCode.INVALID_OPTION, "url_password needs url_username")
     if not token:
         return basic_authorization(username, password or "") if username else None
     # A token read from a file usually ends in a newline.
     if not re.fullmatch(r"[!-~]+", token.strip()):
-        raise FleetError("invalid_option", "bearer_token has a space or a character that a header cannot carry")
+        raise FleetError(ErrorCode.INVALID_OPTION, "bearer_token has a space or a character that a header cannot carry")
     return f"Bearer {token.strip()}"
 
 
@@ -106,7 +104,7 @@ def _parse_rate(text: object) -> float | None:
     match = _RATE.fullmatch(str(text).strip())
     if not match:
         raise FleetError(
-            "invalid_option", f"max_bandwidth {text!r} is not a rate", hint="Write it like 500K, 10M or 80Mbit."
+            ErrorCode.INVALID_OPTION, f"max_bandwidth {text!r} is not a rate", hint="Write it like 500K, 10M or 80Mbit."
         )
     power = ("", "K", "M", "G").index(match[2].upper())
     return float(float(match[1]) * (1000**power / 8 if match[3] == "bit" else 1024**power)) or None

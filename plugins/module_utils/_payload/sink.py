@@ -9,7 +9,7 @@ import queue
 import threading
 from collections.abc import Iterator
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
 from .._system.disk import zero
 from .._system.files.durable import sync_file, write_all
@@ -42,12 +42,12 @@ def room_in(destination: Destination) -> int:
 def does_not_fit(name: str, size: str, destination: Destination, room: int) -> FleetError:
     if destination.capacity is None:
         return FleetError(
-            "no_space",
+            ErrorCode.NO_SPACE,
             f"{name} needs {size}, and there are {format_size(room)} free for {destination.description}",
             hint="Free some space there and run again.",
         )
     return FleetError(
-        "payload_too_large",
+        ErrorCode.PAYLOAD_TOO_LARGE,
         f"{name} needs {size}, and {destination.description} holds {format_size(room)}",
         hint="Make the image smaller or the slot larger.",
     )

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .compression.pipeline import Pipeline
 from .fetch import Fetch
 from .values import Payload
@@ -36,7 +36,9 @@ def open_stream(fetch: Fetch, payload: Payload, *, threads: int) -> Iterator[Bin
         raise
     else:
         if not pipe.drain():
-            raise FleetError("limit_exceeded", f"{payload.name} goes on for over {MAX_UNREAD >> 20} MiB after its end")
+            raise FleetError(
+                ErrorCode.LIMIT_EXCEEDED, f"{payload.name} goes on for over {MAX_UNREAD >> 20} MiB after its end"
+            )
     finally:
         pipe.abandon()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._system.http.transport import DownloadError
 from .compression.detection import MAGIC_SIZE, compression_of, split
 from .compression.parts import DamagedError, Part, Reader
@@ -29,7 +29,7 @@ def write_whole(job: Job) -> Written:
         try:
             return _attempt(job, fetch)
         except FleetError as error:
-            if error.code != "checksum_mismatch" and not isinstance(error, FileChangedError):
+            if error.code != ErrorCode.CHECKSUM_MISMATCH and not isinstance(error, FileChangedError):
                 raise (mismatch if mismatch and isinstance(error, DownloadError) else error) from None
             reusable = 0
             if fetch.was_resumed and not has_restarted:
@@ -62,7 +62,7 @@ def verified_parts(
                 pass
             fetch.check(payload.sha256)
             raise FleetError(
-                "invalid_payload",
+                ErrorCode.INVALID_PAYLOAD,
                 f"{fetch.served_by} starts as {compression} but cannot be decompressed: {error}",
                 hint="Compress and publish it again.",
             ) from None

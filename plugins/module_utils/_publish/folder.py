@@ -8,7 +8,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
 from .._payload.sink import read_region
 from .._payload.values import Region
@@ -48,7 +48,7 @@ class Folder:
         """The name itself may be a symlink, but no directory on the way to it may lead out."""
         path = os.path.join(self.path, name)
         if "/" in name and not os.path.realpath(os.path.dirname(path)).startswith(self.path + "/"):
-            raise FleetError("io_error", f"{path} is outside {self.path}, through a symlink")
+            raise FleetError(ErrorCode.IO_ERROR, f"{path} is outside {self.path}, through a symlink")
         return path
 
     def has(self, name: str) -> bool:
@@ -80,7 +80,9 @@ class Folder:
 
     def still_changing(self, name: str) -> FleetError:
         return FleetError(
-            "io_error", f"{self.path_of(name)} changed while it was read", hint="Run again when its upload is complete."
+            ErrorCode.IO_ERROR,
+            f"{self.path_of(name)} changed while it was read",
+            hint="Run again when its upload is complete.",
         )
 
     def remember(self, name: str, sha256: str) -> None:

@@ -7,12 +7,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.delta_index import is_side_file, side_file_names
 from .._formats.text import closest
 from .._formats.urls import join_url, printable_url
 from .._formats.versions import sort_versions, version_from_yaml
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._payload.values import Destination, Payload
 from .._system.files.durable import make_directories
 from .._system.machine import Machine
@@ -23,8 +24,8 @@ from .releases import beyond_newest, versions_by_pattern
 def mirror(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
     path = os.path.realpath(params["path"])
     if os.path.exists(path) and not os.path.isdir(path):
-        raise FleetError("invalid_option", f"path {params['path']} is not a directory")
-    with Downloader(machine, params) as downloader:
+        raise FleetError(ErrorCode.INVALID_OPTION, f"path {params['path']} is not a directory")
+    with Downloader(machine, DownloadOptions.from_params(params)) as downloader:
         signed = downloader.manifest(params["url"], verify=params["verify"])
         hashes = signed.manifest.hashes
         chosen = _choose(hashes, params)
@@ -73,11 +74,11 @@ def _choose(hashes: dict[str, str], params: Mapping[str, Any]) -> set[str]:
     version_of = {name: version for versions in by_pattern.values() for name, version in versions.items()}
     wanted = {version_from_yaml(version, "an entry of versions") for version in params["versions"]}
     if wanted and not by_pattern:
-        raise FleetError("invalid_option", "versions needs patterns, to tell which version a file is")
+        raise FleetError(ErrorCode.INVALID_OPTION, "versions needs patterns, to tell which version a file is")
     for version in sort_versions(wanted - set(version_of.values())):
         similar = closest(version, version_of.values())
         raise FleetError(
-            "version_unavailable",
+            ErrorCode.VERSION_UNAVAILABLE,
             f"{url} has no file of version {version} that matches the patterns",
             hint=f"It has {', '.join(similar)}." if similar else "",
         )
@@ -87,7 +88,7 @@ def _choose(hashes: dict[str, str], params: Mapping[str, Any]) -> set[str]:
         older = names if params["newest"] is None else beyond_newest(by_pattern, params["newest"], "newest")
         names = {name for name in names if name not in older or version_of[name] in wanted}
     if not names and (by_pattern or params["include"] or params["exclude"]):
-        raise FleetError("invalid_option", f"the filters choose none of the {len(hashes)} files of {url}")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"the filters choose none of the {len(hashes)} files of {url}")
     side_files = {side for name in names for side in side_file_names(hashes[name]) if side in hashes}
     return names | side_files if params["delta"] else names
 
@@ -97,7 +98,7 @@ def _copy(downloader: Downloader, folder: Folder, payload: Payload) -> None:
     try:
         written = downloader.write(payload, destination, decompress=False)
     except FleetError as error:
-        if error.code != "download_failed":
+        if error.code != ErrorCode.DOWNLOAD_FAILED:
             folder.drop_partial(payload.name)
         raise
     folder.finish_file(payload.name)

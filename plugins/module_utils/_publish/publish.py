@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.delta_index import is_side_file, side_file_names
 from .._formats.manifest import (
     MANIFEST_NAME,
@@ -30,7 +30,7 @@ _SIGNATURE_NAME = SIGNATURE_NAMES[0]
 
 def publish(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
     if not os.path.isdir(params["path"]):
-        raise FleetError("invalid_option", f"path {params['path']} is not a directory")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"path {params['path']} is not a directory")
     best_before = _best_before(params)
     key = None
     if params["signing_key"] is not None:
@@ -43,7 +43,9 @@ def publish(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) ->
         side_files, to_index = _plan_side_files(folder, payloads if params["delta"] else {}, earlier.hashes)
         listed = sorted([*payloads, *side_files])
         if len(listed) >= MAX_MANIFEST_LINES:
-            raise FleetError("limit_exceeded", f"a manifest can have {MAX_MANIFEST_LINES} lines, not {len(listed)}")
+            raise FleetError(
+                ErrorCode.LIMIT_EXCEEDED, f"a manifest can have {MAX_MANIFEST_LINES} lines, not {len(listed)}"
+            )
         unwanted = [name for name in os.listdir(folder.path) if is_side_file(name) and name not in side_files]
         removed = sorted([*outdated, *unwanted])
 
@@ -82,13 +84,15 @@ def _best_before(params: Mapping[str, Any]) -> datetime.date | None:
     days, given = params["valid_days"], params["best_before"]
     if days is not None:
         if not 1 <= days <= 36500:
-            raise FleetError("invalid_option", f"valid_days is {days}, and must be from 1 to 36500")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"valid_days is {days}, and must be from 1 to 36500")
         return today() + datetime.timedelta(days=days + 1)
     if given is None:
         return None
     date = parse_date(str(given))
     if date is None or date <= today():
-        raise FleetError("invalid_option", f"best_before is {given!r}, not a future date of the form YYYY-MM-DD")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"best_before is {given!r}, not a future date of the form YYYY-MM-DD"
+        )
     return date
 
 
@@ -97,7 +101,7 @@ def _check_unsigned(machine: Machine, folder: Folder, key: SigningKey | None) ->
         return
     if any(map(folder.has, SIGNATURE_NAMES)):
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"{folder.path} is signed, and no signing_key is given",
             hint="Give the key. To stop signing, delete the signature first.",
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.patterns import parse_pattern
 from .._formats.versions import sort_versions
 
@@ -24,9 +24,9 @@ def versions_by_pattern(names: Iterable[str], patterns: list[str]) -> dict[str, 
 def beyond_newest(by_pattern: dict[str, dict[str, str]], count: int, option: str) -> set[str]:
     """The names that are not of their pattern's `count` newest versions."""
     if count < 1:
-        raise FleetError("invalid_option", f"{option} is {count}, and must be at least 1")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{option} is {count}, and must be at least 1")
     if not by_pattern:
-        raise FleetError("invalid_option", f"{option} needs patterns, to tell which version a file is")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{option} needs patterns, to tell which version a file is")
     names: set[str] = set()
     for versions in by_pattern.values():
         older = set(sort_versions(set(versions.values()))[:-count])

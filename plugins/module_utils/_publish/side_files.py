@@ -12,7 +12,7 @@ from array import array
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import IO
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.delta_index import (
     BLOCK_SIZE,
     MAX_IMAGE_SIZE,
@@ -51,7 +51,7 @@ def write_side_files(folder: Folder, name: str, sha256: str) -> None:
         folder.finish_file(data_name)
     except DamagedError as error:
         raise FleetError(
-            "invalid_payload", f"{path} cannot be decompressed: {error}", hint="Is its upload complete?"
+            ErrorCode.INVALID_PAYLOAD, f"{path} cannot be decompressed: {error}", hint="Is its upload complete?"
         ) from error
     finally:
         folder.drop_partial(data_name)
@@ -73,7 +73,7 @@ class _Framer:
         self._size = offset + len(data)
         if self._size > MAX_IMAGE_SIZE:
             raise FleetError(
-                "limit_exceeded",
+                ErrorCode.LIMIT_EXCEEDED,
                 f"{self._name} is larger than the {MAX_IMAGE_SIZE >> 30} GiB that a delta can describe",
                 hint="Publish it without delta.",
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.manifest import MANIFEST_NAME
 from .._formats.openpgp import merge_keys
 from .._system.machine import Machine, find_program
@@ -17,15 +17,17 @@ class SigningKey:
             import gnupg
         except ImportError as error:
             raise FleetError(
-                "missing_library", "signing needs python-gnupg", hint="Install it for the Python that runs this module."
+                ErrorCode.MISSING_LIBRARY,
+                "signing needs python-gnupg",
+                hint="Install it for the Python that runs this module.",
             ) from error
         program = find_program("gpg")
         if not program:
-            raise FleetError("missing_program", "signing needs gpg, which is not installed")
+            raise FleetError(ErrorCode.MISSING_PROGRAM, "signing needs gpg, which is not installed")
         if home and not os.path.isdir(home):
-            raise FleetError("invalid_option", f"gnupg_home {home} is not a directory")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"gnupg_home {home} is not a directory")
         if not name.strip() or name.startswith("-"):
-            raise FleetError("invalid_option", f"signing_key {name!r} is not the name of a key")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"signing_key {name!r} is not the name of a key")
         self._machine = machine
         self._passphrase = passphrase.rstrip("\r\n") if passphrase else None
         try:
@@ -34,10 +36,10 @@ class SigningKey:
             # A capital S says that the key, or one of its subkeys, can sign today.
             usable = [key["fingerprint"] for key in self._gpg.list_keys(secret=True, keys=name) if "S" in key["cap"]]
         except ValueError as error:
-            raise FleetError("signing_failed", f"gpg does not work: {error}") from error
+            raise FleetError(ErrorCode.SIGNING_FAILED, f"gpg does not work: {error}") from error
         if len(usable) != 1:
             raise FleetError(
-                "signing_failed",
+                ErrorCode.SIGNING_FAILED,
                 f"{len(usable)} secret keys in {home or 'the default GnuPG home'} match {name!r} and can sign",
                 hint="Name one key that is neither expired nor revoked, best by its fingerprint.",
             )
@@ -60,11 +62,11 @@ class SigningKey:
                 data, passphrase=self._passphrase, detach=True, binary=True, extra_args=["--local-user", self._user]
             )
         except ValueError as error:
-            raise FleetError("invalid_option", "passphrase must be one line of text") from error
+            raise FleetError(ErrorCode.INVALID_OPTION, "passphrase must be one line of text") from error
         if not result or not result.data:
             causes = [line for line in result.stderr.splitlines() if line.startswith("gpg: ")]
             raise FleetError(
-                "signing_failed",
+                ErrorCode.SIGNING_FAILED,
                 f"cannot sign with {self.fingerprint}: {causes[-1] if causes else result.status}",
                 hint="If the key is protected, check passphrase.",
             )

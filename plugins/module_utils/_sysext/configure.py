@@ -8,9 +8,10 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.versions import sort_versions
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._system.files.lock import host_lock
 from .._system.files.root import Root
 from .._system.files.writable import require_writable
@@ -105,7 +106,7 @@ def _change_files(
 ) -> tuple[list[Edit], int]:
     """Every download is complete before the first change. Returns the edits made and the bytes downloaded."""
     root, staged = machine.root, {}
-    with contextlib.ExitStack() as staging, Downloader(machine, params) as downloader:
+    with contextlib.ExitStack() as staging, Downloader(machine, DownloadOptions.from_params(params)) as downloader:
         for goal in goals:
             staging.callback(clear_staging, root, goal.kind)
         try:
@@ -114,7 +115,7 @@ def _change_files(
                     if wish.source:
                         staged[wish.path] = fetch_image(machine, downloader, wish, wish.source, goal.settings)
         except FleetError as error:
-            if error.code == "download_failed":
+            if error.code == ErrorCode.DOWNLOAD_FAILED:
                 # The next run goes on from what has arrived.
                 staging.pop_all()
             raise

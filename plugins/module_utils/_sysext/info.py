@@ -8,7 +8,7 @@ import datetime
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.os_release import parse_release
 from .._system.machine import Machine
 from .._system.os_release import os_release_fields
@@ -32,7 +32,7 @@ def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
         try:
             workspace = stack.enter_context(unmerged_view(root, kind, stack))
         except FleetError as error:
-            if error.code != "permission_denied":
+            if error.code != ErrorCode.PERMISSION_DENIED:
                 raise
             workspace = None
         extensions = survey(machine, kind, settings, workspace)
@@ -112,7 +112,7 @@ def _next_release(machine: Machine, given: object, host: Mapping[str, str]) -> d
         fields = {}
     if not fields.get("ID"):
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             "next_os_release gives no ID",
             hint='Pass the text of a whole os-release file, or a mapping such as {VERSION_ID: "2"}.',
         )

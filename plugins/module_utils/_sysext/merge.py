@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.files.root import Root
 from .._system.machine import Machine
@@ -98,7 +98,7 @@ def _prepare(
                     make_mount_point(submount, merged.path)
                 except OSError as error:
                     raise FleetError(
-                        "mount_failed",
+                        ErrorCode.MOUNT_FAILED,
                         f"the mount at {merged.path}/{submount.name} would be lost: "
                         f"without extensions there is no such path, and none can be made ({error.strerror})",
                         hint="Unmount it first.",
@@ -125,7 +125,7 @@ def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], mer
     for extension in extensions:
         if extension.error == "missing_program" and extension.image.name in merged_names(merges):
             raise FleetError(
-                "missing_program",
+                ErrorCode.MISSING_PROGRAM,
                 f"the {kind.name} {extension.image.name} is merged, but could not be merged again: {extension.reason}",
                 hint=f"Add the program to the image, or refresh with systemd-{kind.name}. Nothing was changed.",
             )
@@ -138,7 +138,9 @@ def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension]
         if extension.status == "broken"
     ]
     if problems and fatal:
-        raise FleetError("broken_extension", "; ".join(problems), hint="Mend, remove or mask it. Nothing was changed.")
+        raise FleetError(
+            ErrorCode.BROKEN_EXTENSION, "; ".join(problems), hint="Mend, remove or mask it. Nothing was changed."
+        )
     for problem in problems:
         machine.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.os_release import parse_release
 from .._formats.os_release_fields import interpret_fields
 from .files.root import Root
@@ -62,7 +62,7 @@ def os_release_facts(machine: Machine) -> dict[str, Any]:
     release = read_os_release(machine, like_shell=True)
     if not release:
         raise FleetError(
-            "no_os_release",
+            ErrorCode.NO_OS_RELEASE,
             f"neither {' nor '.join(OS_RELEASE_PATHS)} exists below {machine.root.path}",
             hint="Check that root is the top of an operating system tree.",
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .files.root import Root
 from .machine import Machine, find_program
 
@@ -23,9 +23,9 @@ def systemctl(machine: Machine, *arguments: str) -> str:
     """Returns what it printed."""
     program = find_program("systemctl")
     if not program:
-        raise FleetError("missing_program", "systemctl is not installed")
+        raise FleetError(ErrorCode.MISSING_PROGRAM, "systemctl is not installed")
     result = machine.run([program, "--no-ask-password", *arguments])
     if result.status != 0:
         cause = " ".join(result.stderr.split()).rstrip(".")
-        raise FleetError("service_failed", f"systemctl {' '.join(arguments)} failed: {cause}")
+        raise FleetError(ErrorCode.SERVICE_FAILED, f"systemctl {' '.join(arguments)} failed: {cause}")
     return result.stdout.decode(errors="replace")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import BootEntry, EntryStatus, Profile
 from .._formats.boot.order import names_file
 from .._formats.versions import version_from_yaml
@@ -62,13 +62,13 @@ def _plan(menu: BootMenu, state: str, params: Mapping[str, Any]) -> BootMenu:
     elif 0 < params["tries"] < 1000:
         after = menu.counted(entry, params["tries"], 0)
     else:
-        raise FleetError("invalid_option", f"tries is {params['tries']}", hint="Give a number from 1 to 999.")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"tries is {params['tries']}", hint="Give a number from 1 to 999.")
     would_start = state != "bad" or any(
         one and one.path == entry.path for one in (after.next_entry, after.default_entry)
     )
     if would_start and not menu.can_count(entry) and (entry.name.counter or state in ("bad", "trial")):
         raise FleetError(
-            "no_boot_profile",
+            ErrorCode.NO_BOOT_PROFILE,
             f"with a boot counter in the name of {entry.name.id}, {menu.loader.name or 'systemd-boot before 262'} "
             "would start the wrong one of its profiles",
             hint="Leave it without a counter (state: good), and use state: next to try it once.",
@@ -92,7 +92,7 @@ def _chosen_entry(menu: BootMenu, params: Mapping[str, Any], *, any_profile: boo
     if entry is None:
         wanted = f"is called {pattern}" if pattern else "belongs to the booted version"
         names = ", ".join(f"{other.name}{other.profile_suffix}" for other in menu.entries) or "none"
-        raise FleetError("no_boot_entry", f"no boot entry {wanted}; the entries are: {names}")
+        raise FleetError(ErrorCode.NO_BOOT_ENTRY, f"no boot entry {wanted}; the entries are: {names}")
     return entry
 
 

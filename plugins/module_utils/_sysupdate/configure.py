@@ -8,11 +8,12 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.openpgp import merge_keys
 from .._formats.text import closest, parse_boolean
 from .._formats.versions import compare_versions, newest_version, version_key
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._system.files.config_files import ConfigTree, Special
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
@@ -39,7 +40,7 @@ def configure(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) 
         updated = _components(machine, tree, params)
         with _planned_keyring(tree) as keyring:
             options = {**params, "keyring": params["keyring"] or keyring, "transfers": None}
-            with Downloader(machine, options) as downloader:
+            with Downloader(machine, DownloadOptions.from_params(options)) as downloader:
                 plans = {}
                 for component in dict.fromkeys([*features, *updated]):
                     survey = Survey(Catalog(machine, tree, component=component), downloader, options)
@@ -77,12 +78,14 @@ def _states(wanted: Any) -> dict[str, str]:
     if isinstance(wanted, list):
         return {feature_name(name): "enabled" for name in wanted}
     if not isinstance(wanted, Mapping):
-        raise FleetError("invalid_option", f"features are a list of names or a mapping to booleans, not {wanted!r}")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"features are a list of names or a mapping to booleans, not {wanted!r}"
+        )
     states = {}
     for name, value in wanted.items():
         state = {True: "enabled", False: "disabled", None: value}[parse_boolean(str(value))]
         if state not in STATES:
-            raise FleetError("invalid_option", f"the feature {name} is set to {value!r}, not to true or false")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the feature {name} is set to {value!r}, not to true or false")
         states[feature_name(name)] = state
     return states
 
@@ -93,13 +96,15 @@ def _components(machine: Machine, tree: ConfigTree, params: Mapping[str, Any]) -
     if not isinstance(wanted, list):
         everything = parse_boolean(str(wanted or False))
         if everything is None:
-            raise FleetError("invalid_option", f"the components to update are true, false or a list, not {wanted!r}")
+            raise FleetError(
+                ErrorCode.INVALID_OPTION, f"the components to update are true, false or a list, not {wanted!r}"
+            )
         return [name for name in found if everything and Catalog(machine, tree, component=name).transfer_files()]
     names = [plain_name(name, "component") for name in wanted]
     for name in names:
         if name not in found:
             hint = f"There are {', '.join(closest(name, found) or found) or 'none'}."
-            raise FleetError("no_transfers", f"there is no component {name}", hint=hint)
+            raise FleetError(ErrorCode.NO_TRANSFERS, f"there is no component {name}", hint=hint)
     return names
 
 
@@ -136,7 +141,7 @@ def _plan(survey: Survey, *, update: bool) -> Plan:
             parts += survey.missing_parts(version, optional)
         except FleetError as error:
             # The next version may have dropped a feature that the running one has.
-            if error.code != "version_unavailable" or version == versions[0]:
+            if error.code != ErrorCode.VERSION_UNAVAILABLE or version == versions[0]:
                 raise
             survey.catalog.machine.warn(f"{error.message}, which awaits a reboot")
             versions.remove(version)
@@ -161,7 +166,7 @@ def _feature_versions(survey: Survey) -> list[str]:
         current = newest_version(survey.available().values())
     if not current:
         raise FleetError(
-            "version_unavailable",
+            ErrorCode.VERSION_UNAVAILABLE,
             f"no version of {survey.catalog.component or 'the OS'} is installed or on offer to fetch features for",
             hint="Update it first.",
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._system.files.config_files import ConfigTree, Content, Special
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
@@ -31,7 +31,9 @@ def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, An
     kind, state = options.get("kind") or "transfer", options.get("state") or "present"
     name = plain_name(options.get("name"), "definition")
     if kind not in tuple(KINDS) or state not in STATES:
-        raise FleetError("invalid_option", f"{name}: kind is {' or '.join(KINDS)}, and state {' or '.join(STATES)}")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{name}: kind is {' or '.join(KINDS)}, and state {' or '.join(STATES)}"
+        )
     catalog = Catalog(machine, tree, component=options.get("component"))
     main_name = file_name = f"{name.removesuffix(f'.{kind}')}.{kind}"
     if options.get("drop_in"):
@@ -63,7 +65,7 @@ def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, An
 def _refuse_hiding_old_names(catalog: Catalog, path: str) -> None:
     if old := [found for name, found in catalog.transfer_files().items() if name.endswith(".conf")]:
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"{path} would hide {', '.join(old)}: *.conf files count only where there is no *.transfer file",
             hint="Put the new transfer in a component.",
         )

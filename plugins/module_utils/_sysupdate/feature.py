@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.text import closest
 from .._system.files.config_files import ConfigTree, Content, Special
 from .._system.files.lock import host_lock
@@ -20,7 +20,7 @@ _DROP_IN = "50-systemd-sysupdate-enabled.conf"
 
 def switch(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
     if params["exclusive"] and params["state"] != "enabled":
-        raise FleetError("invalid_option", "exclusive goes only with state: enabled")
+        raise FleetError(ErrorCode.INVALID_OPTION, "exclusive goes only with state: enabled")
     wanted = {feature_name(name): params["state"] for name in params["name"]}
     with host_lock(machine.root, params["lock_timeout"], check_mode=check_mode):
         before = Catalog(machine, ConfigTree(machine.root), component=params["component"])
@@ -61,7 +61,7 @@ def with_features(catalog: Catalog, wanted: Mapping[str, str], *, exclusive: boo
     for name, feature in catalog.features().items():
         if wanted.get(name) in ("enabled", "disabled") and feature.enabled != (wanted[name] == "enabled"):
             raise FleetError(
-                "feature_overridden",
+                ErrorCode.FEATURE_OVERRIDDEN,
                 f"the feature {name} cannot be {wanted[name]}: {feature.decided_by} would override {_DROP_IN}",
                 hint="Remove Enabled= from that file.",
             )
@@ -80,7 +80,7 @@ def _edits(catalog: Catalog, name: str, state: str, feature: Feature | None) -> 
         return {}
     if feature and feature.masked:
         raise FleetError(
-            "feature_masked",
+            ErrorCode.FEATURE_MASKED,
             f"the feature {name} is masked by {feature.path}",
             hint="Unmask it first; state: default removes a mask in /etc.",
         )
@@ -97,7 +97,7 @@ def _unknown(catalog: Catalog, name: str, features: Mapping[str, Feature]) -> Fl
         components = ", ".join(catalog.components())
         hint = "No feature is defined here." + (f" The components are {components}." if components else "")
     return FleetError(
-        "unknown_feature",
+        ErrorCode.UNKNOWN_FEATURE,
         f"there is no feature {name}",
         hint=f"{hint} For one that a later version brings, allow unknown names.",
     )

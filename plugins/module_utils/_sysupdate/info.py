@@ -12,6 +12,7 @@ from .._formats.patterns import Pattern
 from .._formats.urls import printable_url
 from .._formats.versions import VersionKey, version_key
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._payload.progress import read_progress
 from .._system.files.root import Root
 from .._system.machine import Machine
@@ -24,7 +25,7 @@ from .state.snapshot import Survey
 
 def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
     catalog = selected_catalog(machine, params)
-    with Downloader(machine, params) as downloader:
+    with Downloader(machine, DownloadOptions.from_params(params)) as downloader:
         survey = Survey(catalog, downloader, params)
         inventory = survey.inventory
         broken = any(transfer.enabled and transfer.name in inventory.errors for transfer in survey.transfers)

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.versions import is_valid_version, version_from_yaml
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .apply.applier import Applier, require_possible
@@ -39,7 +40,10 @@ def update(
     state = params.get("state") or "latest"
     version = _checked_version(params, state)
     lock_timeout = params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT)
-    with host_lock(machine.root, lock_timeout, check_mode=check_mode), Downloader(machine, params) as downloader:
+    with (
+        host_lock(machine.root, lock_timeout, check_mode=check_mode),
+        Downloader(machine, DownloadOptions.from_params(params)) as downloader,
+    ):
         survey = Survey(selected_catalog(machine, params), downloader, params)
         plan = plan_state(survey, state, version)
         require_possible(plan.actions)
@@ -73,7 +77,9 @@ def plan_state(survey: Survey, state: str, version: str | None) -> Plan:
         return Plan(inventory, actions, current, current)
 
     if version and not survey.inventory.enabled:
-        raise FleetError("no_transfers", "every transfer belongs to a feature that is off", hint="Enable a feature.")
+        raise FleetError(
+            ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off", hint="Enable a feature."
+        )
     version = version or survey.best_version()
     if version:
         survey.distrust_changed_stages(version)
@@ -115,14 +121,16 @@ def summary(plan: Plan, done: Sequence[Action]) -> dict[str, Any]:
 def _checked_version(params: Mapping[str, Any], state: str) -> str | None:
     instances_max = params.get("instances_max")
     if instances_max is not None and instances_max < (1 if state == "vacuumed" else 2):
-        raise FleetError("invalid_option", "instances_max must be at least 2, or 1 with state: vacuumed")
+        raise FleetError(ErrorCode.INVALID_OPTION, "instances_max must be at least 2, or 1 with state: vacuumed")
     if params.get("version") in (None, ""):
         if state in ("present", "absent"):
-            raise FleetError("invalid_option", f"state: {state} needs a version")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"state: {state} needs a version")
         return None
     version = version_from_yaml(params["version"], "version")
     if not is_valid_version(version):
-        raise FleetError("invalid_option", f"{version!r} is not a valid version")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{version!r} is not a valid version")
     if state in ("latest", "vacuumed"):
-        raise FleetError("invalid_option", f"state: {state} takes no version", hint="Use state: present to install it.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"state: {state} takes no version", hint="Use state: present to install it."
+        )
     return version

@@ -11,7 +11,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import BootEntry, parse_entry_name
 from .._formats.boot.kernel_command_line import root_hash_argument
 from .._system.boot import efi
@@ -57,7 +57,9 @@ def guard_files(machine: Machine, kind: str, entry: BootEntry | None) -> list[st
         return [f"/etc/systemd/system/{part}" for part in parts]
     name = parse_entry_name(os.path.basename(entry.image)) if entry and entry.image else None
     if not (entry and entry.image and name):
-        raise FleetError("rollout_risk", "a guard of credentials needs a boot entry with a unified kernel image")
+        raise FleetError(
+            ErrorCode.ROLLOUT_RISK, "a guard of credentials needs a boot entry with a unified kernel image"
+        )
     directory = machine.root.inside(os.path.join(os.path.dirname(entry.image), f"{name.id}.extra.d"))
     parts = ["extra-unit.{}.service", "extra-unit.{}.timer", *(f"unit-dropin.{unit}~{{}}" for unit in _AMENDED_UNITS)]
     return [f"{directory}/systemd.{part.format(guard)}.cred" for guard in _NAMES for part in parts]
@@ -167,8 +169,8 @@ def _encrypt(machine: Machine, name: str, text: str) -> bytes:
     """systemd takes no plain credentials from the ESP. It seals these to the TPM, if there is one."""
     program = find_program("systemd-creds")
     if not program:
-        raise FleetError("missing_program", "systemd-creds is not installed")
+        raise FleetError(ErrorCode.MISSING_PROGRAM, "systemd-creds is not installed")
     result = machine.run([program, "encrypt", "--with-key=auto-initrd", f"--name={name}", "-", "-"], text.encode())
     if result.status != 0:
-        raise FleetError("rollout_risk", f"systemd-creds failed: {' '.join(result.stderr.split())}")
+        raise FleetError(ErrorCode.ROLLOUT_RISK, f"systemd-creds failed: {' '.join(result.stderr.split())}")
     return result.stdout

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.text import parse_boolean
 from .._system.machine import Machine, find_program
 from .._system.services import has_manager, systemctl
@@ -28,7 +28,7 @@ def require_runnable(machine: Machine, checks: Sequence[Mapping[str, Any]]) -> N
     for check in checks:
         if check.get("unit") and not has_manager(machine.root):
             cause = f"{machine.root.path} is not a running system with systemd"
-            raise FleetError("invalid_option", f"the health check {check['name']} cannot run: {cause}")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the health check {check['name']} cannot run: {cause}")
 
 
 def run_checks(machine: Machine, checks: Sequence[Mapping[str, Any]], trial: Trial) -> list[str]:

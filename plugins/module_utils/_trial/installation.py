@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.versions import sort_versions, version_key
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._system.boot.menu import BootMenu
 from .._system.boot.menu_files import read_menu
 from .._system.machine import Machine
@@ -71,14 +72,14 @@ class Engine:
         self._machine, self._params = machine, params
 
     def layout(self, *, offline: bool) -> Layout:
-        with Downloader(self._machine, self._params) as downloader:
+        with Downloader(self._machine, DownloadOptions.from_params(self._params)) as downloader:
             survey = Survey(selected_catalog(self._machine, self._params), downloader, self._params)
             if not survey.transfers:
                 raise survey.catalog.nothing_defined()
             survey.require_readable()
             inventory = survey.inventory
             if not inventory.enabled:
-                raise FleetError("no_transfers", "every transfer belongs to a feature that is off")
+                raise FleetError(ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off")
             offered = [] if offline else [one for one in survey.available().values() if not inventory.is_obsolete(one)]
         here = [
             one for one in inventory.versions("installed", "pending") if inventory.has_all(one, "installed", "pending")

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import Profile
 from .._system.boot.partitions import find_esp
 from .._system.files import durable
@@ -77,7 +77,7 @@ def read_record(root: Root, params: Mapping[str, Any]) -> Record:
         return Record(path, content["trial"] and _trial(content["trial"]), list(map(str, content["rejected"])))
     except (ValueError, KeyError, TypeError) as error:
         hint = "Check the boot entries with sysupdate_boot, and then remove the file."
-        raise FleetError("invalid_record", f"{path} cannot be read: {error}", hint=hint) from error
+        raise FleetError(ErrorCode.INVALID_RECORD, f"{path} cannot be read: {error}", hint=hint) from error
 
 
 def _trial(fields: Mapping[str, Any]) -> Trial:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import FleetError, as_fleet_error
+from .._errors import ErrorCode, FleetError, as_fleet_error
 from .._formats.boot.entries import EntryStatus
 from .._formats.versions import compare_versions, has_version, newest_version, same_version
 from .._system.files.writable import require_writable
@@ -114,11 +114,11 @@ class _Rehearsal:
     def _require_refreshable(self, version: str) -> None:
         if self._params["restart_units"] and not has_manager(self._machine.root):
             cause = f"{self._machine.root.path} is not a running system with systemd"
-            raise FleetError("invalid_option", f"rollout_restart_units is set, but {cause}")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"rollout_restart_units is set, but {cause}")
         is_older = compare_versions(version, self._layout.running or "") < 0
         if is_older and not (self._layout.has_links or self._params["going_back"]):
             cause = f"with no CurrentSymlink=, {version} cannot be current beside {self._layout.running}"
-            raise FleetError("invalid_option", cause, hint="Use the rollback playbook.")
+            raise FleetError(ErrorCode.INVALID_OPTION, cause, hint="Use the rollback playbook.")
 
     def _guard(self) -> tuple[str | None, str]:
         if self._params["activation"] == "refresh":

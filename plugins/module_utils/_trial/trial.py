@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._errors import FleetError
+from .._errors import ErrorCode, FleetError
 from .._formats.versions import has_version, same_version
 from .._system.boot.menu import BootMenu
 from .._system.boot.menu_files import write_menu
@@ -209,7 +209,7 @@ class TrialSteps:
     def _require_way_back(self, trial: Trial) -> None:
         if lost := [name for name in trial.parts if name not in self._layout.parts_of(trial.previous)]:
             cause = f"{trial.previous} is no longer whole: nothing of it is left in {', '.join(lost)}"
-            raise FleetError("no_fallback", cause, hint="A rollout with rollout_version can fetch it again.")
+            raise FleetError(ErrorCode.NO_FALLBACK, cause, hint="A rollout with rollout_version can fetch it again.")
 
     def _change_menu(self, change: Callable[[BootMenu], BootMenu]) -> None:
         if self._layout.menu and self._layout.entry_holdings:
@@ -232,7 +232,9 @@ class TrialSteps:
 
     def _trial(self) -> Trial:
         if not self._record.trial:
-            raise FleetError("invalid_record", f"{self._record.path} is gone: the two versions do not share its place")
+            raise FleetError(
+                ErrorCode.INVALID_RECORD, f"{self._record.path} is gone: the two versions do not share its place"
+            )
         return self._record.trial
 
     def _save(self, trial: Trial, state: str) -> None:

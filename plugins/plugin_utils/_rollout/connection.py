@@ -11,7 +11,7 @@ from typing import Any
 
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from .remote import Unreachable
 from .report.terminal import plain
 from .run_state import HostRecord
@@ -57,7 +57,7 @@ class ActionRemote:
             # The connection broke under the module, as it does when a host goes down.
             if result.get("rc") == 255:
                 raise Unreachable(message)
-            raise FleetError(result.get("error", "module_failed"), message)
+            raise FleetError(ErrorCode(result.get("error", ErrorCode.MODULE_FAILED)), message)
         for note in result["notes"]:
             self._host.warn(note)
         return result
@@ -116,7 +116,7 @@ class ActionRemote:
             self._reset()
             raise Unreachable(plain(str(error))[:_LONGEST_MESSAGE] or f"no answer within {timeout} seconds") from None
         except AnsibleError as error:
-            raise FleetError("module_failed", str(error)) from error
+            raise FleetError(ErrorCode.MODULE_FAILED, str(error)) from error
         finally:
             signal.alarm(0)
             signal.signal(signal.SIGALRM, handler)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timezone
 from typing import Any
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from .pinning import pin_versions
 from .report.files import build_report, write_report
 from .report.terminal import describe_plan, describe_totals
@@ -40,7 +40,7 @@ def begin(hosts: Sequence[str], values: Mapping[str, Any], scratch: str, *, chec
         # Better to learn now than after the last wave that the report has nowhere to go.
         os.makedirs(settings.report_dir, exist_ok=True)
         if not os.access(settings.report_dir, os.W_OK | os.X_OK):
-            raise FleetError("permission_denied", f"rollout_report_dir {settings.report_dir} is not writable")
+            raise FleetError(ErrorCode.PERMISSION_DENIED, f"rollout_report_dir {settings.report_dir} is not writable")
     directory = tempfile.mkdtemp(prefix=_PREFIX, dir=scratch)
     run_id = f"{datetime.now(timezone.utc):%Y%m%dT%H%M%SZ}-{settings.mode}-{secrets.token_hex(2)}"
     kept = {key: values[key] for key in RUN_VARIABLES}

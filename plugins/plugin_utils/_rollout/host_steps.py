@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._formats.versions import same_version
 from .preparation import ending_on_failure, reboot_objection
 from .remote import Remote, Unreachable
@@ -122,9 +122,9 @@ class Journey:
             else:
                 self._unhealthy(problem)
         elif step == "drain" and not host.survey["trial"]:
-            self._give_up(problem, "hook_failed")
+            self._give_up(problem, ErrorCode.HOOK_FAILED)
         else:
-            raise FleetError("hook_failed", problem)
+            raise FleetError(ErrorCode.HOOK_FAILED, problem)
 
     def _give_up(self, problem: str, code: str) -> None:
         """Nothing has been switched, so the host goes back into service as it is."""
@@ -157,7 +157,9 @@ class Journey:
         with contextlib.suppress(Unreachable):
             status, output, errors = self._remote.shell(self._settings.reboot_command, self._settings.reboot_timeout)
             if 0 < status < 128:
-                raise FleetError("reboot_failed", f"the reboot command exited {status}: {(errors or output).strip()}")
+                raise FleetError(
+                    ErrorCode.REBOOT_FAILED, f"the reboot command exited {status}: {(errors or output).strip()}"
+                )
 
     def _reconnect(self) -> None:
         if self._host.boot_id is None:
@@ -179,7 +181,7 @@ class Journey:
             time.sleep(delay)
             delay = min(delay * 2, _LONGEST_POLL)
         if boot_id:
-            raise FleetError("reboot_failed", f"it had not rebooted after {self._patience} seconds")
+            raise FleetError(ErrorCode.REBOOT_FAILED, f"it had not rebooted after {self._patience} seconds")
         self._host.running_version = None
         raise Unreachable(f"it did not come back within {self._patience} seconds of its reboot")
 
@@ -235,7 +237,7 @@ class Journey:
         if same_version(host.running_version, self._old_version if host.going_back else host.to_version):
             return True
         if host.going_back:
-            raise FleetError("no_fallback", f"it runs {host.running_version} and not {self._old_version}")
+            raise FleetError(ErrorCode.NO_FALLBACK, f"it runs {host.running_version} and not {self._old_version}")
         host.explain(self._fell_back())
         self._take("fell_back")
         return False
@@ -247,10 +249,12 @@ class Journey:
     def _unhealthy(self, problem: str) -> None:
         host = self._host
         if host.going_back:
-            raise FleetError("unhealthy", f"it is unhealthy on {self._old_version} and stays drained: {problem}")
+            raise FleetError(
+                ErrorCode.UNHEALTHY, f"it is unhealthy on {self._old_version} and stays drained: {problem}"
+            )
         soaking = host.start_at == "soak"
         host.explain(f"after the soak, {problem}" if soaking else problem)
-        host.error, host.down = "unhealthy", True
+        host.error, host.down = ErrorCode.UNHEALTHY, True
         self._take("return" if soaking else "reject")
 
     def _reject(self) -> None:

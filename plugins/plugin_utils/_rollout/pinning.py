@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from ...module_utils._errors import ErrorCode
 from ...module_utils._formats.versions import (
     compare_versions,
     has_version,
@@ -36,7 +37,7 @@ def pin_versions(hosts: Sequence[HostRecord], mode: str) -> dict[str, str]:
         if len(wanted) > 1:
             for host in group:
                 reason = f"the hosts of {image} ask for different versions ({', '.join(wanted)}); a run takes one"
-                host.end("failed", reason, "invalid_option")
+                host.end("failed", reason, ErrorCode.INVALID_OPTION)
             continue
         choice = wanted[0] if wanted else None
         version = _aim_back(group, choice) if mode == "rollback" else _aim(group, choice, mode)
@@ -60,13 +61,13 @@ def _aim(group: Sequence[HostRecord], wanted: str | None, mode: str) -> str | No
             called_off = wanted is not None and same_version(wanted, trial["previous"]) and trial["phase"] != "rejected"
             _resume(host, "return" if called_off else _RESUME_AT[trial["phase"]])
         elif version is None:
-            host.end("failed", "no version is available to every host of its image", "no_common_version")
+            host.end("failed", "no version is available to every host of its image", ErrorCode.NO_COMMON_VERSION)
         elif same_version(running, version) or (not wanted and _is_at_least(running, version)):
             host.to_version = running
             host.end("already_current")
         elif not _may_try(host, version):
             reason = f"{version} was marked bad here earlier; set rollout_retry_bad to try it again"
-            host.end("rolled_back", reason, "marked_bad")
+            host.end("rolled_back", reason, ErrorCode.MARKED_BAD)
     return version
 
 
@@ -125,7 +126,7 @@ def _aim_back(group: Sequence[HostRecord], wanted: str | None) -> str | None:
             missing = f"version {wanted} is not" if wanted else f"no good version older than {running} is"
             partial = "".join(f" ({v} is incomplete)" for v in older if v not in whole)
             reason = f"{missing} installed{partial}; a rollout with rollout_version can fetch one"
-            host.end("failed", reason, "no_fallback")
+            host.end("failed", reason, ErrorCode.NO_FALLBACK)
         else:
             host.to_version, host.start_at = previous, "return"
     return wanted or newest_version(host.to_version for host in group if host.to_version)

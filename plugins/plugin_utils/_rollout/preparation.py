@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Iterator
 from typing import Any
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._formats.versions import same_version
 from ...module_utils._system.files.root import STATE_DIRECTORY
 from .remote import Remote, Unreachable
@@ -52,10 +52,12 @@ def rehearse(host: HostRecord, settings: HostSettings, remote: Remote, *, check_
     rehearsal = host.survey["rehearsal"]
     host.bytes_to_download, host.guard = rehearsal["bytes"], rehearsal["guard"]
     if error := rehearsal.get("error") or (settings.mode != "stage" and rehearsal.get("refusal")):
-        raise FleetError(error["code"], error["problem"])
+        raise FleetError(ErrorCode(error["code"]), error["problem"])
     for risk, text in rehearsal["risks"].items():
         if risk not in settings.tolerate and settings.mode != "stage":
-            raise FleetError("rollout_risk", text, hint=f"To go ahead all the same, add {risk} to rollout_tolerate.")
+            raise FleetError(
+                ErrorCode.ROLLOUT_RISK, text, hint=f"To go ahead all the same, add {risk} to rollout_tolerate."
+            )
         host.warn(text)
     if settings.mode != "stage" and (objection := reboot_objection(settings, remote)):
         if not check_mode:
@@ -70,7 +72,7 @@ def reboot_objection(settings: HostSettings, remote: Remote) -> FleetError | Non
         return None
     victim = "the controller" if remote.is_local else f"the machine that holds {settings.root}"
     hint = "Set rollout_reboot_command or rollout_reboot_tasks."
-    return FleetError("invalid_option", f"{DEFAULT_REBOOT_COMMAND} would reboot {victim}", hint=hint)
+    return FleetError(ErrorCode.INVALID_OPTION, f"{DEFAULT_REBOOT_COMMAND} would reboot {victim}", hint=hint)
 
 
 def stage(host: HostRecord, settings: HostSettings, remote: Remote) -> None:

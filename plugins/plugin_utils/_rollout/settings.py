@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 from urllib.parse import urlsplit
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._formats.text import closest, parse_boolean
 from ...module_utils._formats.versions import version_from_yaml
 from .waves import Amount, parse_amount
@@ -78,7 +78,9 @@ class HostSettings:
 def read_run_settings(values: Mapping[str, Any]) -> RunSettings:
     sizes = _list(values["waves"])
     if not sizes:
-        raise FleetError("invalid_option", "rollout_waves is empty", hint='Give at least one size, as in [1, "100%"].')
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, "rollout_waves is empty", hint='Give at least one size, as in [1, "100%"].'
+        )
     return RunSettings(
         mode=values["mode"],
         waves=tuple(parse_amount(size, "rollout_waves") for size in sizes),
@@ -143,34 +145,38 @@ def read_host_settings(values: Mapping[str, Any], search_path: Sequence[str]) ->
 def _check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
     what = "rollout_health_checks"
     if not isinstance(value, Mapping):
-        raise FleetError("invalid_option", f"{what}: {value!r} is not a mapping", hint="Write it as unit: NAME.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{what}: {value!r} is not a mapping", hint="Write it as unit: NAME."
+        )
     for key in value:
         if key not in _CHECK_KEYS:
             hint = f"Use one of {', '.join(closest(str(key), _CHECK_KEYS) or _CHECK_KEYS)}."
-            raise FleetError("invalid_option", f"{what}: unknown key {key!r}", hint=hint)
+            raise FleetError(ErrorCode.INVALID_OPTION, f"{what}: unknown key {key!r}", hint=hint)
     given = {key: item for key, item in value.items() if item not in (None, "", [], {}) and str(item).strip()}
     kinds = [kind for kind in _CHECK_KINDS if kind in given]
     if len(kinds) != 1:
-        raise FleetError("invalid_option", f"{what}: a check needs exactly one of {', '.join(_CHECK_KINDS)}")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what}: a check needs exactly one of {', '.join(_CHECK_KINDS)}")
     (kind,) = kinds
     check = {**defaults, "timeout": _CHECK_TIMEOUT, **given}
     check.update({key: _number(check, key, prefix=f"{what}: ") for key in ("retries", "delay")})
     check["timeout"] = _number(check, "timeout", least=1, prefix=f"{what}: ")
     if not isinstance(check[kind], (str, list) if kind == "command" else str):
-        raise FleetError("invalid_option", f"{what}: {kind} is {check[kind]!r}, not a string", hint="Quote it.")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what}: {kind} is {check[kind]!r}, not a string", hint="Quote it.")
     if kind == "url" and not _is_url(check["url"]):
-        raise FleetError("invalid_option", f"{what}: a url is http:// or https://, a host and a path, with no spaces")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{what}: a url is http:// or https://, a host and a path, with no spaces"
+        )
     statuses = check["status"] if isinstance(check.get("status"), list) else [check.get("status", 200)]
     if not all(re.fullmatch("[1-5][0-9][0-9]", str(status)) for status in statuses):
         hint = "Give one code, or a list such as [200, 204]."
         raise FleetError(
-            "invalid_option", f"{what}: status is {check['status']!r}, which no server can answer", hint=hint
+            ErrorCode.INVALID_OPTION, f"{what}: status is {check['status']!r}, which no server can answer", hint=hint
         )
     if kind == "unit" and not re.fullmatch(r"[A-Za-z0-9:_.\\@/-]+", check["unit"]):
-        raise FleetError("invalid_option", f"{what}: {check['unit']!r} is not the name of one unit")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what}: {check['unit']!r} is not the name of one unit")
     if kind == "tasks" and check["retries"] > _MAX_TASK_RETRIES:
         hint = "Raise its delay instead, or use until: in the tasks."
-        raise FleetError("limit_exceeded", f"{what}: tasks get at most {_MAX_TASK_RETRIES} retries", hint=hint)
+        raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{what}: tasks get at most {_MAX_TASK_RETRIES} retries", hint=hint)
     # A command or a URL may hold a secret, so neither becomes the name that reports show.
     check.setdefault("name", os.path.basename(check[kind]) if kind in ("unit", "tasks") else kind)
     return check
@@ -189,7 +195,7 @@ def _find(name: str, search_path: Sequence[str]) -> str:
         path = os.path.abspath(os.path.join(directory, os.path.expanduser(name)))
         if os.path.isfile(path):
             return path
-    raise FleetError("invalid_option", f"the file of tasks {name} is in none of {', '.join(search_path)}")
+    raise FleetError(ErrorCode.INVALID_OPTION, f"the file of tasks {name} is in none of {', '.join(search_path)}")
 
 
 def _list(value: object) -> list[Any]:
@@ -202,12 +208,14 @@ def _list(value: object) -> list[Any]:
 def _number(values: Mapping[str, Any], key: str, *, least: int = 0, prefix: str = "rollout_") -> int:
     text = str(values[key]).strip()
     if not (text.isascii() and text.isdigit()) or not least <= int(text) < 10**8:
-        raise FleetError("invalid_option", f"{prefix}{key} is {values[key]!r}, not a whole number from {least} up")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{prefix}{key} is {values[key]!r}, not a whole number from {least} up"
+        )
     return int(text)
 
 
 def _boolean(value: object, what: str) -> bool:
     answer = parse_boolean(str(value))
     if answer is None:
-        raise FleetError("invalid_option", f"{what} is {value!r}, not true or false")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what} is {value!r}, not true or false")
     return answer

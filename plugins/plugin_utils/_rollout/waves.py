@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ def parse_amount(value: object, what: str, *, may_be_zero: bool = False) -> Amou
     amount = Amount(Fraction(match[1] or match[2]), bool(match[2])) if match else None
     if not amount or not (amount.value or may_be_zero) or (amount.is_percentage and amount.value > 100):
         raise FleetError(
-            "invalid_option", f"{what}: {value!r} is no number of hosts", hint='Give a count, or a share such as "25%".'
+            ErrorCode.INVALID_OPTION,
+            f"{what}: {value!r} is no number of hosts",
+            hint='Give a count, or a share such as "25%".',
         )
     return amount
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from ...module_utils._errors import FleetError
+from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._formats.text import closest
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -86,4 +86,4 @@ def _zone(name: str) -> tzinfo:
 
 
 def _invalid(problem: str, hint: str) -> FleetError:
-    return FleetError("invalid_option", f"rollout_windows: {problem}", hint=hint)
+    return FleetError(ErrorCode.INVALID_OPTION, f"rollout_windows: {problem}", hint=hint)

@@ -1,8 +1,8 @@
 """What the manual says of the code and the tests is so."""
 
-import ast
 import re
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import ErrorCode
 from support.tools import CHECKOUT
 
 
@@ -10,17 +10,10 @@ def page(name):
     return (CHECKOUT / "docs" / name).read_text()
 
 
-def codes_in(path):
-    """The code is the first argument of an error, and the third of a host's end."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-        position = 0 if name.endswith(("FleetError", "MismatchError", "super().__init__")) else 2
-        if name.endswith(".end") or position == 0:
-            yield from (one.value for one in node.args[position : position + 1] if isinstance(one, ast.Constant))
-
-
 def test_the_error_codes_are_those_of_the_code():
-    used = {code for path in CHECKOUT.glob("plugins/**/*.py") for code in codes_in(path)}
+    source = "".join(path.read_text() for path in CHECKOUT.glob("plugins/**/*.py"))
+    used = {code.value for code in ErrorCode if f"ErrorCode.{code.name}" in source}
+    assert len(used) == len(ErrorCode)
     first_cells = re.findall(r"^\| (`.*?) \|", page("errors.md"), re.MULTILINE)
     assert {code for cell in first_cells for code in re.findall(r"\w+", cell)} == used
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 from uuid import UUID
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 
 MAX_LABEL_UNITS = 36
 SECTOR_SIZES = (512, 4096, 1024, 2048)
@@ -81,13 +81,15 @@ def parse_table(read: Reader, disk_size: int, origin: str, sector_sizes: Sequenc
                 return table
         raise _invalid(origin, "both copies of the partition table are damaged")
     # Without a protective MBR, a GPT header is a leftover from the disk's earlier life.
-    raise FleetError("invalid_gpt", f"{origin} has no GUID partition table", hint="Name the whole disk.")
+    raise FleetError(ErrorCode.INVALID_GPT, f"{origin} has no GUID partition table", hint="Name the whole disk.")
 
 
 def with_partition(table: Table, partition: Partition) -> Table:
     """Changes the type, UUID, flags and label of one entry. Its place on the disk cannot change."""
     if label_length(partition.label) > MAX_LABEL_UNITS:
-        raise FleetError("label_too_long", f"the label {partition.label} is longer than {MAX_LABEL_UNITS} characters")
+        raise FleetError(
+            ErrorCode.LABEL_TOO_LONG, f"the label {partition.label} is longer than {MAX_LABEL_UNITS} characters"
+        )
     entries = bytearray(table.entries)
     position = (partition.number - 1) * table.primary.entry_size
     first, last = _ENTRY.unpack_from(entries, position)[2:4]
@@ -207,4 +209,4 @@ def _check_extents(partitions: Sequence[Partition], start: int, end: int, origin
 
 
 def _invalid(origin: str, cause: str) -> FleetError:
-    return FleetError("invalid_gpt", f"{origin}: {cause}", hint="Inspect it with sgdisk --verify.")
+    return FleetError(ErrorCode.INVALID_GPT, f"{origin}: {cause}", hint="Inspect it with sgdisk --verify.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..text import closest
 
 DESIGNATORS = (
@@ -68,4 +68,4 @@ def parse_image_policy(text: str, origin: str) -> ImagePolicy:
 def _invalid(origin: str, problem: str, word: str = "", known: Iterable[str] = ()) -> FleetError:
     guesses = closest(word, known)
     hint = f"Did you mean {guesses[0]}?" if guesses else "A policy looks like root=signed+absent:usr=signed+absent."
-    return FleetError("invalid_option", f"{origin}: {problem}", hint=hint)
+    return FleetError(ErrorCode.INVALID_OPTION, f"{origin}: {problem}", hint=hint)

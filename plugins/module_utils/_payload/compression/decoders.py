@@ -7,7 +7,7 @@ import importlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError
 
 # The libraries copy the input that they have not used yet, so they get little at a time.
@@ -57,7 +57,9 @@ def _library(what: str, *names: str) -> Any:
     for name in names:
         with contextlib.suppress(ImportError):
             return importlib.import_module(name)
-    raise FleetError("missing_library", f"{what} needs the Python module {names[-1]}, which the host does not have")
+    raise FleetError(
+        ErrorCode.MISSING_LIBRARY, f"{what} needs the Python module {names[-1]}, which the host does not have"
+    )
 
 
 def _members(

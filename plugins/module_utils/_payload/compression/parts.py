@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.text import format_size
 
 MAX_WINDOW_LOG = 28
@@ -17,7 +17,7 @@ Decoder = Callable[[Iterable[bytes]], Iterator[bytes]]
 
 class DamagedError(FleetError):
     def __init__(self, cause: str) -> None:
-        super().__init__("invalid_payload", cause)
+        super().__init__(ErrorCode.INVALID_PAYLOAD, cause)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Reader:
 def check_window(size: int) -> int:
     if size > MAX_DECODER_MEMORY:
         raise FleetError(
-            "limit_exceeded",
+            ErrorCode.LIMIT_EXCEEDED,
             f"the payload needs a window of {format_size(size)} to decompress, "
             f"and the limit is {format_size(MAX_DECODER_MEMORY)}",
             hint="Compress it with a smaller dictionary or window.",

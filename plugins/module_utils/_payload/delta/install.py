@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.delta_index import (
     BLOCK_SIZE,
     HEADER_SIZE,
@@ -76,7 +76,7 @@ def _write(job: Job, index_sha256: str, seeds: list[Region]) -> Written | None:
     fetch.check(index_sha256)
     index = parse_index(data, str(fetch.served_by))
     if index.header != header or header.payload_sha256 != payload.sha256:
-        raise FleetError("invalid_index", f"{fetch.served_by} describes another payload")
+        raise FleetError(ErrorCode.INVALID_INDEX, f"{fetch.served_by} describes another payload")
     if header.image_size > job.room:
         raise OutOfRoomError(header.image_size, is_exact=True)
     unfinished = Region(job.destination.path, job.destination.offset, header.image_size)
@@ -111,7 +111,7 @@ def _build(
                 offset += len(piece)
         written = sink.finish()
     if written != Written(index.header.image_size, index.header.image_sha256):
-        raise FleetError("checksum_mismatch", "the image put together from blocks has the wrong hash")
+        raise FleetError(ErrorCode.CHECKSUM_MISMATCH, "the image put together from blocks has the wrong hash")
     return written
 
 
@@ -170,7 +170,7 @@ def _inflate(frame: bytearray, window: bytes, size: int) -> bytes:
         block = zlib.decompressobj(-zlib.MAX_WBITS, window).decompress(frame, size)
         if len(block) == size:
             return block
-    raise FleetError("invalid_payload", "a frame of the data file is damaged")
+    raise FleetError(ErrorCode.INVALID_PAYLOAD, "a frame of the data file is damaged")
 
 
 def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.machine import Machine
 from ..._system.services import has_manager, systemctl
 from ..definitions.image_specs import Wish
@@ -41,7 +41,7 @@ def restart_units(machine: Machine, units: Sequence[str], *, reload: bool) -> No
             failures.append(error.message)
     if failures:
         raise FleetError(
-            "service_failed",
+            ErrorCode.SERVICE_FAILED,
             f"the extensions are in place, but {'; '.join(failures)}",
             hint="Mend the cause and restart by hand: another run sees no change.",
         )

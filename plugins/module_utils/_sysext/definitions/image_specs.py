@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import origin_of
 from ..._payload.values import Payload
 from .kinds import KINDS, Kind
@@ -41,12 +41,12 @@ def read_wishes(images: Sequence[Mapping[str, Any]]) -> list[Wish]:
         name = image["name"]
         if not _NAME.fullmatch(name) or name.endswith(_SUFFIXES):
             raise FleetError(
-                "invalid_option",
+                ErrorCode.INVALID_OPTION,
                 f"{name!r} is not the name of an extension",
                 hint="Use letters, digits and ._+~^- and leave out suffixes such as .raw.",
             )
         if (image["kind"], name) in wishes:
-            raise FleetError("invalid_option", f"the {image['kind']} {name} is listed twice")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the {image['kind']} {name} is listed twice")
         source = None if image["state"] == "absent" else _source(image)
         units = unit_names(image["restart_units"])
         wishes[image["kind"], name] = Wish(KINDS[image["kind"]], name, image["state"], source, units)
@@ -56,20 +56,20 @@ def read_wishes(images: Sequence[Mapping[str, Any]]) -> list[Wish]:
 def unit_names(names: Sequence[str]) -> tuple[str, ...]:
     for name in names:
         if not _UNIT.fullmatch(name):
-            raise FleetError("invalid_option", f"{name!r} in restart_units is not the name of a unit")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"{name!r} in restart_units is not the name of a unit")
     return tuple(names)
 
 
 def _source(image: Mapping[str, Any]) -> Payload | None:
     name, url = image["name"], image["url"]
     if url and image["src"]:
-        raise FleetError("invalid_option", f"the image {name} has both url and src")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"the image {name} has both url and src")
     if not url and not image["src"]:
         return None
     checksum = _CHECKSUM.fullmatch((image["checksum"] or "").strip().lower())
     if not checksum:
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"the image {name} has {'a malformed' if image['checksum'] else 'no'} checksum",
             hint="Give the SHA-256 of the file as it is served: sha256: and 64 hexadecimal digits.",
         )

@@ -6,7 +6,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._payload.downloader import Downloader
 from ..._payload.values import Destination, Payload
 from ..._system.files import durable
@@ -41,7 +41,9 @@ def plan_image(root: Root, wish: Wish) -> Iterator[Edit]:
         yield from _plan_mask(wish, entries, masks)
         return
     if not wish.source and all(image in masks or image.type == "missing" for image in entries):
-        raise FleetError("invalid_option", f"the {kind.name} {name} is not installed", hint="Give it a url or src.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"the {kind.name} {name} is not installed", hint="Give it a url or src."
+        )
     yield from (Edit("unmask", kind, name, mask.entry) for mask in masks)
 
 
@@ -65,7 +67,7 @@ def fetch_image(machine: Machine, downloader: Downloader, wish: Wish, source: Pa
         extension = open_extension(machine, wish.kind, Image(wish.name, wish.path, path, "file"), settings, workspace)
     if extension.status != "usable":
         raise FleetError(
-            "broken_extension",
+            ErrorCode.BROKEN_EXTENSION,
             f"{source.name} cannot be the {wish.kind.name} {wish.name}: {extension.reason}".replace(path, source.name),
             hint="Nothing was changed.",
         )
@@ -89,7 +91,7 @@ def _plan_removal(root: Root, wish: Wish, entries: list[Image]) -> Iterator[Edit
     for image in entries:
         if image.entry.startswith(("/usr/", "/.extra/")):
             raise FleetError(
-                "invalid_option",
+                ErrorCode.INVALID_OPTION,
                 f"the {wish.kind.name} {wish.name} comes with the OS, as {image.entry}, and is not ours to remove",
                 hint="Use state: masked.",
             )
@@ -106,7 +108,7 @@ def _plan_mask(wish: Wish, entries: list[Image], masks: list[Image]) -> Iterator
     rivals = [image for image in entries if os.path.dirname(image.entry) == directory and image not in masks]
     if rivals:
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"the {wish.kind.name} {wish.name} cannot be masked: nothing takes precedence over {rivals[0].entry}",
             hint=f"Use state: absent, or move it to {wish.kind.install_path}.",
         )

@@ -9,7 +9,7 @@ import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.files.durable import make_directories, write_file
 from ..._system.files.root import Root
 from ..._system.mounts import syscalls as mounts
@@ -126,7 +126,7 @@ def _mount(kind: Kind, overlay: Overlay, site: str, lower: Sequence[str], point:
         mounts.mount(kind.name, point, "overlay", flags, options)
     except OSError as error:
         raise FleetError(
-            "mount_failed",
+            ErrorCode.MOUNT_FAILED,
             f"the overlay for {overlay.path} cannot be mounted: {error.strerror}; the host's mounts are as they were",
             hint="The kernel log has the cause.",
         ) from error
@@ -146,18 +146,19 @@ def _directory_like(model: str, path: str) -> str:
 def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
     if len(overlay.layers) > MAX_EXTENSIONS:
         raise FleetError(
-            "limit_exceeded", f"{len(overlay.layers)} extensions add to {overlay.path}; the limit is {MAX_EXTENSIONS}"
+            ErrorCode.LIMIT_EXCEEDED,
+            f"{len(overlay.layers)} extensions add to {overlay.path}; the limit is {MAX_EXTENSIONS}",
         )
     others = [root.resolve(other) for other in kind.hierarchies if other != overlay.hierarchy]
     if overlay.path == root.path or any(f"{overlay.path}/".startswith(f"{other}/") for other in others):
         raise FleetError(
-            "mount_failed",
+            ErrorCode.MOUNT_FAILED,
             f"{overlay.hierarchy} leads to {overlay.path}, which cannot have an overlay of its own",
             hint=f"Remove the extensions that add to {overlay.hierarchy}.",
         )
     if overlay.layout.imports and overlay.write_directory == overlay.path:
         raise FleetError(
-            "invalid_write_directory",
+            ErrorCode.INVALID_WRITE_DIRECTORY,
             f"{WRITE_DIRECTORIES}{overlay.hierarchy} leads to {overlay.path}, which cannot be imported into itself",
             hint="Remove the link, or use another mutable mode.",
         )
@@ -166,13 +167,13 @@ def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
         wanted = stat.S_IMODE(os.stat(overlay.path).st_mode) if os.path.isdir(overlay.path) else 0o755
         if mode != wanted:
             raise FleetError(
-                "invalid_write_directory",
+                ErrorCode.INVALID_WRITE_DIRECTORY,
                 f"{overlay.write_directory} has mode {mode:04o}, which would replace {wanted:04o} on {overlay.path}",
                 hint="Give both the same mode.",
             )
         if os.path.ismount(overlay.write_directory):
             raise FleetError(
-                "invalid_write_directory",
+                ErrorCode.INVALID_WRITE_DIRECTORY,
                 f"{overlay.write_directory} is a mount point, and overlayfs needs a work directory beside it",
                 hint=f"Let {WRITE_DIRECTORIES}{overlay.hierarchy} lead to a directory inside a file system.",
             )

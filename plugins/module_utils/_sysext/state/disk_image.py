@@ -7,7 +7,7 @@ import errno
 import os
 from typing import NamedTuple
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.disk.loop import loop_device
 from ..._system.disk.verity import verity_device
 from ..._system.disk.verity_certificates import is_certified
@@ -55,13 +55,15 @@ def _mount_volume(machine: Machine, volume: Volume, point: str) -> Mounted:
                 Mounted("signed", frozenset({volume.designator})) if by_kernel else _by_certificate(machine, verity)
             )
             if mounted.doubt and volume.must_be_signed:
-                raise FleetError("invalid_image", f"{mounted.doubt}, and the image policy demands a trusted one")
+                raise FleetError(
+                    ErrorCode.INVALID_IMAGE, f"{mounted.doubt}, and the image policy demands a trusted one"
+                )
         flags = mounts.READ_ONLY | mounts.NO_DEVICES
         try:
             mounts.mount(device, point, volume.file_system, flags, _MOUNT_OPTIONS.get(volume.file_system, ""))
         except OSError as error:
             cause = "the kernel has no driver for it" if error.errno == errno.ENODEV else error.strerror
-            raise FleetError("invalid_image", f"its {volume.file_system} cannot be mounted: {cause}") from error
+            raise FleetError(ErrorCode.INVALID_IMAGE, f"its {volume.file_system} cannot be mounted: {cause}") from error
     return mounted
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.architectures import SECONDARY_ARCHITECTURES
 from ..._formats.disk.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4
 from ..._formats.disk.gpt import Partition
@@ -126,7 +126,7 @@ def _verity_beside(sidecars: Sidecars) -> Verity | None:
         return Verity(Extent(sidecars.hash_file), root_hash, sidecars.signatures.get("root"), is_hash_given=True)
     if sidecars.hash_file or sidecars.root_hashes or sidecars.signatures:
         missing = ".roothash" if sidecars.hash_file else ".verity"
-        raise HalfVerityError("invalid_image", f"it asks for verity, but its {missing} file is missing")
+        raise HalfVerityError(ErrorCode.INVALID_IMAGE, f"it asks for verity, but its {missing} file is missing")
     return None
 
 
@@ -234,4 +234,4 @@ def _against(policy: ImagePolicy, fact: str) -> FleetError:
 
 
 def _broken(reason: str) -> FleetError:
-    return FleetError("invalid_image", reason)
+    return FleetError(ErrorCode.INVALID_IMAGE, reason)

@@ -9,7 +9,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..._errors import FleetError, as_fleet_error
+from ..._errors import ErrorCode, FleetError, as_fleet_error
 from ..._formats.disk.image_policy import parse_image_policy
 from ..._system.files.root import Root, list_directory
 from ..._system.machine import Machine, native_architecture
@@ -78,7 +78,7 @@ def survey(machine: Machine, kind: Kind, settings: Settings, workspace: Workspac
 def reason_against(root: Root, kind: Kind, release: Mapping[str, str], host: Mapping[str, str]) -> str | None:
     if not host.get("ID"):
         raise FleetError(
-            "no_os_release",
+            ErrorCode.NO_OS_RELEASE,
             f"{root.path} has no os-release file with an ID, so no extension can be checked against it",
             hint="Set ID= in /usr/lib/os-release, or merge with force.",
         )
@@ -120,7 +120,7 @@ def open_extension(
         return _read_tree(machine, kind, extension, Root(tree), force=settings.force)
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
-        if error.code == "mount_failed":
+        if error.code == ErrorCode.MOUNT_FAILED:
             raise
         status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"
         reason = _name_image(error.message, tree, image)
@@ -135,7 +135,7 @@ def open_extension(
 def _reaction(kind: Kind, extension: Extension, tree: Root | None, error: FleetError) -> Reaction:
     """`tree` is None if the image could not be opened."""
     # systemd needs no program for verity.
-    if error.code == "missing_program" or isinstance(error, HalfVerityError):
+    if error.code == ErrorCode.MISSING_PROGRAM or isinstance(error, HalfVerityError):
         return Reaction.MAY_MERGE_IT
     if tree is None:
         return Reaction.MERGES_NOTHING
@@ -143,7 +143,7 @@ def _reaction(kind: Kind, extension: Extension, tree: Root | None, error: FleetE
     with contextlib.suppress(OSError):
         if extension.disk:
             is_of_a_kind = any(has_extension_release(tree, each, extension.image.name) for each in KINDS.values())
-            is_fatal = error.code == "no_extension_release" and not is_of_a_kind
+            is_fatal = error.code == ErrorCode.NO_EXTENSION_RELEASE and not is_of_a_kind
         else:
             is_fatal = _has_os_release(kind, tree)
     return Reaction.MERGES_NOTHING if is_fatal else Reaction.SKIPS_IT
@@ -156,20 +156,22 @@ def _has_os_release(kind: Kind, tree: Root) -> bool:
 def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:
     image = extension.image
     if _has_os_release(kind, tree):
-        raise FleetError("invalid_image", "it has a /usr/lib/os-release, which would hide the host's")
+        raise FleetError(ErrorCode.INVALID_IMAGE, "it has a /usr/lib/os-release, which would hide the host's")
     inside = Machine(tree, machine.run, lambda text: machine.warn(_name_image(text, tree.path, image)))
     try:
         release = read_extension_release(inside, kind, image.name)
         extension = dataclasses.replace(extension, release=release.fields, release_data=release.data)
     except FleetError as error:
         # As in systemd, force gets a plain directory by without a release file, but no disk image.
-        if not (force and image.type == "directory" and error.code == "no_extension_release"):
+        if not (force and image.type == "directory" and error.code == ErrorCode.NO_EXTENSION_RELEASE):
             raise
 
     layers = {name: path for name in kind.hierarchies if list_directory(path := tree.resolve(name))}
     for hierarchy, layer in layers.items():
         if layer.startswith(f"{machine.root.resolve(hierarchy)}/"):
-            raise FleetError("invalid_image", f"a directory inside {hierarchy} cannot be merged over it; an image can")
+            raise FleetError(
+                ErrorCode.INVALID_IMAGE, f"a directory inside {hierarchy} cannot be merged over it; an image can"
+            )
     watched = layers.values() if image.type == "directory" else [image.path, *sidecar_paths(machine.root, image)]
     return dataclasses.replace(extension, layers=layers, fingerprint=take_fingerprint(watched))
 

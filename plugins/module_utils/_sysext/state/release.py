@@ -6,7 +6,7 @@ import contextlib
 import os
 import re
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.text import parse_boolean
 from ..._system.files.root import Root
 from ..._system.machine import Machine
@@ -32,7 +32,7 @@ def read_extension_release(machine: Machine, kind: Kind, name: str) -> ReleaseFi
         problem += f", and more than one file could stand in for it: {_file_names(stand_ins)}"
     elif found:
         problem += f", only {_file_names(found)}; the image and that file must have the same name"
-    raise FleetError("no_extension_release", problem)
+    raise FleetError(ErrorCode.NO_EXTENSION_RELEASE, problem)
 
 
 def has_extension_release(tree: Root, kind: Kind, name: str) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.image_policy import parse_image_policy
 from ..._formats.text import parse_boolean
 from ..._formats.unit_file import Assignment, parse_unit_file
@@ -136,7 +136,9 @@ def _mutable_mode(text: str, what: str) -> str:
     if switch is not None:
         return "yes" if switch else "no"
     if text not in MUTABLE_MODES:
-        raise FleetError("invalid_option", f"{what} is {text!r}", hint=f"Use one of: {', '.join(MUTABLE_MODES)}.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{what} is {text!r}", hint=f"Use one of: {', '.join(MUTABLE_MODES)}."
+        )
     return text
 
 

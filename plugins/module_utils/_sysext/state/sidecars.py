@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.text import decode_text
 from ..._system.files.root import Root, read_file
 from .discovery import Image
@@ -49,5 +49,5 @@ def read_sidecars(root: Root, image: Image) -> Sidecars:
 
 def parse_root_hash(text: str, origin: str) -> str:
     if not re.fullmatch(r"([0-9a-fA-F]{2}){16,64}", text.strip()):
-        raise FleetError("invalid_image", f"{origin} holds no verity root hash")
+        raise FleetError(ErrorCode.INVALID_IMAGE, f"{origin} holds no verity root hash")
     return text.strip().lower()

@@ -8,7 +8,7 @@ import re
 import stat
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.files.durable import make_directories, write_file
 from ..._system.mounts import syscalls as mounts
 from ..._system.mounts.mountinfo import read_mounts
@@ -58,7 +58,7 @@ def _checked_place(submount: Submount, path: str) -> str:
     place = os.path.join(path, submount.name)
     if os.path.realpath(place) != place or (os.path.exists(place) and os.path.isdir(place) != _is_directory(submount)):
         raise FleetError(
-            "mount_failed",
+            ErrorCode.MOUNT_FAILED,
             f"the mount at {submount.name} in the hierarchy would be lost: a link or other file takes its place",
             hint="Unmount it, or remove the extension that brings that file.",
         )

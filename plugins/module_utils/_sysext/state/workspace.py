@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.files.root import Root
 from ..._system.mounts import syscalls as mounts
 from ..definitions.kinds import Kind
@@ -39,7 +39,7 @@ def unmerged_view(root: Root, kind: Kind, clones: contextlib.ExitStack) -> Itera
             stack.enter_context(mounts.private_namespace())
         except PermissionError as error:
             raise FleetError(
-                "permission_denied", "only root can mount extensions", hint="Run the task with become: true."
+                ErrorCode.PERMISSION_DENIED, "only root can mount extensions", hint="Run the task with become: true."
             ) from error
         mounts.mount("imagefleet", path, "tmpfs", mounts.NO_DEVICES, "mode=0700")
         submounts = {hierarchy: clone_submounts(root.resolve(hierarchy), clones) for hierarchy in kind.hierarchies}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import BootEntry, EntryStatus, Profile, parse_entry_name
 from ..._formats.boot.order import (
     Choices,
@@ -88,10 +88,12 @@ class BootMenu:
         found = [entry for entry in found if booted and entry.transfer == booted.transfer] or found
         names = ", ".join(dict.fromkeys(str(entry.name) for entry in found or self.entries)) or "none"
         if not found:
-            raise FleetError("no_boot_entry", f"no boot entry has version {version}; the entries are: {names}")
+            raise FleetError(ErrorCode.NO_BOOT_ENTRY, f"no boot entry has version {version}; the entries are: {names}")
         if len({entry.path for entry in found}) > 1:
             raise FleetError(
-                "ambiguous_boot_entry", f"several boot entries have version {version}: {names}", hint="Name one entry."
+                ErrorCode.AMBIGUOUS_BOOT_ENTRY,
+                f"several boot entries have version {version}: {names}",
+                hint="Name one entry.",
             )
         return in_profile(found, profile or self.running_profile)
 
@@ -109,7 +111,7 @@ class BootMenu:
     def require_systemd_boot(self, *, hint: str) -> None:
         if self.loader.is_foreign:
             cause = f"the host was started by {self.loader.name}, and only systemd-boot's menu can be changed"
-            raise FleetError("unknown_boot_loader", cause, hint=hint)
+            raise FleetError(ErrorCode.UNKNOWN_BOOT_LOADER, cause, hint=hint)
 
     def can_count(self, entry: BootEntry) -> bool:
         return not (entry.has_profiles and self.loader.confuses_counted_profiles)
@@ -150,7 +152,7 @@ class BootMenu:
     def with_next(self, entry: BootEntry) -> BootMenu:
         if not self.has_variables:
             raise FleetError(
-                "no_efi_variables",
+                ErrorCode.NO_EFI_VARIABLES,
                 "the next boot entry is an EFI variable of systemd-boot, and this host cannot set one",
                 hint="Boot through systemd-boot with efivarfs writable, or set the default entry instead.",
             )
@@ -183,7 +185,7 @@ def in_profile(entries: list[BootEntry], profile: Profile) -> BootEntry:
             return entry
     profiles = ", ".join(str(entry.profile) for entry in entries)
     raise FleetError(
-        "no_boot_profile",
+        ErrorCode.NO_BOOT_PROFILE,
         f"{entries[0].name.id} has no profile {profile}, which is the one that the host runs; it has {profiles}",
         hint="Build the version with that profile, or boot the host into another one first.",
     )

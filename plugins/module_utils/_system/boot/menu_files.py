@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import BootEntry, EntryName, Profile, parse_entry_name, parse_loader_settings
 from ..._formats.boot.order import Choices, Loader, listed_order
 from ..._formats.boot.uki import ProfileSections, parse_uki
@@ -64,7 +64,9 @@ def write_menu(root: Root, before: BootMenu, after: BootMenu) -> None:
     renames = {entry.path: final_path(entry) for entry in after.entries if entry.name != names[entry.path]}
     for old, new in renames.items():
         if os.path.lexists(new):
-            raise FleetError("ambiguous_boot_entry", f"{old} cannot become {new}, which exists", hint="Remove one.")
+            raise FleetError(
+                ErrorCode.AMBIGUOUS_BOOT_ENTRY, f"{old} cannot become {new}, which exists", hint="Remove one."
+            )
     for old, new in renames.items():
         durable.rename(old, new, in_service=True)
     was, wanted = before.choices, after.choices
@@ -100,7 +102,9 @@ def _loader_conf(root: Root) -> str | None:
 def _configure(root: Root, key: str, pattern: str | None) -> None:
     path = _loader_conf(root)
     if path is None:
-        raise FleetError("no_efi_variables", "the default entry needs EFI variables or a mounted ESP; both are missing")
+        raise FleetError(
+            ErrorCode.NO_EFI_VARIABLES, "the default entry needs EFI variables or a mounted ESP; both are missing"
+        )
     lines = [line for line in _read_lines(path) if line.split()[:1] != [key]]
     lines += [f"{key} {pattern}"] if pattern else []
     durable.write_file(path, "".join(f"{line}\n" for line in lines).encode(errors="surrogateescape"))

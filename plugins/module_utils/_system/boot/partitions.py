@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from uuid import UUID
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import ESP_TYPE, XBOOTLDR_TYPE
 from ..disk.block import Device, backing_device, whole_disks
 from ..disk.table import read_table
@@ -51,13 +51,13 @@ def find_disk(root: Root, directory: str | None = None) -> str:
     # A root that is only a directory on some disk has no claim to that disk.
     if not root.is_live and any(disks & _disks_behind(path) for path in ("/", "/usr", os.path.dirname(root.path))):
         raise FleetError(
-            "invalid_target",
+            ErrorCode.INVALID_TARGET,
             f"{directory} is not mounted from a disk of its own, and the disk around root is never written",
             hint="Set Path= to an image file below root.",
         )
     if len(disks) != 1:
         raise FleetError(
-            "invalid_target",
+            ErrorCode.INVALID_TARGET,
             f"{directory or '/'} is stored on {' and '.join(sorted(disks)) or 'no block device'}, not on one disk",
             hint="Set Path= to the disk.",
         )

@@ -7,7 +7,7 @@ import ctypes
 import functools
 from collections.abc import Iterable
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 
 _NAMES = ("libcrypto.so.3", "libcrypto.so.4", "libcrypto.so.1.1")
 _NO_CERTIFICATE_FROM_SIGNATURE, _NO_CHAIN = 0x10, 0x20
@@ -36,7 +36,7 @@ def _load() -> ctypes.CDLL:
                 function = getattr(library, name)
                 function.restype, function.argtypes = signature
             return library
-    raise FleetError("missing_program", "the host has no libcrypto to check it with")
+    raise FleetError(ErrorCode.MISSING_PROGRAM, "the host has no libcrypto to check it with")
 
 
 def is_signed_by(certificates: Iterable[bytes], *, content: bytes, signature: bytes) -> bool:
@@ -55,7 +55,7 @@ def is_signed_by(certificates: Iterable[bytes], *, content: bytes, signature: by
 
         message = library.d2i_PKCS7_bio(reader(signature), None)
         if not message:
-            raise FleetError("invalid_image", "it is not PKCS#7 in DER form")
+            raise FleetError(ErrorCode.INVALID_IMAGE, "it is not PKCS#7 in DER form")
         cleanup.callback(library.PKCS7_free, message)
         signers = library.OPENSSL_sk_new_null()
         cleanup.callback(library.OPENSSL_sk_free, signers)

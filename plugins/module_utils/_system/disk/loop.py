@@ -10,7 +10,7 @@ import struct
 import time
 from collections.abc import Iterator
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 
 _LOOP_CONFIGURE, _LOOP_CTL_GET_FREE = 0x4C0A, 0x4C82
 _READ_ONLY, _AUTOCLEAR = 1, 4
@@ -28,7 +28,7 @@ def loop_device(path: str, offset: int = 0, size: int = 0) -> Iterator[str]:
             device, descriptor = _claim(config)
         except OSError as error:
             raise FleetError(
-                "mount_failed",
+                ErrorCode.MOUNT_FAILED,
                 f"no loop device could be set up for {path}: {error.strerror}",
                 hint="This needs root, /dev/loop-control and Linux 5.8 or later.",
             ) from error

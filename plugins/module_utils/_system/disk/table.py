@@ -11,7 +11,7 @@ import stat
 import struct
 from collections.abc import Sequence
 
-from ..._errors import FleetError, from_os_error
+from ..._errors import ErrorCode, FleetError, from_os_error
 from ..._formats.disk.gpt import SECTOR_SIZES, Partition, Table, parse_table, table_writes, with_partition
 from ..files.durable import write_all
 from ..files.lock import wait_for_lock
@@ -38,7 +38,7 @@ def rewrite_table(disk: str, changes: Sequence[tuple[Partition, Partition]], *, 
         # udev and the partitioning tools all take this lock, so none of them sees half a table.
         if not wait_for_lock(descriptor, lock_timeout):
             raise FleetError(
-                "locked",
+                ErrorCode.LOCKED,
                 f"another program still held the lock on {disk} after {lock_timeout:g} seconds",
                 hint="Let it finish, or raise lock_timeout.",
             )
@@ -74,7 +74,7 @@ def hash_range(path: str, offset: int, size: int) -> str:
 def require_unchanged(table: Table, partition: Partition, disk: str) -> None:
     if partition not in table.partitions:
         raise FleetError(
-            "target_changed",
+            ErrorCode.TARGET_CHANGED,
             f"partition {partition.number} of {disk} was changed by another program during this run",
             hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
         )
@@ -87,7 +87,7 @@ def _read(descriptor: int, disk: str) -> Table:
         own_size = struct.unpack("i", fcntl.ioctl(descriptor, _BLKSSZGET, bytes(4)))[0]
         sector_sizes = [own_size]
     elif not stat.S_ISREG(mode):
-        raise FleetError("invalid_target", f"{disk} is neither a block device nor an image file")
+        raise FleetError(ErrorCode.INVALID_TARGET, f"{disk} is neither a block device nor an image file")
     size = os.lseek(descriptor, 0, os.SEEK_END)
     return parse_table(lambda offset, count: os.pread(descriptor, count, offset), size, disk, sector_sizes)
 

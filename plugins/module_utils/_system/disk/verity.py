@@ -10,7 +10,7 @@ import struct
 import tempfile
 from collections.abc import Iterator
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..files.root import list_directory
 from ..machine import Machine, find_program
 
@@ -36,7 +36,7 @@ def verity_device(
     try:
         signed = signature is not None and _open_signed(machine, name, data, hashes, root_hash, signature)
         if not os.path.exists(f"/dev/mapper/{name}") and (problem := _open(machine, name, data, hashes, root_hash)):
-            raise FleetError("invalid_image", f"its verity data cannot be used: {problem}")
+            raise FleetError(ErrorCode.INVALID_IMAGE, f"its verity data cannot be used: {problem}")
         yield f"/dev/mapper/{name}", signed
     finally:
         _remove_when_unused(name)
@@ -61,7 +61,9 @@ def _open(machine: Machine, name: str, data: str, hashes: str, root_hash: str, s
         command = [_SYSTEMD_VERITYSETUP, "attach", name, data, hashes, root_hash]
         signature_option = "root-hash-signature="
     else:
-        raise FleetError("missing_program", "it needs verity, and the host has no veritysetup or systemd-veritysetup")
+        raise FleetError(
+            ErrorCode.MISSING_PROGRAM, "it needs verity, and the host has no veritysetup or systemd-veritysetup"
+        )
     result = machine.run([*command, signature_option + signature_path] if signature_path else command)
     if result.status == 0:
         return ""

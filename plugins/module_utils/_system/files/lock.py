@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Iterator
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from .root import Root
 
 DEFAULT_LOCK_TIMEOUT = 300
@@ -29,7 +29,7 @@ def host_lock(root: Root, timeout: float, *, check_mode: bool = False) -> Iterat
     try:
         if not wait_for_lock(descriptor, timeout):
             raise FleetError(
-                "locked",
+                ErrorCode.LOCKED,
                 f"another run is changing {root.path} and still held its lock after {timeout:g} seconds",
                 hint="Let it finish, or raise lock_timeout.",
             )

@@ -6,7 +6,7 @@ import errno
 import os
 import stat
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.text import format_size
 
 STATE_DIRECTORY = "/var/lib/imagefleet"
@@ -18,7 +18,7 @@ class Root:
     def __init__(self, path: str) -> None:
         self.path = os.path.realpath(path)
         if not os.path.isdir(self.path):
-            raise FleetError("invalid_option", f"root {path} is not a directory")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"root {path} is not a directory")
 
     @property
     def is_live(self) -> bool:
@@ -75,13 +75,13 @@ def read_file(real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
         return None
     try:
         if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            raise FleetError("io_error", f"{real_path} is not a regular file")
+            raise FleetError(ErrorCode.IO_ERROR, f"{real_path} is not a regular file")
         with open(descriptor, "rb", closefd=False) as file:
             data = file.read(limit + 1)
     finally:
         os.close(descriptor)
     if len(data) > limit:
-        raise FleetError("limit_exceeded", f"{real_path} is larger than the limit of {format_size(limit)}")
+        raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{real_path} is larger than the limit of {format_size(limit)}")
     return data
 
 

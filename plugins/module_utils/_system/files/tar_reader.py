@@ -9,7 +9,7 @@ import tarfile
 from collections.abc import Iterator
 from typing import IO, Any, cast
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.text import format_size
 from .tree_writer import CHUNK_SIZE, Entry
 
@@ -106,4 +106,4 @@ def _entry(member: tarfile.TarInfo, content: Iterator[bytes]) -> Entry:
 
 
 def _damaged(origin: str, error: Exception) -> FleetError:
-    return FleetError("invalid_archive", f"{origin} is not a whole tar archive: {error}")
+    return FleetError(ErrorCode.INVALID_ARCHIVE, f"{origin} is not a whole tar archive: {error}")

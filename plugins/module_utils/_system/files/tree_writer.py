@@ -8,7 +8,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..os_release import OS_RELEASE_PATHS
 from .durable import set_mode, write_all
 from .root import Root
@@ -113,7 +113,7 @@ class TreeWriter:
         if ".." in parts or "\0" in name:
             raise self._unsafe(name, "leads out of the target")
         if len(parts) > _MAX_DEPTH:
-            raise FleetError("limit_exceeded", f"{self._origin} nests directories more than {_MAX_DEPTH} deep")
+            raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{self._origin} nests directories more than {_MAX_DEPTH} deep")
         path = os.path.join(self._root.path, *parts)
         if not parts or os.path.dirname(path) in self._directories:
             return path
@@ -174,7 +174,7 @@ class TreeWriter:
         self._directories = {top + path.removeprefix(lone): entry for path, entry in self._directories.items()}
 
     def _unsafe(self, name: str, cause: str) -> FleetError:
-        return FleetError("invalid_archive", f"{self._origin}: the member {name} {cause}")
+        return FleetError(ErrorCode.INVALID_ARCHIVE, f"{self._origin}: the member {name} {cause}")
 
 
 def _chunks(path: str) -> Iterator[bytes]:

@@ -11,7 +11,7 @@ import stat
 import struct
 from collections.abc import Iterator
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..mounts.mountinfo import read_mounts
 
 # Power, MIPS, SPARC and Alpha lay out the direction bits of an ioctl number differently.
@@ -77,7 +77,9 @@ def mount_within(path: str) -> str | None:
 def remove_tree(path: str) -> None:
     """Removes a file or a tree of any depth, sealed or not. It follows no symlink and enters no mount."""
     if os.path.isdir(path) and not os.path.islink(path) and (mount := mount_within(path)):
-        raise FleetError("in_use", f"{path} cannot be removed while {mount} is mounted", hint="Unmount it first.")
+        raise FleetError(
+            ErrorCode.IN_USE, f"{path} cannot be removed while {mount} is mounted", hint="Unmount it first."
+        )
     pending, directories = [path], []
     while pending:
         entry = pending.pop()

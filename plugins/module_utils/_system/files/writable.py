@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..disk.block import Device
 from ..mounts.mountinfo import mounts_at
 
@@ -27,12 +27,14 @@ def require_writable(path: str) -> None:
     status = os.stat(existing)
     if stat.S_ISBLK(status.st_mode):
         if Device.numbered(status.st_rdev).attribute("ro") == "1":
-            raise FleetError("read_only", f"the device {path} is read-only", hint="Make it writable and run again.")
+            raise FleetError(
+                ErrorCode.READ_ONLY, f"the device {path} is read-only", hint="Make it writable and run again."
+            )
     elif os.statvfs(existing).f_flag & os.ST_RDONLY:
         raise _read_only(path, existing)
     if not os.access(existing, os.W_OK):
         raise FleetError(
-            "permission_denied",
+            ErrorCode.PERMISSION_DENIED,
             f"{existing} cannot be written",
             hint="Run the task with become: true, and check for the immutable attribute.",
         )
@@ -44,10 +46,12 @@ def _read_only(path: str, mount_point: str) -> FleetError:
     kind = next((mount.source for mount in mounts_at(mount_point)[-1:]), "")
     if kind in ("sysext", "confext"):
         return FleetError(
-            "read_only",
+            ErrorCode.READ_ONLY,
             f"{path} cannot be changed, because a merged {kind} makes {mount_point} read-only",
             hint=f"Unmerge first (sysext_merge with kind: {kind} and state: unmerged), or merge in a mutable mode.",
         )
     return FleetError(
-        "read_only", f"{path} cannot be changed, because {mount_point} is mounted read-only", hint="Make it writable."
+        ErrorCode.READ_ONLY,
+        f"{path} cannot be changed, because {mount_point} is mounted read-only",
+        hint="Make it writable.",
     )

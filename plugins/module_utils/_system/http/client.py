@@ -12,7 +12,7 @@ import time
 from dataclasses import dataclass
 from urllib.parse import urljoin, urlsplit
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import origin_of, request_target, without_credentials
 from .transport import DownloadError, Response, Transport
 from .transport_builtin import BuiltinTransport
@@ -86,7 +86,9 @@ class HttpClient:
         from .transport_requests import HAS_REQUESTS
 
         if self._settings.backend == "requests" and not HAS_REQUESTS:
-            raise FleetError("missing_library", "http_backend is requests, which the host's Python does not have")
+            raise FleetError(
+                ErrorCode.MISSING_LIBRARY, "http_backend is requests, which the host's Python does not have"
+            )
         return HAS_REQUESTS
 
     def _tls_context(self, identifies: bool) -> ssl.SSLContext:
@@ -102,7 +104,9 @@ class HttpClient:
                 context.load_cert_chain(self._settings.client_cert, self._settings.client_key, password="")
         except OSError as error:
             raise FleetError(
-                "invalid_option", f"{option} cannot be loaded: {error.strerror}", hint="Give unencrypted PEM files."
+                ErrorCode.INVALID_OPTION,
+                f"{option} cannot be loaded: {error.strerror}",
+                hint="Give unencrypted PEM files.",
             ) from error
         return context
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 
 
 class DownloadError(FleetError):
@@ -16,7 +16,7 @@ class DownloadError(FleetError):
     def __init__(
         self, message: str, *, is_transient: bool, status: int = 0, retry_after: float = 0, hint: str = ""
     ) -> None:
-        super().__init__("download_failed", message, hint=hint)
+        super().__init__(ErrorCode.DOWNLOAD_FAILED, message, hint=hint)
         self.is_transient = is_transient
         self.status = status
         self.retry_after = retry_after

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.openpgp import merge_keys
 from ..files.root import Root, read_file
 
@@ -20,7 +20,7 @@ def load_keyring(root: Root, keyring: str | None) -> bytes:
         if found:
             return merge_keys(found)
     raise FleetError(
-        "no_keyring",
+        ErrorCode.NO_KEYRING,
         f"there is no keyring to check a signature with; looked for {', '.join(p for paths in groups for p in paths)}",
         hint="Install the publisher's public key there, or name it with the keyring option.",
     )

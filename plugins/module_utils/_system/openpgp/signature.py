@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.openpgp import claims_revocation
 from ..machine import Machine, find_program
 
@@ -32,7 +32,7 @@ def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring
     keys = {words[0]: words[1] for words in lines if len(words) > 1}
     if "BADSIG" in keys:
         raise SignatureMismatchError(
-            "bad_signature",
+            ErrorCode.BAD_SIGNATURE,
             f"the signature of {origin} does not match its content",
             hint="The file was changed after it was signed. Publish it again.",
         )
@@ -51,7 +51,7 @@ def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring
     causes = [cause.format(key=keys[word]) for word, cause in _REFUSALS.items() if word in keys]
     causes[:0] = (_UNCHECKED_REVOCATION.format(key=key, by=by) for key, by in revoked.items())
     raise FleetError(
-        "bad_signature",
+        ErrorCode.BAD_SIGNATURE,
         f"the signature of {origin} {next(iter(causes), 'is not a detached OpenPGP signature')}",
         hint="Check that the host has the publisher's current key.",
     )
@@ -61,7 +61,7 @@ def _status_lines(machine: Machine, files: dict[str, bytes]) -> list[list[str]]:
     gpgv = find_program("gpgv")
     program = gpgv or find_program("gpg")
     if not program:
-        raise FleetError("missing_program", "neither gpgv nor gpg is installed", hint="Add gpgv to the image.")
+        raise FleetError(ErrorCode.MISSING_PROGRAM, "neither gpgv nor gpg is installed", hint="Add gpgv to the image.")
     like_gpgv = [
         "--batch",
         "--no-options",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 
-from ..._errors import FleetError, from_os_error
+from ..._errors import ErrorCode, FleetError, from_os_error
 from ..._formats.disk.gpt import Partition
 from ..._formats.text import format_size
 from ..._payload.downloader import Downloader
@@ -105,13 +105,13 @@ def _unpack(machine: Machine, downloader: Downloader, part: Part) -> int:
         writer.finish()
     except OSError as caught:
         error = from_os_error(caught, caught.filename or path)
-        if error.code != "no_space":
+        if error.code != ErrorCode.NO_SPACE:
             raise error from caught
         needed = format_size(max(writer.size, room + 1))
         message = (
             f"{part.payload.name} needs at least {needed}, but {part.holding.location} has {format_size(room)} free"
         )
-        raise FleetError("no_space", message, hint=error.hint) from caught
+        raise FleetError(ErrorCode.NO_SPACE, message, hint=error.hint) from caught
     return writer.size
 
 

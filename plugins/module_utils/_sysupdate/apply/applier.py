@@ -7,7 +7,7 @@ import errno
 import os
 from collections.abc import Sequence
 
-from ..._errors import FleetError, os_errors_at
+from ..._errors import ErrorCode, FleetError, os_errors_at
 from ..._payload.downloader import Downloader
 from ..._payload.values import Written
 from ..._system.boot.menu import BootMenu
@@ -34,7 +34,7 @@ from .acquire import acquire_beside, acquire_into_slot
 from .slots import SlotEditor
 
 # After these, a rerun can use what has been fetched.
-_PASSING_FAULTS = ("download_failed", "locked")
+_PASSING_FAULTS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.LOCKED)
 _FIRST_SYSTEMD_WITH_PENDING = 260
 _SWEPT_AT_BOOT = "/var/lib/machines"
 
@@ -116,7 +116,7 @@ class Applier:
                 acquire_beside(self._machine, self._downloader, self._receipts, action.part)
         except FleetError as error:
             spare = [removal for removal in action.spare if not any(removal is done for done in self._done)]
-            if error.code != "no_space" or not spare:
+            if error.code != ErrorCode.NO_SPACE or not spare:
                 raise
             self._discard(action, keep_data=False)
             for removal in spare:

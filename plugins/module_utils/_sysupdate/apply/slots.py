@@ -7,7 +7,7 @@ import functools
 from dataclasses import replace
 from uuid import UUID, uuid4
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.gpt import Partition, Table
 from ..._formats.disk.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLAG, READ_ONLY_FLAG, defined_flags
 from ..._formats.versions import compare_versions
@@ -70,7 +70,7 @@ class SlotEditor:
         # All of it was hashed for the plan, but other parts may have been downloaded since.
         if staged and not staged.has_its_head(holding.location, current):
             raise FleetError(
-                "target_changed",
+                ErrorCode.TARGET_CHANGED,
                 f"partition {current.number} of {holding.location} was written by another program during this run",
                 hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
             )
@@ -156,5 +156,7 @@ def _look_again(holding: Holding, expected: Partition) -> tuple[Table, Partition
     current = replace(expected, uuid=found.uuid, flags=expected.flags | found.flags & NO_AUTO_FLAG)
     require_unchanged(table, current, disk)
     if user := partition_user(disk, current):
-        raise FleetError("in_use", f"partition {current.number} of {disk} is in use: {user}", hint="Release it first.")
+        raise FleetError(
+            ErrorCode.IN_USE, f"partition {current.number} of {disk} is in use: {user}", hint="Release it first."
+        )
     return table, current

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._system.files.config_files import ConfigTree, Content, Special
 from ..._system.files.root import Root
 from ..._system.machine import Machine
@@ -51,7 +51,7 @@ class Catalog:
         ]
         if definitions:
             if not os.path.isdir(definitions):
-                raise FleetError("invalid_option", f"definitions {definitions} is not a directory")
+                raise FleetError(ErrorCode.INVALID_OPTION, f"definitions {definitions} is not a directory")
             self.tree, self.directories = ConfigTree(Root("/")), [os.path.abspath(definitions)]
 
     def edited(self, edits: Mapping[str, Content]) -> Catalog:
@@ -61,7 +61,7 @@ class Catalog:
         path = self.local_path(name)
         if self.tree.read(path) not in (Special.ABSENT, Special.MASK, b""):
             raise FleetError(
-                "invalid_option",
+                ErrorCode.INVALID_OPTION,
                 f"masking would overwrite the definition in {path}",
                 hint="Remove it first, with sysupdate_definition and state: absent.",
             )
@@ -102,7 +102,7 @@ class Catalog:
         else:
             loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in self.transfer_files().items()]
         if len({name for name, path, values in loaded}) < len(loaded):
-            raise FleetError("invalid_option", "two entries of transfers have the same name")
+            raise FleetError(ErrorCode.INVALID_OPTION, "two entries of transfers have the same name")
         return [build_transfer(name, path, values, enabled, self.machine.warn) for name, path, values in loaded]
 
     def read(self, path: str, settings: Sequence[Setting]) -> Values:
@@ -117,14 +117,14 @@ class Catalog:
     def nothing_defined(self) -> FleetError:
         components = ", ".join(name for name in self.components() if name != self.component)
         return FleetError(
-            "no_transfers",
+            ErrorCode.NO_TRANSFERS,
             f"no transfer is defined in {', '.join(map(self.tree.root.resolve, self.directories))}",
             hint=f"Set component to one of those found: {components}." if components else "Add a *.transfer file.",
         )
 
     def _read_inline(self, number: int, options: Any) -> tuple[str, str | None, Values]:
         if not isinstance(options, Mapping):
-            raise FleetError("invalid_option", f"entry {number} of transfers is not a mapping")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"entry {number} of transfers is not a mapping")
         name = plain_name(options.get("name", f"inline-{number}"), "transfer").removesuffix(".transfer")
         origin = f"inline transfer {name}"
         settings = {key: value for key, value in options.items() if key != "name"}
@@ -141,6 +141,6 @@ class Catalog:
 
 def selected_catalog(machine: Machine, params: Mapping[str, Any]) -> Catalog:
     if params.get("definitions") and params.get("component"):
-        raise FleetError("invalid_option", "definitions and component cannot be given together")
+        raise FleetError(ErrorCode.INVALID_OPTION, "definitions and component cannot be given together")
     tree = ConfigTree(machine.root)
     return Catalog(machine, tree, component=params.get("component"), definitions=params.get("definitions"))

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Mapping
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.specifiers import Specifiers
 from ..._system.files.root import Root, read_file
 from ..._system.machine import native_architecture
@@ -45,7 +45,7 @@ def host_specifiers(root: Root, os_release: Mapping[str, str]) -> Specifiers:
 def _identifier(path: str, letter: str) -> str:
     text = (read_file(path) or b"").decode(errors="replace").strip().replace("-", "").lower()
     if not re.fullmatch("[0-9a-f]{32}", text):
-        raise FleetError("invalid_definition", f"%{letter} has no value, as {path} holds no ID")
+        raise FleetError(ErrorCode.INVALID_DEFINITION, f"%{letter} has no value, as {path} holds no ID")
     return text
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import PARTITION_TYPES
 from ..._formats.specifiers import Specifiers, expand_specifiers
 from ..._formats.text import closest
@@ -28,7 +28,7 @@ class Values:
 
     def error(self, section: str, option: str, cause: str, *, hint: str = "") -> FleetError:
         return FleetError(
-            "invalid_definition", f"{self.places.get((section, option), self.origin)}: {cause}", hint=hint
+            ErrorCode.INVALID_DEFINITION, f"{self.places.get((section, option), self.origin)}: {cause}", hint=hint
         )
 
 
@@ -56,7 +56,9 @@ class Reader:
         if section in known or section.startswith("X-"):
             return
         if meant := closest(section.strip(), known):
-            raise FleetError("invalid_definition", f"{where}: unknown section [{section}]", hint=f"Write [{meant[0]}].")
+            raise FleetError(
+                ErrorCode.INVALID_DEFINITION, f"{where}: unknown section [{section}]", hint=f"Write [{meant[0]}]."
+            )
         self.warn(f"{where}: unknown section [{section}], ignored")
 
     def _find(self, assignment: Assignment) -> Setting | None:
@@ -76,7 +78,7 @@ class Reader:
             if not assignment.key.startswith("X-"):
                 self.warn(f"{problem}, ignored")
         elif meant.guard:
-            raise FleetError("invalid_definition", problem, hint=hint)
+            raise FleetError(ErrorCode.INVALID_DEFINITION, problem, hint=hint)
         else:
             self.warn(f"{problem}, ignored. {hint}")
         return None
@@ -118,7 +120,7 @@ class Reader:
         known = PARTITION_TYPES if setting.key == "MatchPartitionType" else kind.choices
         meant = closest(text, [*known, "root", "usr"] if known is PARTITION_TYPES else known)
         hint = f"Did you mean {meant[0]}?" if meant else ""
-        raise FleetError("invalid_definition", f"{text!r} is not {kind.expected}", hint=hint)
+        raise FleetError(ErrorCode.INVALID_DEFINITION, f"{text!r} is not {kind.expected}", hint=hint)
 
     def _warn_of_systemd(self, setting: Setting, assignment: Assignment, words: list[str]) -> None:
         line = f"{assignment.where}: {setting.key}={assignment.value}"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.specifiers import SPECIFIER_LETTERS
 from ..._formats.text import closest
 from ..._formats.versions import version_from_yaml
@@ -21,7 +21,7 @@ _CONTROL = re.compile("[\x00-\x1f\x7f]")
 def plain_name(name: object, what: str) -> str:
     if isinstance(name, bool) or not isinstance(name, (str, int)) or not is_plain_name(str(name)):
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"{name!r} is not a valid name for a {what}",
             hint="Give a string with no space, slash or quote in it, and no dot in front.",
         )
@@ -39,7 +39,7 @@ def render_definition(
     """`options` has the settings in snake case, `source` and `target` as mappings, and `specifiers`."""
     mode = options.get("specifiers") or "auto"
     if mode not in SPECIFIER_MODES:
-        raise FleetError("invalid_option", f"{origin}: specifiers is one of {', '.join(SPECIFIER_MODES)}")
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{origin}: specifiers is one of {', '.join(SPECIFIER_MODES)}")
     _check_names(options, settings, origin)
     sections: dict[str, list[str]] = {}
     for setting in settings:
@@ -69,12 +69,12 @@ def _check_names(options: Mapping[str, Any], settings: Sequence[Setting], origin
     for nest, names in known.items():
         given = (options.get(nest) or {}) if nest else options
         if not isinstance(given, Mapping):
-            raise FleetError("invalid_option", f"{origin}: {nest} must be a mapping of settings")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"{origin}: {nest} must be a mapping of settings")
         for name, value in given.items():
             if name not in names and value is not None:
                 meant = closest(str(name), names)
                 raise FleetError(
-                    "invalid_option",
+                    ErrorCode.INVALID_OPTION,
                     f"{origin}: {name} is no setting{f' of {nest}' if nest else ' here'}",
                     hint=f"Did you mean {meant[0]}?" if meant else f"There are {', '.join(names)}.",
                 )
@@ -95,13 +95,17 @@ def _spell(value: Any, setting: Setting, what: str) -> str:
         return "yes" if value else "no"
     if isinstance(value, int):
         if setting.kind is MODE and value > 0o777:
-            raise FleetError("invalid_option", f"{what} is the decimal number {value}", hint='Quote it, as in "0644".')
+            raise FleetError(
+                ErrorCode.INVALID_OPTION, f"{what} is the decimal number {value}", hint='Quote it, as in "0644".'
+            )
         return f"{value:04o}" if setting.kind is MODE else f"{value:#x}" if setting.kind is FLAGS else str(value)
     if not isinstance(value, str):
-        raise FleetError("invalid_option", f"{what} must be {setting.kind.expected}, not {value!r}", hint="Quote it.")
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"{what} must be {setting.kind.expected}, not {value!r}", hint="Quote it."
+        )
     if _CONTROL.search(value) or value.rstrip().endswith("\\"):
         raise FleetError(
-            "invalid_option",
+            ErrorCode.INVALID_OPTION,
             f"{what} holds a line break or control character, or ends in a backslash",
             hint="A definition cannot express that.",
         )

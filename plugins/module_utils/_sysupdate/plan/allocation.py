@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import partition_type_name
 from ..._formats.text import format_size
 from ..state.installed import Inventory
@@ -56,7 +56,7 @@ def schedule(inventory: Inventory, acquires: Sequence[Acquire], eviction: Evicti
         while not fits(acquire):
             if not spare(holding):
                 raise FleetError(
-                    "no_space",
+                    ErrorCode.NO_SPACE,
                     f"{part.payload.name} needs {_needed(part)}, but {holding.location} "
                     f"has room for {format_size(free[holding.file_system])}",
                     hint="Free some space there, or lower InstancesMax=.",
@@ -100,7 +100,7 @@ def _choose_slot(inventory: Inventory, part: Part, eviction: Eviction, taken: Se
             return slot
     largest = max(slots, key=lambda slot: slot.size)
     raise FleetError(
-        "payload_too_large",
+        ErrorCode.PAYLOAD_TOO_LARGE,
         f"{part.payload.name} needs {_needed(part)}, but partition {largest.place[1]} of {holding.location}, "
         f"the largest slot that it could take, holds {format_size(largest.size)}",
         hint="Make the image smaller or the slots larger.",
@@ -120,14 +120,14 @@ def _no_slot(inventory: Inventory, holding: Holding, part: Part) -> FleetError:
     if not slots:
         found = ", ".join(sorted({partition_type_name(partition.type) for partition in partitions})) or "none"
         return FleetError(
-            "no_free_slot",
+            ErrorCode.NO_FREE_SLOT,
             f"{problem}: no partition has the type {partition_type_name(kind)}",
             hint=f"Check MatchPartitionType=; the types on the disk are {found}.",
         )
     booted = [instance for instance in holding.having("installed") if instance.is_version(inventory.booted)]
     if len(booted) > 1:
         return FleetError(
-            "no_free_slot",
+            ErrorCode.NO_FREE_SLOT,
             f"{problem}: partitions {' and '.join(sorted(str(one.place[1]) for one in booted))} "
             f"both carry the label of the booted version, {booted[0].name}",
             hint="Find the one in use with lsblk, and give the other the label _empty: "
@@ -138,7 +138,7 @@ def _no_slot(inventory: Inventory, holding: Holding, part: Part) -> FleetError:
         for slot in slots
     )
     return FleetError(
-        "no_free_slot",
+        ErrorCode.NO_FREE_SLOT,
         f"{problem}: {states}",
         hint=f"Free one, or add a partition of type {partition_type_name(kind)} with the label _empty.",
     )

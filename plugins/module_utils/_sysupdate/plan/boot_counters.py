@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import EntryStatus, parse_entry_name
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_image_entries
@@ -35,7 +35,7 @@ def as_found(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:
         return plain
     if not holding.matches(name):
         raise FleetError(
-            "no_boot_profile",
+            ErrorCode.NO_BOOT_PROFILE,
             f"{holding.transfer.name}: {plain.name} has profiles, so with a boot counter this boot loader may start "
             f"the wrong one, but the target's MatchPattern= does not match {name}",
             hint="Add a pattern without +@l-@d.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import compare_versions
 from ..state.installed import Inventory
 from ..state.missing import Part
@@ -93,7 +93,7 @@ def plan_removal(inventory: Inventory, version: str) -> list[Action]:
             if not instance.is_version(version):
                 continue
             if reason := inventory.protection(holding, instance):
-                raise FleetError("version_protected", f"{instance.name} cannot be removed: it is {reason}")
+                raise FleetError(ErrorCode.VERSION_PROTECTED, f"{instance.name} cannot be removed: it is {reason}")
             eviction.mark(holding, instance)
     return _finished(inventory, eviction.take(eviction.marked()))
 
@@ -123,7 +123,7 @@ def _link(holding: Holding, version: str, acquires: Sequence[Acquire]) -> list[A
         return []
     if holding.link.blocked:
         raise FleetError(
-            "invalid_target",
+            ErrorCode.INVALID_TARGET,
             f"{holding.transfer.name}: CurrentSymlink= names {holding.link.path}, which exists and is no symlink",
             hint="Move it out of the way.",
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.patterns import Pattern
 from ..._system.boot.partitions import find_disk, find_esp, find_xbootldr
 from ..._system.files.root import Root
@@ -18,14 +18,14 @@ def locate_directory(root: Root, resource: Source | Target, transfer_source: str
         return root.resolve(resource.path)
     if anchor == "explicit":
         if not transfer_source:
-            raise FleetError("invalid_option", "PathRelativeTo=explicit needs the option transfer_source")
+            raise FleetError(ErrorCode.INVALID_OPTION, "PathRelativeTo=explicit needs the option transfer_source")
         if not os.path.isdir(transfer_source):
-            raise FleetError("invalid_option", f"transfer_source {transfer_source} is not a directory")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"transfer_source {transfer_source} is not a directory")
         return Root(transfer_source).resolve(resource.path)
     partition = (find_xbootldr(root) if anchor != "esp" else None) or find_esp(root)
     if not partition:
         raise FleetError(
-            "invalid_target",
+            ErrorCode.INVALID_TARGET,
             f"PathRelativeTo={anchor}, but no boot partition is mounted at /efi, /boot or /boot/efi below {root.path}",
             hint="Mount it, or name it in the environment variable SYSTEMD_ESP_PATH.",
         )
@@ -37,7 +37,7 @@ def locate_disk(root: Root, target: Target) -> str:
         return find_disk(root)
     path = root.resolve(target.path)
     if not os.path.exists(path):
-        raise FleetError("invalid_target", f"the disk {path} does not exist")
+        raise FleetError(ErrorCode.INVALID_TARGET, f"the disk {path} does not exist")
     return find_disk(root, path) if os.path.isdir(path) else path
 
 

@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.gpt import MAX_LABEL_UNITS, label_length
 from ..._formats.patterns import Fields, match_first
 from ..._payload.downloader import Downloader
@@ -89,25 +89,29 @@ def _check_name(holding: Holding, name: str, version: str) -> None:
     hidden = name == EMPTY_LABEL or os.path.basename(name).startswith((".#", ".sysupdate."))
     if hidden or not read_back or read_back.version != version or {".", ".."} & set(name.split("/")):
         raise FleetError(
-            "invalid_definition",
+            ErrorCode.INVALID_DEFINITION,
             f"version {version} would be called {name}, which the target's MatchPattern= does not read as that version",
         )
     if holding.table:
         if label_length(name) > MAX_LABEL_UNITS:
             raise FleetError(
-                "label_too_long",
+                ErrorCode.LABEL_TOO_LONG,
                 f"the label {name} has {label_length(name)} characters, and a partition table holds {MAX_LABEL_UNITS}",
                 hint="Shorten the version or the target's MatchPattern=.",
             )
         return
     if max(map(len, name.split("/"))) > _MAX_NAME_LENGTH:
-        raise FleetError("limit_exceeded", f"the name {name} is longer than {_MAX_NAME_LENGTH} characters")
+        raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"the name {name} is longer than {_MAX_NAME_LENGTH} characters")
     path = os.path.join(holding.location, name)
     parent = os.path.dirname(path)
     if os.path.realpath(parent) != parent:
-        raise FleetError("invalid_target", f"{parent} leads through a symlink, so {name} would not be found again")
+        raise FleetError(
+            ErrorCode.INVALID_TARGET, f"{parent} leads through a symlink, so {name} would not be found again"
+        )
     will_go = any(instance.path == path for instance in holding.having("partial"))
     if os.path.lexists(path) and not os.path.islink(path) and not will_go:
         raise FleetError(
-            "invalid_target", f"{path} exists, but is no version of this transfer", hint="Move it out of the way."
+            ErrorCode.INVALID_TARGET,
+            f"{path} exists, but is no version of this transfer",
+            hint="Move it out of the way.",
         )

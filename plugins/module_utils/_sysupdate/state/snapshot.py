@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import printable_url
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
 from ..._payload.downloader import Downloader
@@ -97,13 +97,13 @@ class Survey:
             if holding.find(version, "installed", "pending"):
                 continue
             if self.inventory.is_obsolete(version):
-                raise FleetError("version_obsolete", f"version {version} is older than MinVersion= allows")
+                raise FleetError(ErrorCode.VERSION_OBSOLETE, f"version {version} is older than MinVersion= allows")
             part = prepare_part(holding, self._offer(holding, version), self.downloader)
             # Two transfers may name one file, so that either of two features brings it in.
             first = parts.setdefault((part.path, holding.table and holding.transfer.target.match_partition_type), part)
             if first.payload != part.payload:
                 raise FleetError(
-                    "invalid_definition",
+                    ErrorCode.INVALID_DEFINITION,
                     f"{first.holding.transfer.name} and {holding.transfer.name} would both write {part.name}",
                 )
         return list(parts.values())
@@ -114,7 +114,7 @@ class Survey:
             return offers[version_key(version)]
         newest = sort_versions(offer.fields.version for offer in offers.values())[-_VERSIONS_SHOWN:]
         raise FleetError(
-            "version_unavailable",
+            ErrorCode.VERSION_UNAVAILABLE,
             f"{holding.transfer.name}: {printable_url(holding.transfer.source.path)} has no version {version}",
             hint=f"Its newest are {', '.join(newest)}." if newest else "No name there matches MatchPattern=.",
         )

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.patterns import Fields, match_first
 from ..._formats.urls import printable_url
 from ..._formats.versions import VersionKey, version_key
@@ -47,7 +47,7 @@ def _remote_offers(source: Source, listing: dict[str, Payload]) -> Iterator[Offe
         if fields := match_first(source.match_pattern, name):
             if fields.sha256 not in (None, payload.sha256):
                 raise FleetError(
-                    "checksum_mismatch",
+                    ErrorCode.CHECKSUM_MISMATCH,
                     f"the manifest of {printable_url(source.path)} gives {name} another hash than its name does",
                 )
             yield Offer(payload, replace(fields, sha256=payload.sha256))

@@ -7,7 +7,7 @@ Every entry is taken in the profile that ran when the trial began.
 
 from __future__ import annotations
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import BootEntry
 from ..._formats.boot.order import pattern_for_profile
 from ..._formats.versions import compare_versions
@@ -67,7 +67,7 @@ def _starting(menu: BootMenu, entry: BootEntry) -> BootMenu:
     instead = menu.next_entry
     cause = f"it would start {instead.id}" if instead and not entry.is_same(instead) else "it is not certain to"
     hint = "Look at the entries with sysupdate_boot."
-    raise FleetError("no_boot_entry", f"the boot loader cannot be made to start {entry.id}: {cause}", hint=hint)
+    raise FleetError(ErrorCode.NO_BOOT_ENTRY, f"the boot loader cannot be made to start {entry.id}: {cause}", hint=hint)
 
 
 def _marked_bad(menu: BootMenu, layout: Layout, version: str) -> BootMenu:

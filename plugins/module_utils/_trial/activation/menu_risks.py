@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._errors import FleetError
+from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import Profile, parse_entry_name
 from ..._formats.boot.kernel_command_line import resets_to_factory
 from ..._formats.versions import same_version
@@ -16,7 +16,7 @@ def require_safe_to_boot(menu: BootMenu) -> None:
     booted = menu.booted_entry
     if booted and booted.profile.number and resets_to_factory(booted.options or ""):
         raise FleetError(
-            "no_boot_profile",
+            ErrorCode.NO_BOOT_PROFILE,
             f"it runs the profile {booted.profile}, and a boot in that profile would reset it to its factory state",
             hint="Reboot it into its main profile first.",
         )
