@@ -24,7 +24,7 @@ class Word(str, Enum):
         return [member.value for member in cls]
 
 
-def typed(kind: type[_T], params: Mapping[str, Any], **converted: Any) -> _T:
+def typed(kind: type[_T], params: Mapping[str, Any], /, **converted: Any) -> _T:
     """The dataclass `kind`, from the options that its fields are named after. An option that is None is not given."""
     names = (field.name for field in dataclasses.fields(kind))  # type: ignore[arg-type]
     given = {name: params.get(name) for name in names} | converted

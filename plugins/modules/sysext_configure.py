@@ -151,13 +151,14 @@ from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
 from ..module_utils._payload.options import DOWNLOAD_OPTIONS
-from ..module_utils._sysext.configure import configure
+from ..module_utils._sysext.configure import ConfigureOptions, configure
+from ..module_utils._sysext.definitions.image_specs import ImageState
 from ..module_utils._sysext.options import KIND_OPTION, MERGE_OPTIONS, MOUNT_OPTIONS, SELECTION_OPTIONS
 
 _UNITS_OPTION: dict[str, Any] = {"restart_units": {"type": "list", "elements": "str", "default": []}}
 _IMAGE_OPTIONS = {
     "name": {"type": "str", "required": True},
-    "state": {"type": "str", "default": "present", "choices": ["present", "masked", "absent"]},
+    "state": {"type": "str", "default": "present", "choices": ImageState.choices()},
     **{name: {"type": "str"} for name in ("url", "src", "checksum", "uploaded")},
     **KIND_OPTION,
     **_UNITS_OPTION,
@@ -180,7 +181,10 @@ def main() -> None:
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: configure(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module,
+        lambda machine: configure(machine, ConfigureOptions.from_params(module.params), check_mode=module.check_mode),
+    )
 
 
 if __name__ == "__main__":

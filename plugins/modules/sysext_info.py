@@ -132,7 +132,7 @@ incompatible_with_next:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import ROOT_OPTION, run_module
-from ..module_utils._sysext.info import describe
+from ..module_utils._sysext.info import InfoOptions, describe
 from ..module_utils._sysext.options import KIND_OPTION, SELECTION_OPTIONS
 
 
@@ -141,7 +141,7 @@ def main() -> None:
         argument_spec={"next_os_release": {"type": "raw"}, **KIND_OPTION, **SELECTION_OPTIONS, **ROOT_OPTION},
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: describe(machine, module.params))
+    run_module(module, lambda machine: describe(machine, InfoOptions.from_params(module.params)))
 
 
 if __name__ == "__main__":

@@ -104,13 +104,20 @@ from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
 from ..module_utils._sysext.merge import merge
-from ..module_utils._sysext.options import KIND_OPTION, MERGE_OPTIONS, MOUNT_OPTIONS, SELECTION_OPTIONS
+from ..module_utils._sysext.options import (
+    KIND_OPTION,
+    MERGE_OPTIONS,
+    MOUNT_OPTIONS,
+    SELECTION_OPTIONS,
+    MergeOptions,
+    MergeState,
+)
 
 
 def main() -> None:
     module = AnsibleModule(
         argument_spec={
-            "state": {"type": "str", "default": "merged", "choices": ["merged", "refreshed", "unmerged"]},
+            "state": {"type": "str", "default": "merged", "choices": MergeState.choices()},
             **KIND_OPTION,
             **SELECTION_OPTIONS,
             **MOUNT_OPTIONS,
@@ -120,7 +127,9 @@ def main() -> None:
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: merge(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module, lambda machine: merge(machine, MergeOptions.from_params(module.params), check_mode=module.check_mode)
+    )
 
 
 if __name__ == "__main__":

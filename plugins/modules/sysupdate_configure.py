@@ -98,7 +98,9 @@ from typing import Any
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._sysext.definitions.kinds import KINDS
 from ..module_utils._sysext.merge import merge
+from ..module_utils._sysext.options import MergeOptions
 from ..module_utils._system.machine import Machine
 from ..module_utils._sysupdate.configure import configure
 from ..module_utils._sysupdate.options import SOURCE_OPTIONS
@@ -108,11 +110,11 @@ def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode:
     result = {**configure(machine, params, check_mode=check_mode), "extensions": {}}
     for kind in result.pop("extension_kinds"):
         if params["merge"]:
-            options = {"kind": kind, "state": "merged", "lock_timeout": params["lock_timeout"]}
+            options = MergeOptions(KINDS[kind], lock_timeout=params["lock_timeout"])
             merged = merge(machine, options, check_mode=check_mode)
-            result["changed"] |= merged["changed"]
-            result["diff"] += [merged["diff"]] if merged["changed"] else []
-            result["extensions"][kind] = merged["extensions"]
+            result["changed"] |= merged.changed
+            result["diff"] += [merged.diff] if merged.changed else []
+            result["extensions"][kind] = merged.extensions
     return result
 
 

@@ -4,56 +4,70 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from .._errors import ErrorCode, FleetError
-from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
+from .._system.files.lock import host_lock
 from .._system.files.root import Root
 from .._system.machine import Machine
 from .._system.mounts.mountinfo import mounts_at
 from .._system.services import has_manager, systemctl
+from .apply.overlay import build_overlay
 from .apply.remount import clear_work_directory, put_in_place, take_away
-from .definitions.kinds import KINDS, Kind
+from .definitions.kinds import Kind
+from .definitions.settings import Settings
+from .options import MergeOptions, MergeState
 from .plan.boot_losses import forecast_from, warn_of_refusals
-from .plan.overlay import Overlay, build_overlay
+from .plan.overlay import Overlay
 from .plan.planner import Plan, describe_mounts, plan_merge
-from .state.discovery import all_images
-from .state.inspection import Extension, skipped, survey
+from .state.discovery import ImageType, all_images
+from .state.inspection import Extension, Skipped, Status, inspect_extensions, skipped
 from .state.markers import Merged, merged_names, read_merges
 from .state.release import asks_for_reload
-from .state.settings import Settings, choose_settings
+from .state.settings import choose_settings
 from .state.submounts import make_mount_point
 from .state.workspace import Workspace, unmerged_view
 
 
-def merge(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    """`params` are the options of sysext_merge. Any may be missing."""
-    with host_lock(machine.root, params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT), check_mode=check_mode):
-        return merge_with_lock_held(machine, params, check_mode=check_mode)
+@dataclass(frozen=True)
+class MergeResult:
+    changed: bool
+    extensions: list[str]
+    changed_extensions: list[str]
+    skipped_extensions: list[Skipped]
+    diff: dict[str, str]
+    reloaded: bool = False
+
+
+def merge(machine: Machine, options: MergeOptions, *, check_mode: bool) -> MergeResult:
+    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
+        return merge_with_lock_held(machine, options, check_mode=check_mode)
 
 
 def merge_with_lock_held(
-    machine: Machine, params: Mapping[str, Any], *, check_mode: bool, persisted: bool = False
-) -> dict[str, Any]:
+    machine: Machine, options: MergeOptions, *, check_mode: bool, persisted: bool = False
+) -> MergeResult:
     """`persisted` says that the caller gives the boot service the same settings."""
-    root, kind, state = machine.root, KINDS[params.get("kind") or "sysext"], params.get("state") or "merged"
+    root, kind, state = machine.root, options.kind, options.state
     merges = read_merges(root, kind)
-    settings = choose_settings(root, kind, merges, params)
-    if not merges and (state == "unmerged" or not any(image.type != "missing" for image in all_images(root, kind))):
-        extensions = [] if state == "unmerged" else survey(machine, kind, settings, None)
+    settings = choose_settings(root, kind, merges, options.settings)
+    if not merges and (
+        state is MergeState.UNMERGED or not any(image.type is not ImageType.MISSING for image in all_images(root, kind))
+    ):
+        extensions = [] if state is MergeState.UNMERGED else inspect_extensions(machine, kind, settings, None)
         return _result(plan_merge(root, kind, settings, [], []), extensions, merges, changed=False)
 
     with contextlib.ExitStack() as clones:
         with unmerged_view(root, kind, clones) as workspace:
-            extensions = [] if state == "unmerged" else survey(machine, kind, settings, workspace)
+            extensions = [] if state is MergeState.UNMERGED else inspect_extensions(machine, kind, settings, workspace)
             _keep_what_cannot_be_opened(kind, extensions, merges)
-            _report_broken(machine, kind, extensions, fatal=bool(params.get("fail_on_broken")))
+            _report_broken(machine, kind, extensions, fatal=options.fail_on_broken)
             if extensions:
                 coming = forecast_from(machine, kind, extensions, settings, workspace, persisted=persisted)
                 warn_of_refusals(machine, coming, extensions)
             plan = plan_merge(root, kind, settings, extensions, merges)
-            changed = not plan.is_current or (state != "merged" and bool(merges))
+            changed = not plan.is_current or (state is not MergeState.MERGED and bool(merges))
             result = _result(plan, extensions, merges, changed=changed)
             if check_mode or not changed:
                 return result
@@ -69,9 +83,9 @@ def merge_with_lock_held(
     _clear_work_directories(root, merges, plan.overlays)
 
     wants_reload = wants_reload or (bool(trees) and asks_for_reload(machine, kind))
-    if wants_reload and params.get("reload", True) and has_manager(root):
+    if wants_reload and options.reload and has_manager(root):
         systemctl(machine, "daemon-reload")
-        result["reloaded"] = True
+        return replace(result, reloaded=True)
     return result
 
 
@@ -123,7 +137,7 @@ def _clear_work_directories(root: Root, merges: Sequence[Merged], overlays: Sequ
 def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], merges: Sequence[Merged]) -> None:
     """systemd needs no program for verity, so it may have merged a good image that this run would have to drop."""
     for extension in extensions:
-        if extension.error == "missing_program" and extension.image.name in merged_names(merges):
+        if extension.error is ErrorCode.MISSING_PROGRAM and extension.image.name in merged_names(merges):
             raise FleetError(
                 ErrorCode.MISSING_PROGRAM,
                 f"the {kind.name} {extension.image.name} is merged, but could not be merged again: {extension.reason}",
@@ -135,7 +149,7 @@ def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension]
     problems = [
         f"the {kind.name} {extension.image.name} ({extension.image.entry}) is broken: {extension.reason}"
         for extension in extensions
-        if extension.status == "broken"
+        if extension.status is Status.BROKEN
     ]
     if problems and fatal:
         raise FleetError(
@@ -145,18 +159,12 @@ def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension]
         machine.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
 
 
-def _result(plan: Plan, extensions: Sequence[Extension], merges: Sequence[Merged], *, changed: bool) -> dict[str, Any]:
+def _result(plan: Plan, extensions: Sequence[Extension], merges: Sequence[Merged], *, changed: bool) -> MergeResult:
     old_names = merged_names(merges)
     before = describe_mounts([(merged.hierarchy, merged.layout) for merged in merges], old_names)
     replaced = [name for name in plan.changed_names if name in old_names]
     after = describe_mounts([(overlay.hierarchy, overlay.layout) for overlay in plan.overlays], plan.names, replaced)
     if after == before:
         after += "(mounted anew)\n"
-    return {
-        "changed": changed,
-        "extensions": plan.names,
-        "changed_extensions": list(plan.changed_names),
-        "skipped_extensions": skipped(extensions),
-        "reloaded": False,
-        "diff": {"before": before, "after": after if changed else before},
-    }
+    diff = {"before": before, "after": after if changed else before}
+    return MergeResult(changed, plan.names, list(plan.changed_names), skipped(extensions), diff)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._formats.architectures import architecture_name
@@ -28,6 +28,11 @@ class Machine:
     root: Root
     run: Runner
     warn: Callable[[str], None]
+
+    @property
+    def quiet(self) -> Machine:
+        """For a second look at what has had its warnings."""
+        return replace(self, warn=lambda text: None)
 
 
 def find_program(name: str) -> str | None:

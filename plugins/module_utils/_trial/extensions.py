@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._system.machine import Machine
@@ -39,19 +39,20 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
     ]
 
 
-def refresh(machine: Machine, params: Mapping[str, Any], layout: Layout) -> list[str]:
+def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, layout: Layout) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
-    from .._sysext.info import describe
+    from .._sysext.definitions.kinds import KINDS
+    from .._sysext.info import InfoOptions, describe
     from .._sysext.merge import merge
+    from .._sysext.options import MergeOptions
+    from .._sysext.state.inspection import Status
 
     problems = []
-    for kind in params["refresh"]:
-        if merge(machine, {"kind": kind, "lock_timeout": params["lock_timeout"]}, check_mode=False)[
-            "skipped_extensions"
-        ]:
+    for kind in (KINDS[name] for name in kinds):
+        if merge(machine, MergeOptions(kind, lock_timeout=lock_timeout), check_mode=False).skipped_extensions:
             problems += [
-                f"{image['name']} does not merge: {image['reason']}"
-                for image in describe(machine, {"kind": kind})["images"]
-                if image["status"] in ("incompatible", "broken") and layout.installs(image["resolved_path"])
+                f"{image.name} does not merge: {image.reason}"
+                for image in describe(machine, InfoOptions(kind)).images
+                if image.status in (Status.INCOMPATIBLE, Status.BROKEN) and layout.installs(image.resolved_path)
             ]
     return problems

@@ -157,7 +157,9 @@ class TrialSteps:
         """Returns what went wrong, which counts as a failed health check."""
         self._layout = self._engine.layout(offline=True)
         try:
-            skipped = extensions.refresh(self._machine, self._params, self._layout)
+            skipped = extensions.refresh(
+                self._machine, self._params["refresh"], self._params["lock_timeout"], self._layout
+            )
             if units := self._params["restart_units"]:
                 if not has_manager(self._machine.root):
                     return [f"{self._machine.root.path} has no service manager to restart units"]

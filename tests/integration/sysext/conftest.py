@@ -3,8 +3,10 @@ from functools import partial
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.merge import merge as merge_core
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.options import MergeOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
+from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
 from support.ansible import run_module
 from support.extensions import Extensions, mounts_below
 from support.systemd import RELEASES, run_systemd
@@ -56,7 +58,7 @@ def merge(host, extensions):
     def merge(*, check_mode=False, **options):
         warned = []
         machine = Machine(Root(str(host.root)), run_program, warned.append)
-        result = merge_core(machine, options, check_mode=check_mode)
+        result = plain(merge_core(machine, MergeOptions.from_params(options), check_mode=check_mode))
         reasons = {skipped["name"]: skipped["reason"] for skipped in result["skipped_extensions"]}
         return {**result, "warnings": warned, "reasons": reasons}
 

@@ -166,7 +166,7 @@ def test_what_cannot_be_done_is_a_warning(host, extensions, served):
         ([{"name": "top", "state": "masked"}], "nothing takes precedence"),
     ],
 )
-def test_bad_wishes_are_refused(host, extensions, configure, images, message):
+def test_bad_image_specs_are_refused(host, extensions, configure, images, message):
     extensions.directory("vendor", kind="confext", at="/usr/lib/confexts/vendor")
     host.write("/etc/extensions/top.raw")
     result = configure(images=images, fails=True)

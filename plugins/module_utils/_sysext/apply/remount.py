@@ -22,7 +22,7 @@ def put_in_place(machine: Machine, kind: Kind, hierarchy: str, tree: int, depth:
     if not read_merged(machine.root, kind, hierarchy):
         mounts.attach(tree, path)
         return
-    # A run that was killed in the middle of a swap leaves two overlays.
+    # A run that was killed in the middle of a refresh leaves two overlays.
     while len(mounts_at(path)) > depth + 1:
         mounts.detach(path)
     try:

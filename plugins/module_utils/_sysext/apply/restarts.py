@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from ..._errors import ErrorCode, FleetError
 from ..._system.machine import Machine
 from ..._system.services import has_manager, systemctl
-from ..definitions.image_specs import Wish
+from ..definitions.image_specs import ImageSpec
+from ..definitions.kinds import Kind
 
 
 def units_to_restart(
-    machine: Machine, wishes: Sequence[Wish], common: Sequence[str], merges: Mapping[str, Mapping[str, Any]]
+    machine: Machine, specs: Sequence[ImageSpec], common: Sequence[str], changed: Mapping[Kind, Sequence[str]]
 ) -> list[str]:
-    units = list(common) if any(result["changed_extensions"] for result in merges.values()) else []
-    for wish in wishes:
-        if wish.name in merges[wish.kind.name]["changed_extensions"]:
-            units += wish.restart_units
+    """`changed` names the extensions that came, went or changed."""
+    units = list(common) if any(changed.values()) else []
+    units += [unit for spec in specs if spec.name in changed[spec.kind] for unit in spec.restart_units]
     if units and not has_manager(machine.root):
         machine.warn(f"no service manager runs {machine.root.path}, so these are not restarted: {', '.join(units)}")
         return []

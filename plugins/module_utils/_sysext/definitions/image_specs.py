@@ -11,6 +11,7 @@ from urllib.parse import unquote
 from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import origin_of
 from ..._payload.values import Payload
+from ..._values import Word
 from .kinds import KINDS, Kind
 
 # A name ends up in paths and unit files, so it holds nothing that means something there.
@@ -20,13 +21,19 @@ _CHECKSUM = re.compile(r"(?:sha256:)?([0-9a-f]{64})")
 _UNIT = re.compile(r"[A-Za-z0-9:_.\\][A-Za-z0-9:_.\\@-]{0,254}")
 
 
+class ImageState(Word):
+    PRESENT = "present"
+    MASKED = "masked"
+    ABSENT = "absent"
+
+
 @dataclass(frozen=True)
-class Wish:
+class ImageSpec:
     """A `source` without a location is a file of the controller that is not uploaded yet."""
 
     kind: Kind
     name: str
-    state: str
+    state: ImageState
     source: Payload | None
     restart_units: tuple[str, ...]
 
@@ -35,8 +42,8 @@ class Wish:
         return f"{self.kind.install_path}/{self.name}.raw"
 
 
-def read_wishes(images: Sequence[Mapping[str, Any]]) -> list[Wish]:
-    wishes: dict[tuple[str, str], Wish] = {}
+def read_image_specs(images: Sequence[Mapping[str, Any]]) -> list[ImageSpec]:
+    specs: dict[tuple[str, str], ImageSpec] = {}
     for image in images:
         name = image["name"]
         if not _NAME.fullmatch(name) or name.endswith(_SUFFIXES):
@@ -45,12 +52,13 @@ def read_wishes(images: Sequence[Mapping[str, Any]]) -> list[Wish]:
                 f"{name!r} is not the name of an extension",
                 hint="Use letters, digits and ._+~^- and leave out suffixes such as .raw.",
             )
-        if (image["kind"], name) in wishes:
+        if (image["kind"], name) in specs:
             raise FleetError(ErrorCode.INVALID_OPTION, f"the {image['kind']} {name} is listed twice")
-        source = None if image["state"] == "absent" else _source(image)
+        state = ImageState(image["state"])
+        source = None if state is ImageState.ABSENT else _source(image)
         units = unit_names(image["restart_units"])
-        wishes[image["kind"], name] = Wish(KINDS[image["kind"]], name, image["state"], source, units)
-    return list(wishes.values())
+        specs[image["kind"], name] = ImageSpec(KINDS[image["kind"]], name, state, source, units)
+    return list(specs.values())
 
 
 def unit_names(names: Sequence[str]) -> tuple[str, ...]:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..._system.machine import Machine
 from ..definitions.kinds import KINDS, Kind
+from ..definitions.settings import Settings
 from ..state.boot_service import Service, service_state
 from ..state.compatibility import release_changes
-from ..state.discovery import Image, discover
-from ..state.inspection import Extension, survey
+from ..state.discovery import Image, ImageType, discover
+from ..state.inspection import Extension, Status, inspect_extensions
 from ..state.markers import merged_names, read_merges
-from ..state.settings import Settings, boot_settings, choose_settings
+from ..state.settings import boot_settings, choose_settings
 from ..state.workspace import Workspace, unmerged_view
 from .boot_refusals import Forecast, NextRelease, forecast, is_volatile
 
@@ -41,17 +41,17 @@ def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Se
 
     `os_release` has the fields that an update changes. The images below the directories `renewed` change with them.
     """
-    quiet, losses = _quiet(machine), []
+    quiet, losses = machine.quiet, []
     for kind in KINDS.values():
         merges = read_merges(machine.root, kind)
-        if not merges and all(image.type == "missing" for image in discover(quiet, kind)):
+        if not merges and all(image.type is ImageType.MISSING for image in discover(quiet, kind)):
             continue
-        settings = choose_settings(machine.root, kind, merges, {})
+        settings = choose_settings(machine.root, kind, merges)
         next_release = NextRelease(release_changes(os_release), tuple(renewed))
         # Asked before the view changes, since systemctl may need what is merged.
         service = service_state(machine, kind)
         with contextlib.ExitStack() as clones, unmerged_view(machine.root, kind, clones) as workspace:
-            now = survey(quiet, kind, settings, workspace)
+            now = inspect_extensions(quiet, kind, settings, workspace)
             coming = forecast_from(quiet, kind, now, settings, workspace, next_release=next_release)
         losses += losses_of(machine, coming, service, now, merged_names(merges))
     return losses
@@ -64,7 +64,7 @@ def lasting_merges(machine: Machine) -> list[str]:
         if names := merged_names(read_merges(machine.root, kind)):
             keys += [
                 _key(kind.name, image.name)
-                for image in discover(_quiet(machine), kind)
+                for image in discover(machine.quiet, kind)
                 if image.name in names
                 and not (is_volatile(machine.root, image) or machine.root.inside(image.path).startswith("/usr/"))
             ]
@@ -73,7 +73,7 @@ def lasting_merges(machine: Machine) -> list[str]:
 
 def missing_after_boot(machine: Machine, merged_before: Collection[str]) -> list[Loss]:
     """Those that are not merged, though `lasting_merges` named them before the boot or the boot service should have."""
-    root, quiet, losses = machine.root, _quiet(machine), []
+    root, quiet, losses = machine.root, machine.quiet, []
     for kind in KINDS.values():
         merged = set(merged_names(read_merges(root, kind)))
         prefix = _key(kind.name, "")
@@ -86,7 +86,7 @@ def missing_after_boot(machine: Machine, merged_before: Collection[str]) -> list
             continue
         with contextlib.ExitStack() as clones, unmerged_view(root, kind, clones) as workspace:
             settings = boot_settings(root, kind)
-            now = survey(quiet, kind, settings, workspace)
+            now = inspect_extensions(quiet, kind, settings, workspace)
             found = forecast(quiet, kind, settings, workspace, opened=now)
         if service is Service.ENABLED:
             expected.update(_mergeable(machine, now))
@@ -107,7 +107,7 @@ def forecast_from(
     next_release: NextRelease | None = None,
     persisted: bool = False,
 ) -> Forecast:
-    """`now` is the survey with `settings`. If those are `persisted`, the boot service gets them too."""
+    """`now` was inspected with `settings`. If those are `persisted`, the boot service gets them too."""
     at_boot = settings if persisted else boot_settings(machine.root, kind)
     opens_alike = (at_boot.force, at_boot.image_policy) == (settings.force, settings.image_policy)
     return forecast(machine, kind, at_boot, workspace, opened=now if opens_alike else (), next_release=next_release)
@@ -130,13 +130,13 @@ def losses_of(
 def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension]) -> None:
     """One warning for each image at most. One that is broken now has had its own."""
     statuses = {extension.image: extension.status for extension in now}
-    is_any_usable = "usable" in statuses.values()
+    is_any_usable = Status.USABLE in statuses.values()
     warned: set[Image] = set()
     for name, refusal in coming.refusals.items():
         status = statuses.get(refusal.image)
-        if status == "usable":
+        if status is Status.USABLE:
             outcome = "will not survive a boot"
-        elif refusal.is_fatal and status != "broken" and is_any_usable:
+        elif refusal.is_fatal and status is not Status.BROKEN and is_any_usable:
             outcome = "is not merged now, but the others will not survive a boot because of it"
         else:
             continue
@@ -153,7 +153,7 @@ def _mergeable(machine: Machine, extensions: Sequence[Extension]) -> list[str]:
     return [
         extension.image.name
         for extension in extensions
-        if extension.status == "usable" and extension.layers and not is_volatile(machine.root, extension.image)
+        if extension.status is Status.USABLE and extension.layers and not is_volatile(machine.root, extension.image)
     ]
 
 
@@ -164,7 +164,3 @@ def _loss(machine: Machine, kind: Kind, name: str, extensions: Sequence[Extensio
 
 def _key(kind: str, name: str) -> str:
     return f"{kind}:{name}"
-
-
-def _quiet(machine: Machine) -> Machine:
-    return dataclasses.replace(machine, warn=lambda text: None)

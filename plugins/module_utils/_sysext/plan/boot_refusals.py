@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..._errors import FleetError
+from ..._formats.boot.kernel_command_line import parse_command_line
 from ..._formats.os_release import fields_for_systemd
 from ..._formats.text import parse_boolean
 from ..._system.disk.verity_certificates import is_certified
@@ -16,10 +16,11 @@ from ..._system.machine import Machine
 from ..._system.os_release import read_os_release
 from ..._system.systemd_release import systemd_release
 from ..definitions.kinds import Kind
-from ..state.discovery import Image, discover, unfinished_images
+from ..definitions.settings import MutableMode, Settings
+from ..state.discovery import Image, ImageType, discover, unfinished_images
 from ..state.dissect import DiskImage, Volume
-from ..state.inspection import Extension, Reaction, open_extension, reason_against
-from ..state.settings import Settings, drop_in_path
+from ..state.inspection import Extension, Reaction, Status, open_extension, reason_against
+from ..state.settings import drop_in_path
 from ..state.workspace import Workspace
 from .overlay import WRITE_DIRECTORIES
 
@@ -81,7 +82,7 @@ def forecast(
 ) -> Forecast:
     """`settings` are those of the boot service. What is `opened` with the same policy and force is not opened again."""
     root = machine.root
-    quiet = dataclasses.replace(machine, warn=lambda text: None)
+    quiet = machine.quiet
     known = {extension.image: extension for extension in opened}
     extensions = {
         image.name: known.get(image) or open_extension(quiet, kind, image, settings, workspace)
@@ -121,7 +122,7 @@ class _Systemd:
             return Refusal(image, reason, is_fatal=True)
         if extension.reaction is Reaction.MAY_MERGE_IT:
             return None
-        if extension.status not in ("usable", "incompatible"):
+        if extension.status not in (Status.USABLE, Status.INCOMPATIBLE):
             return Refusal(image, extension.reason or "", is_fatal=extension.reaction is Reaction.MERGES_NOTHING)
         misfit = self._misfit(extension) if self._host_as_read.get("ID") and not self._settings.force else None
         return Refusal(image, misfit, is_fatal=False) if misfit else None
@@ -130,7 +131,7 @@ class _Systemd:
         if not self._host_as_read.get("ID"):
             return "it finds no ID in the host's os-release file"
         mode = self._settings.mutable
-        if (self._known_release or 0) < _MOUNTS_EVERY_HIERARCHY or mode not in ("auto", "import"):
+        if (self._known_release or 0) < _MOUNTS_EVERY_HIERARCHY or mode not in (MutableMode.AUTO, MutableMode.IMPORT):
             return None
         for hierarchy in self._kind.hierarchies:
             # The kernel takes no overlay whose only layer is systemd's marker.
@@ -143,7 +144,7 @@ class _Systemd:
         if not self._known_release or self._known_release >= _HIDES_UNFINISHED_UPDATES:
             return
         for image in unfinished_images(self._root, self._kind):
-            if image.type == "file" and not is_volatile(self._root, image):
+            if image.type is ImageType.FILE and not is_volatile(self._root, image):
                 yield Refusal(image, "systemd before 260 takes this unfinished update for an image", is_fatal=True)
 
     def _unseen_characters(self) -> set[str]:
@@ -186,6 +187,5 @@ class _Systemd:
         return None if self._release >= _TAKES_UNTRUSTED_AS_UNSIGNED and "verity" in allowed else reason
 
     def _heeds_certificates(self) -> bool:
-        words = os.fsdecode(self._root.read("/proc/cmdline") or b"").replace('"', "").split()
-        options = {key.replace("-", "_"): value for key, _, value in (word.partition("=") for word in words)}
+        options = parse_command_line(os.fsdecode(self._root.read("/proc/cmdline") or b""))
         return parse_boolean(options.get("systemd.allow_userspace_verity") or "yes") is True

@@ -1,53 +1,36 @@
-"""The changes to files that sysext_configure plans, and how each is made."""
+"""The changes to files that sysext_configure plans."""
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
-from ..._system.files import durable
-from ..._system.files.root import Root, list_directory
-from ..._system.files.trees import remove_tree, set_sealed
+from ..._values import Word
 from ..definitions.kinds import Kind
 
-_RETIRED_PREFIX = f"{durable.TEMPORARY_PREFIX}imagefleet-removed-"
+
+class Action(Word):
+    """The last three edit no file."""
+
+    INSTALL = "install"
+    REMOVE = "remove"
+    MASK = "mask"
+    UNMASK = "unmask"
+    WRITE = "write"
+    ENABLE = "enable"
+    MERGE = "merge"
+    UNMERGE = "unmerge"
+    RESTART = "restart"
 
 
 @dataclass(frozen=True)
 class Edit:
-    """`action` is install, remove, mask, unmask, write or enable.
+    """`name` is the extension's, or empty for the boot service.
 
-    `name` is the extension's, or empty for the boot service. `content` is the text to write, the destination of the
-    link that enables, or the real path of the verified file to install.
+    `content` is the text to write, the destination of the link that enables, or the real path of the file to install.
     """
 
-    action: str
+    action: Action
     kind: Kind
     name: str
     path: str
     content: str = ""
-
-
-def apply_edit(root: Root, edit: Edit) -> None:
-    path = root.resolve(edit.path, follow=False)
-    if edit.action == "install":
-        durable.rename(edit.content, path)
-    elif edit.action == "mask":
-        durable.make_directories(path)
-    elif edit.action == "write":
-        durable.write_file(path, edit.content.encode())
-    elif edit.action == "enable":
-        durable.write_symlink(path, edit.content)
-    elif os.path.isdir(path) and not os.path.islink(path):
-        # It may be a layer of the running overlay, so it only steps aside until that is replaced.
-        set_sealed(path, False)
-        durable.rename(path, os.path.join(os.path.dirname(path), _RETIRED_PREFIX + os.urandom(6).hex()))
-    else:
-        durable.remove_file(path)
-
-
-def purge_removed(root: Root, kind: Kind) -> None:
-    for directory in map(root.resolve, kind.search_paths):
-        for name in list_directory(directory):
-            if name.startswith(_RETIRED_PREFIX):
-                remove_tree(os.path.join(directory, name))

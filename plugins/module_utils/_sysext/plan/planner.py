@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 from ..._system.files.root import Root
 from ..definitions.kinds import Kind
+from ..definitions.settings import Layout, MutableMode, Settings, Writes
 from ..state.discovery import search_paths
-from ..state.inspection import Extension
-from ..state.markers import Layout, Merged, merged_names
-from ..state.settings import Settings
+from ..state.dissect import Protection
+from ..state.inspection import Extension, Status
+from ..state.markers import Merged, merged_names
 from .overlay import Overlay, plan_overlays
 
 
@@ -33,7 +34,7 @@ class Plan:
 def plan_merge(
     root: Root, kind: Kind, settings: Settings, extensions: Sequence[Extension], merges: Sequence[Merged]
 ) -> Plan:
-    usable = [extension for extension in extensions if extension.status == "usable"]
+    usable = [extension for extension in extensions if extension.status is Status.USABLE]
     overlays = plan_overlays(root, kind, settings, usable)
     if not overlays:
         usable = []
@@ -57,7 +58,7 @@ def describe_mounts(states: Sequence[tuple[str, Layout]], names: Sequence[str], 
     """One side of a diff."""
     lines = []
     for hierarchy, layout in states:
-        writes = "read-only" if layout.writes == "refused" else f"{layout.writes} writes"
+        writes = "read-only" if layout.writes is Writes.REFUSED else f"{layout.writes} writes"
         lines.append(f"{hierarchy}: {writes}{', imports' * layout.imports}{', noexec' * layout.noexec}")
     lines += [f"{name} (changed)" if name in marked else name for name in names]
     return "".join(f"{line}\n" for line in lines)
@@ -85,13 +86,13 @@ def _may_have_been_hidden(root: Root, kind: Kind, merged: Merged, extension: Ext
 def _is_as_wanted(merged: Merged, overlay: Overlay | None, settings: Settings, usable: Sequence[Extension]) -> bool:
     if overlay is None:
         # From version 258, systemd makes a hierarchy mutable even if no extension adds to it.
-        return merged.settings is None and settings.mutable != "no"
+        return merged.settings is None and settings.mutable is not MutableMode.NO
     if merged.layout != overlay.layout:
         return False
     if merged.settings is not None:
         imported = overlay.imported and overlay.imported.digest
         return merged.settings == dataclasses.asdict(settings) and merged.imported == imported
     # systemd 257 ignores verity partitions whose root hash it is not told, whatever the policy demands.
-    if settings.image_policy and any(extension.protection == "verity" for extension in usable):
+    if settings.image_policy and any(extension.protection is Protection.VERITY for extension in usable):
         return False
     return overlay.imported is None or overlay.imported.changed_at < merged.since

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import os
 import re
 import stat
@@ -21,18 +22,26 @@ _UNFINISHED_PREFIXES = (".#", _UPDATE_PREFIX)
 _TRIES = re.compile(r"(.*)\+([0-9]{1,10})(?:-([0-9]{1,10}))?")
 
 
+class ImageType(enum.Enum):
+    """MISSING is a link or .v directory that leads nowhere."""
+
+    DIRECTORY = enum.auto()
+    FILE = enum.auto()
+    BLOCK_DEVICE = enum.auto()
+    MISSING = enum.auto()
+
+
 @dataclass(frozen=True)
 class Image:
     """`entry` is the name in the search path and `path` the real path of what it leads to.
 
-    `type` is "directory", "file", "block-device", or "missing" for a link or .v directory that leads nowhere.
     `version` is the one that was picked from a .v directory.
     """
 
     name: str
     entry: str
     path: str
-    type: str
+    type: ImageType
     version: str = ""
 
 
@@ -45,7 +54,7 @@ def discover(machine: Machine, kind: Kind, *, only: Callable[[Image], bool] = la
     found: dict[str, Image] = {}
     for image in filter(only, all_images(machine.root, kind)):
         first = found.setdefault(image.name, image)
-        if first.type == "missing":
+        if first.type is ImageType.MISSING:
             found[image.name] = image
         elif first.path != image.path and os.path.dirname(first.entry) == os.path.dirname(image.entry):
             machine.warn(
@@ -78,40 +87,40 @@ def unfinished_images(root: Root, kind: Kind) -> Iterator[Image]:
 def _image(root: Root, kind: Kind, entry: str) -> Image | None:
     path, found_type = _follow(root, entry)
     file_name = os.path.basename(entry)
-    versioned = found_type == "directory" and file_name.endswith(".v")
+    versioned = found_type is ImageType.DIRECTORY and file_name.endswith(".v")
     if versioned:
         file_name = file_name.removesuffix(".v")
-    if found_type == "other" or (found_type == "file" and not file_name.endswith(".raw")):
+    if found_type is None or (found_type is ImageType.FILE and not file_name.endswith(".raw")):
         return None
-    stem = file_name if found_type == "directory" and not versioned else file_name.removesuffix(".raw")
+    stem = file_name if found_type is ImageType.DIRECTORY and not versioned else file_name.removesuffix(".raw")
     name = stem.removesuffix(f".{kind.name}")
     if versioned:
         return Image(name, entry, *_pick(root, entry, name, file_name[len(name) :]))
     return Image(name, entry, path, found_type)
 
 
-def _follow(root: Root, entry: str) -> tuple[str, str]:
+def _follow(root: Root, entry: str) -> tuple[str, ImageType | None]:
     try:
         path = root.resolve(entry)
     except OSError:
-        return root.resolve(entry, follow=False), "missing"
+        return root.resolve(entry, follow=False), ImageType.MISSING
     if not os.path.exists(path) or path == root.resolve("/dev/null"):
-        return path, "missing"
-    types = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFBLK: "block-device"}
-    return path, types.get(stat.S_IFMT(os.stat(path).st_mode), "other")
+        return path, ImageType.MISSING
+    types = {stat.S_IFDIR: ImageType.DIRECTORY, stat.S_IFREG: ImageType.FILE, stat.S_IFBLK: ImageType.BLOCK_DEVICE}
+    return path, types.get(stat.S_IFMT(os.stat(path).st_mode))
 
 
-def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, str, str]:
+def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, ImageType, str]:
     """The best of NAME_VERSION[_ARCHITECTURE][+LEFT[-DONE]]SUFFIX, as systemd.v(7) ranks them."""
-    wanted = ("file", "block-device") if suffix.endswith(".raw") else ("directory",)
+    wanted = (ImageType.FILE, ImageType.BLOCK_DEVICE) if suffix.endswith(".raw") else (ImageType.DIRECTORY,)
     candidates = []
     for entry in root.names(directory):
         if entry.startswith(f"{name}_") and entry.endswith(suffix):
             version, rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
             path, found_type = _follow(root, f"{directory}/{entry}")
-            if rank and found_type in wanted:
+            if rank and found_type and found_type in wanted:
                 candidates.append((rank, entry, path, found_type, version))
-    return max(candidates)[2:] if candidates else (root.resolve(directory), "missing", "")
+    return max(candidates)[2:] if candidates else (root.resolve(directory), ImageType.MISSING, "")
 
 
 def _rank(text: str) -> tuple[str, tuple[Any, ...] | None]:

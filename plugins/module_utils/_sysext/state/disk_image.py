@@ -14,17 +14,16 @@ from ..._system.disk.verity_certificates import is_certified
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.mounts import syscalls as mounts
-from .dissect import DiskImage, Verity, Volume
+from .dissect import DiskImage, Protection, Verity, Volume
 
 # A journal cannot be replayed on a read-only device, and a refresh has the same XFS mounted twice.
 _MOUNT_OPTIONS = {"ext4": "norecovery", "xfs": "norecovery,nouuid"}
-_WEAKEST_FIRST = ("unprotected", "verity", "signed")
 
 
 class Mounted(NamedTuple):
     """`protection` is that of the least protected file system."""
 
-    protection: str
+    protection: Protection
     kernel_trusts: frozenset[str] = frozenset()
     doubt: str | None = None
 
@@ -36,7 +35,7 @@ def mount_image(machine: Machine, image: DiskImage, tree: str) -> Mounted:
         os.makedirs(point, exist_ok=True)
         volumes.append(_mount_volume(machine, volume, point))
     return Mounted(
-        min((volume.protection for volume in volumes), key=_WEAKEST_FIRST.index),
+        min((volume.protection for volume in volumes), key=list(Protection).index),
         frozenset(designator for volume in volumes for designator in volume.kernel_trusts),
         next((volume.doubt for volume in volumes if volume.doubt), None),
     )
@@ -45,14 +44,16 @@ def mount_image(machine: Machine, image: DiskImage, tree: str) -> Mounted:
 def _mount_volume(machine: Machine, volume: Volume, point: str) -> Mounted:
     with contextlib.ExitStack() as devices:
         device = devices.enter_context(loop_device(*volume.data))
-        mounted = Mounted("unprotected")
+        mounted = Mounted(Protection.UNPROTECTED)
         if verity := volume.verity:
             hashes = devices.enter_context(loop_device(*verity.hashes))
             device, by_kernel = devices.enter_context(
                 verity_device(machine, device, hashes, verity.root_hash, verity.signature)
             )
             mounted = (
-                Mounted("signed", frozenset({volume.designator})) if by_kernel else _by_certificate(machine, verity)
+                Mounted(Protection.SIGNED, frozenset({volume.designator}))
+                if by_kernel
+                else _by_certificate(machine, verity)
             )
             if mounted.doubt and volume.must_be_signed:
                 raise FleetError(
@@ -69,10 +70,12 @@ def _mount_volume(machine: Machine, volume: Volume, point: str) -> Mounted:
 
 def _by_certificate(machine: Machine, verity: Verity) -> Mounted:
     if verity.signature is None:
-        return Mounted("verity")
+        return Mounted(Protection.VERITY)
     try:
         if is_certified(machine.root, verity.root_hash, verity.signature):
-            return Mounted("signed")
+            return Mounted(Protection.SIGNED)
     except FleetError as error:
-        return Mounted("verity", doubt=f"its verity signature cannot be checked: {error.message}")
-    return Mounted("verity", doubt="its verity signature is not by a key in the kernel's keyring or in verity.d")
+        return Mounted(Protection.VERITY, doubt=f"its verity signature cannot be checked: {error.message}")
+    return Mounted(
+        Protection.VERITY, doubt="its verity signature is not by a key in the kernel's keyring or in verity.d"
+    )

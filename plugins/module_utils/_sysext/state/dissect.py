@@ -24,16 +24,24 @@ from ..._formats.disk.partition_types import (
 from ..._formats.versions import version_key
 from ..._system.disk.table import read_table
 from ..._system.machine import native_architecture
+from ..._values import Word
 from .sidecars import Sidecars, parse_root_hash
 
 _FILE_SYSTEMS = ("erofs", "squashfs", "ext4", "xfs", "btrfs")
 _MAX_SIGNATURE_SIZE = 4 << 20
-# Protection that goes beyond what a policy allows is no violation.
-_SATISFIES = {
-    "unprotected": {"unprotected"},
-    "verity": {"verity", "unprotected"},
-    "signed": {"signed", "verity", "unprotected"},
-}
+
+
+class Protection(Word):
+    """The weakest first. Each is also a flag of an image policy."""
+
+    UNPROTECTED = "unprotected"
+    VERITY = "verity"
+    SIGNED = "signed"
+
+    @property
+    def satisfies(self) -> set[Protection]:
+        """Protection that goes beyond what a policy allows is no violation."""
+        return set(list(Protection)[: list(Protection).index(self) + 1])
 
 
 class HalfVerityError(FleetError):
@@ -116,8 +124,10 @@ def _irregular_partitions(path: str, found: dict[str, list[Partition]], volumes:
                 yield "its signature partition holds other bytes than zeros after the JSON"
 
 
-def _claimed_protection(verity: Verity | None) -> str:
-    return "unprotected" if verity is None else "verity" if verity.signature is None else "signed"
+def _claimed_protection(verity: Verity | None) -> Protection:
+    if verity is None:
+        return Protection.UNPROTECTED
+    return Protection.VERITY if verity.signature is None else Protection.SIGNED
 
 
 def _verity_beside(sidecars: Sidecars) -> Verity | None:
@@ -213,11 +223,11 @@ def _volume(designator: str, data: Extent, verity: Verity | None, policy: ImageP
         raise _broken(f"{subject} holds no GPT and none of these file systems: {', '.join(_FILE_SYSTEMS)}")
 
     protection = _claimed_protection(verity)
-    allowed = policy.flags(designator) & _SATISFIES[protection]
+    allowed = policy.flags(designator) & protection.satisfies
     if not allowed:
-        has = {"unprotected": "no verity", "verity": "verity but no signature", "signed": "signed verity"}[protection]
+        has = dict(zip(Protection, ("no verity", "verity but no signature", "signed verity")))[protection]
         raise _against(policy, f"its {designator} file system has {has}")
-    return Volume(designator, data, content, verity, must_be_signed=allowed == {"signed"})
+    return Volume(designator, data, content, verity, must_be_signed=allowed == {Protection.SIGNED})
 
 
 def _extent(path: str, partition: Partition) -> Extent:

@@ -14,18 +14,30 @@ from ..._formats.disk.image_policy import parse_image_policy
 from ..._system.files.root import Root, list_directory
 from ..._system.machine import Machine, native_architecture
 from ..._system.os_release import in_initrd, os_release_fields
+from ..._values import Word
 from ..definitions.kinds import KINDS, SYSEXT, Kind
+from ..definitions.settings import Settings
 from .compatibility import incompatibility
-from .discovery import Image, discover
+from .discovery import Image, ImageType, discover
 from .disk_image import mount_image
-from .dissect import DiskImage, HalfVerityError, dissect
+from .dissect import DiskImage, HalfVerityError, Protection, dissect
 from .fingerprint import Fingerprint, take_fingerprint
 from .release import has_extension_release, read_extension_release
-from .settings import Settings
 from .sidecars import read_sidecars, sidecar_paths
 from .workspace import Workspace
 
 _BTRFS_SUBVOLUME_INODE = 256
+
+
+class Status(Word):
+    """It is UNKNOWN without root."""
+
+    USABLE = "usable"
+    INCOMPATIBLE = "incompatible"
+    MASKED = "masked"
+    MISSING = "missing"
+    BROKEN = "broken"
+    UNKNOWN = "unknown"
 
 
 class Reaction(enum.Enum):
@@ -38,19 +50,18 @@ class Reaction(enum.Enum):
 
 @dataclass(frozen=True)
 class Extension:
-    """`status` is "usable", "incompatible", "masked", "missing", "broken" or, without root, "unknown".
+    """`layers` has, by hierarchy, the directory that the extension adds to it. They exist only in the workspace.
 
-    `layers` has, by hierarchy, the directory that the extension adds to it. They exist only in the workspace.
     `kernel_trusts` names the file systems whose signature the kernel took, and `doubt` is why one counts as unsigned.
     """
 
     image: Image
-    status: str
+    status: Status
     reason: str | None = None
-    error: str | None = None
+    error: ErrorCode | None = None
     reaction: Reaction = Reaction.SKIPS_IT
     format: str | None = None
-    protection: str | None = None
+    protection: Protection | None = None
     disk: DiskImage | None = None
     kernel_trusts: frozenset[str] = frozenset()
     doubt: str | None = None
@@ -60,17 +71,26 @@ class Extension:
     fingerprint: Fingerprint = field(default=Fingerprint("", 0))
 
 
-def survey(machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None) -> list[Extension]:
+@dataclass(frozen=True)
+class Skipped:
+    name: str
+    status: Status
+    reason: str | None
+
+
+def inspect_extensions(
+    machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None
+) -> list[Extension]:
     """Without a workspace, disk images stay closed."""
     images = discover(machine, kind)
     host = os_release_fields(machine) if images else {}
     extensions = []
     for image in images:
         extension = open_extension(machine, kind, image, settings, workspace)
-        if extension.status == "usable" and not settings.force:
+        if extension.status is Status.USABLE and not settings.force:
             reason = reason_against(machine.root, kind, extension.release, host)
             if reason:
-                extension = dataclasses.replace(extension, status="incompatible", reason=reason)
+                extension = dataclasses.replace(extension, status=Status.INCOMPATIBLE, reason=reason)
         extensions.append(extension)
     return extensions
 
@@ -86,11 +106,11 @@ def reason_against(root: Root, kind: Kind, release: Mapping[str, str], host: Map
     return incompatibility(kind, release, host, scope=scope, architecture=native_architecture())
 
 
-def skipped(extensions: Sequence[Extension]) -> list[dict[str, str | None]]:
+def skipped(extensions: Sequence[Extension]) -> list[Skipped]:
     return [
-        {"name": extension.image.name, "status": extension.status, "reason": extension.reason}
+        Skipped(extension.image.name, extension.status, extension.reason)
         for extension in extensions
-        if extension.status != "usable"
+        if extension.status is not Status.USABLE
     ]
 
 
@@ -98,18 +118,20 @@ def open_extension(
     machine: Machine, kind: Kind, image: Image, settings: Settings, workspace: Workspace | None
 ) -> Extension:
     """Tells all but whether it fits the host. A fault of the machine, and not of the image, is raised."""
-    if image.type == "missing":
-        return Extension(image, "missing", f"{image.entry} leads to no image")
-    extension = Extension(image, "usable")
+    if image.type is ImageType.MISSING:
+        return Extension(image, Status.MISSING, f"{image.entry} leads to no image")
+    extension = Extension(image, Status.USABLE)
     tree = image.path
     try:
-        if image.type == "directory":
+        if image.type is ImageType.DIRECTORY:
             if not list_directory(tree):
-                return Extension(image, "masked", f"it is masked by the empty directory {image.entry}")
+                return Extension(image, Status.MASKED, f"it is masked by the empty directory {image.entry}")
             is_subvolume = os.stat(tree).st_ino == _BTRFS_SUBVOLUME_INODE and not os.major(os.stat(tree).st_dev)
             extension = dataclasses.replace(extension, format="subvolume" if is_subvolume else "directory")
         elif workspace is None:
-            return Extension(image, "unknown", "only root can look into a disk image", reaction=Reaction.MAY_MERGE_IT)
+            return Extension(
+                image, Status.UNKNOWN, "only root can look into a disk image", reaction=Reaction.MAY_MERGE_IT
+            )
         else:
             from_initrd = image.entry.startswith(f"{kind.initrd_path}/")
             policy = settings.image_policy or (kind.initrd_policy if from_initrd else kind.default_policy)
@@ -122,11 +144,11 @@ def open_extension(
         error = as_fleet_error(caught)
         if error.code == ErrorCode.MOUNT_FAILED:
             raise
-        status = "unknown" if isinstance(caught, PermissionError) and workspace is None else "broken"
+        status = Status.UNKNOWN if isinstance(caught, PermissionError) and workspace is None else Status.BROKEN
         reason = _name_image(error.message, tree, image)
         reaction = (
             Reaction.MAY_MERGE_IT
-            if status == "unknown"
+            if status is Status.UNKNOWN
             else _reaction(kind, extension, Root(tree) if extension.format else None, error)
         )
         return dataclasses.replace(extension, status=status, reason=reason, error=error.code, reaction=reaction)
@@ -150,7 +172,7 @@ def _reaction(kind: Kind, extension: Extension, tree: Root | None, error: FleetE
 
 
 def _has_os_release(kind: Kind, tree: Root) -> bool:
-    return kind is SYSEXT and os.path.lexists(tree.resolve("/usr/lib/os-release", follow=False))
+    return kind is SYSEXT and tree.has("/usr/lib/os-release")
 
 
 def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:
@@ -163,7 +185,7 @@ def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *
         extension = dataclasses.replace(extension, release=release.fields, release_data=release.data)
     except FleetError as error:
         # As in systemd, force gets a plain directory by without a release file, but no disk image.
-        if not (force and image.type == "directory" and error.code == ErrorCode.NO_EXTENSION_RELEASE):
+        if not (force and image.type is ImageType.DIRECTORY and error.code == ErrorCode.NO_EXTENSION_RELEASE):
             raise
 
     layers = {name: path for name in kind.hierarchies if list_directory(path := tree.resolve(name))}
@@ -172,7 +194,9 @@ def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *
             raise FleetError(
                 ErrorCode.INVALID_IMAGE, f"a directory inside {hierarchy} cannot be merged over it; an image can"
             )
-    watched = layers.values() if image.type == "directory" else [image.path, *sidecar_paths(machine.root, image)]
+    watched = (
+        layers.values() if image.type is ImageType.DIRECTORY else [image.path, *sidecar_paths(machine.root, image)]
+    )
     return dataclasses.replace(extension, layers=layers, fingerprint=take_fingerprint(watched))
 
 

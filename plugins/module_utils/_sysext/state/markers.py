@@ -14,19 +14,11 @@ from ..._formats.unit_file import unescape
 from ..._system.files.root import Root
 from ..._system.mounts.mountinfo import Mount, mounts_at
 from ..definitions.kinds import Kind
+from ..definitions.settings import Layout, Writes
 
 _RECORD_FILE = "imagefleet.json"
 _RECORD_FORMAT = 1
 _SYSTEMD_WORKSPACE = "/run/systemd/sysext/"
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How one hierarchy is mounted. `writes` is "refused", "persistent" or "ephemeral"."""
-
-    writes: str
-    imports: bool
-    noexec: bool
 
 
 @dataclass(frozen=True)
@@ -64,12 +56,14 @@ def read_merged(root: Root, kind: Kind, hierarchy: str) -> Merged | None:
     record = _parse_record(marker(_RECORD_FILE))
     work_directory = _work_directory(hierarchy, marker("work_dir"))
     imports = record["imported"] if record else _systemd_imports(stack[-1], path)
-    writes = "refused" if "rw" not in stack[-1].options else "persistent" if work_directory else "ephemeral"
+    writes = Writes.PERSISTENT if work_directory else Writes.EPHEMERAL
     return Merged(
         hierarchy=hierarchy,
         path=path,
         extensions=tuple(filter(None, marker(kind.names_file).split("\n"))),
-        layout=Layout(writes, bool(imports), "noexec" in stack[-1].options),
+        layout=Layout(
+            writes if "rw" in stack[-1].options else Writes.REFUSED, bool(imports), "noexec" in stack[-1].options
+        ),
         since=os.stat(Root(path).resolve(f"{kind.marker_directory}/dev")).st_mtime_ns,
         work_directory=work_directory,
         settings=record.get("settings"),

@@ -41,10 +41,9 @@ def has_extension_release(tree: Root, kind: Kind, name: str) -> bool:
 
 def asks_for_reload(machine: Machine, kind: Kind) -> bool:
     """Whether an extension that is merged now has EXTENSION_RELOAD_MANAGER= set."""
-    quiet = Machine(machine.root, machine.run, lambda text: None)
     for path in _release_files(machine.root, kind):
         with contextlib.suppress(FleetError, OSError):
-            release = read_release(quiet, path)
+            release = read_release(machine.quiet, path)
             if release and parse_boolean(release.fields.get("EXTENSION_RELOAD_MANAGER", "")):
                 return True
     return False

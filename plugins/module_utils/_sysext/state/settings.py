@@ -4,47 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
-from ..._errors import ErrorCode, FleetError
-from ..._formats.disk.image_policy import parse_image_policy
-from ..._formats.text import parse_boolean
 from ..._formats.unit_file import Assignment, parse_unit_file
 from ..._system.files.root import Root
 from ..definitions.kinds import Kind
-from .markers import Layout, Merged
+from ..definitions.settings import MutableMode, Overrides, Settings
+from .markers import Merged
 
-MUTABLE_MODES = ("no", "auto", "yes", "import", "ephemeral", "ephemeral-import")
 _CONFIG_DIRECTORIES = ("/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Without an `image_policy`, each image gets the default for the place where it lies."""
-
-    mutable: str
-    noexec: bool
-    force: bool
-    image_policy: str | None
-
-    def layout(self, *, has_write_directory: bool) -> Layout:
-        if self.mutable.startswith("ephemeral"):
-            writes = "ephemeral"
-        elif self.mutable == "yes" or (self.mutable == "auto" and has_write_directory):
-            writes = "persistent"
-        else:
-            writes = "refused"
-        return Layout(writes, self.mutable.endswith("import") and has_write_directory, self.noexec)
-
-
-def choose_settings(root: Root, kind: Kind, merges: Sequence[Merged], wishes: Mapping[str, Any]) -> Settings:
+def choose_settings(root: Root, kind: Kind, merges: Sequence[Merged], given: Overrides | None = None) -> Settings:
     if merges and merges[0].settings is not None:
-        settings = _override(_defaults(kind), merges[0].settings, f"the merge at {merges[0].path}")
+        settings = _defaults(kind).overridden(Overrides.parse(merges[0].settings, f"the merge at {merges[0].path}"))
     else:
         settings = _as_mounted(boot_settings(root, kind), merges)
-    return _override(settings, wishes, "the option")
+    return settings.overridden(given or Overrides())
 
 
 def service_lines(root: Root, kind: Kind, settings: Settings) -> list[str]:
@@ -68,7 +44,7 @@ def drop_in_path(kind: Kind, topic: str = "") -> str:
 
 
 def _defaults(kind: Kind) -> Settings:
-    return Settings(mutable="no", noexec=kind.noexec, force=False, image_policy=None)
+    return Settings(mutable=MutableMode.NO, noexec=kind.noexec, force=False, image_policy=None)
 
 
 def _configured_settings(root: Root, kind: Kind) -> Settings:
@@ -78,7 +54,7 @@ def _configured_settings(root: Root, kind: Kind) -> Settings:
     for path in _config_files(root, f"{kind.name}.conf"):
         for line in _assignments(root, path):
             if line.section == kind.config_section and line.key in keys:
-                settings = _override(settings, {keys[line.key]: line.value or None}, f"{line.where}:")
+                settings = settings.overridden(Overrides.parse({keys[line.key]: line.value or None}, f"{line.where}:"))
     return settings
 
 
@@ -94,7 +70,7 @@ def boot_settings(root: Root, kind: Kind) -> Settings:
     for line in _assignments(root, drop_in_path(kind)):
         words = dict(word.partition("=")[::2] for word in line.value.split())
         values = {keys[word]: value or "yes" for word, value in words.items() if word in keys}
-        settings = _override(settings, values, f"{line.where}:")
+        settings = settings.overridden(Overrides.parse(values, f"{line.where}:"))
     return settings
 
 
@@ -107,7 +83,7 @@ def _as_mounted(settings: Settings, merges: Sequence[Merged]) -> Settings:
     if not merges:
         return settings
     settings = dataclasses.replace(settings, noexec=merges[0].layout.noexec)
-    for mode in (settings.mutable, *MUTABLE_MODES):
+    for mode in (settings.mutable, *MutableMode):
         candidate = dataclasses.replace(settings, mutable=mode)
         possible = [candidate.layout(has_write_directory=exists) for exists in (False, True)]
         if all(merged.layout in possible for merged in merges):
@@ -115,37 +91,10 @@ def _as_mounted(settings: Settings, merges: Sequence[Merged]) -> Settings:
     return settings
 
 
-def _override(settings: Settings, values: Mapping[str, Any], origin: str) -> Settings:
-    changes: dict[str, Any] = {}
-    if values.get("mutable") is not None:
-        changes["mutable"] = _mutable_mode(str(values["mutable"]), f"{origin} mutable")
-    for name in ("noexec", "force"):
-        if values.get(name) is not None:
-            changes[name] = bool(parse_boolean(str(values[name])))
-    if values.get("image_policy") == "default":
-        changes["image_policy"] = None
-    elif values.get("image_policy") is not None:
-        policy = parse_image_policy(str(values["image_policy"]), f"{origin} image_policy")
-        changes["image_policy"] = "".join(policy.text.split()) or "-"
-    return dataclasses.replace(settings, **changes)
-
-
-def _mutable_mode(text: str, what: str) -> str:
-    """YAML turns an unquoted yes or no into a boolean, and the manual page also says enabled and disabled."""
-    switch = {"enabled": True, "disabled": False}.get(text, parse_boolean(text))
-    if switch is not None:
-        return "yes" if switch else "no"
-    if text not in MUTABLE_MODES:
-        raise FleetError(
-            ErrorCode.INVALID_OPTION, f"{what} is {text!r}", hint=f"Use one of: {', '.join(MUTABLE_MODES)}."
-        )
-    return text
-
-
 def _config_files(root: Root, name: str) -> list[str]:
     mains = [f"{directory}/{name}" for directory in _CONFIG_DIRECTORIES]
     drop_ins = {entry: f"{main}.d/{entry}" for main in reversed(mains) for entry in root.names(f"{main}.d")}
-    first = [main for main in mains if os.path.lexists(root.resolve(main, follow=False))][:1]
+    first = [main for main in mains if root.has(main)][:1]
     return first + [path for entry, path in sorted(drop_ins.items()) if entry.endswith(".conf")]
 
 

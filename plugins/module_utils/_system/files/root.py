@@ -62,6 +62,10 @@ class Root:
     def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
         return read_file(self.resolve(path), limit=limit)
 
+    def has(self, path: str) -> bool:
+        """Whether anything is there, be it a link that leads nowhere."""
+        return os.path.lexists(self.resolve(path, follow=False))
+
     def names(self, path: str) -> list[str]:
         return list_directory(self.resolve(path))
 
