@@ -24,6 +24,7 @@ class ErrorCode(Word):
     IO_ERROR = "io_error"
     MISSING_PROGRAM = "missing_program"
     MISSING_LIBRARY = "missing_library"
+    NO_RUNTIME = "no_runtime"
 
     # Downloads and publishing
     INVALID_URL = "invalid_url"

@@ -8,6 +8,7 @@ import tempfile
 from ..._errors import ErrorCode, FleetError
 from ..._formats.openpgp import claims_revocation
 from ..machine import Machine, find_program
+from ..runtime import running_runtime, runtime_gpgv
 
 MAX_SIGNATURE_SIZE = 256 << 10
 
@@ -58,10 +59,12 @@ def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring
 
 
 def _status_lines(machine: Machine, files: dict[str, bytes]) -> list[list[str]]:
-    gpgv = find_program("gpgv")
-    program = gpgv or find_program("gpg")
+    own = find_program("gpgv") or find_program("gpg")
+    program = (runtime_gpgv() or own) if running_runtime() else (own or runtime_gpgv())
     if not program:
-        raise FleetError(ErrorCode.MISSING_PROGRAM, "neither gpgv nor gpg is installed", hint="Add gpgv to the image.")
+        hint = "Run the role imagefleet.linux.runtime first, or install gpgv."
+        raise FleetError(ErrorCode.MISSING_PROGRAM, "neither gpgv nor gpg is installed", hint=hint)
+    gpgv = os.path.basename(program) == "gpgv"
     like_gpgv = [
         "--batch",
         "--no-options",
