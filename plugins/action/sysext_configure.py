@@ -9,6 +9,7 @@ from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._sysext.state.fingerprint import file_hash
+from ..plugin_utils._ansible import Ansible
 from ..plugin_utils._controller_files import controller_file
 
 _MODULE = "imagefleet.linux.sysext_configure"
@@ -17,38 +18,31 @@ _MODULE = "imagefleet.linux.sysext_configure"
 class ActionModule(ActionBase):  # type: ignore[misc]
     def run(self, tmp: None = None, task_vars: dict[str, Any] | None = None) -> dict[str, Any]:
         super().run(tmp, task_vars)
-        self._variables = task_vars or {}
-        arguments = {name: value for name, value in self._task.args.items() if value is not None}
+        ansible = Ansible(self, task_vars)
+        arguments = ansible.arguments
         try:
             if isinstance(arguments.get("images"), list):
-                arguments["images"] = [self._with_checksum(image) for image in arguments["images"]]
-            result: dict[str, Any] = self._execute_module(_MODULE, arguments, task_vars=task_vars)
+                arguments["images"] = [_with_checksum(ansible, image) for image in arguments["images"]]
+            result = ansible.run_module(_MODULE, arguments)
             while needed := result.pop("uploads_needed", None):
                 for index in needed:
-                    arguments["images"][index]["uploaded"] = self._upload(arguments["images"][index]["src"], index)
-                result = self._execute_module(_MODULE, arguments, task_vars=task_vars)
+                    image = arguments["images"][index]
+                    with controller_file(ansible, str(image["src"])) as path:
+                        image["uploaded"] = ansible.upload(path, f"image-{index}")
+                result = ansible.run_module(_MODULE, arguments)
             return result
         except FleetError as error:
             return {"failed": True, "msg": str(error), "error": error.code.value}
         finally:
-            self._remove_tmp_path(self._connection._shell.tmpdir)
+            ansible.clean_up()
 
-    def _with_checksum(self, image: Any) -> Any:
-        if not isinstance(image, dict) or not image.get("src") or image.get("state") == "absent":
-            return image
-        with controller_file(self, self._variables, str(image["src"])) as path:
-            checksum = file_hash(path)
-        stated = str(image.get("checksum") or checksum).strip().lower().removeprefix("sha256:")
-        if stated != checksum:
-            raise FleetError(ErrorCode.CHECKSUM_MISMATCH, f"{image['src']} has the SHA-256 {checksum}, not {stated}")
-        return {**image, "checksum": checksum}
 
-    def _upload(self, source: str, index: int) -> str:
-        shell = self._connection._shell
-        if shell.tmpdir is None:
-            self._make_tmp_path()
-        destination = str(shell.join_path(shell.tmpdir, f"image-{index}"))
-        with controller_file(self, self._variables, str(source)) as path:
-            self._transfer_file(path, destination)
-        self._fixup_perms2((shell.tmpdir, destination))
-        return destination
+def _with_checksum(ansible: Ansible, image: Any) -> Any:
+    if not isinstance(image, dict) or not image.get("src") or image.get("state") == "absent":
+        return image
+    with controller_file(ansible, str(image["src"])) as path:
+        checksum = file_hash(path)
+    stated = str(image.get("checksum") or checksum).strip().lower().removeprefix("sha256:")
+    if stated != checksum:
+        raise FleetError(ErrorCode.CHECKSUM_MISMATCH, f"{image['src']} has the SHA-256 {checksum}, not {stated}")
+    return {**image, "checksum": checksum}

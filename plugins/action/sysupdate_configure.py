@@ -6,46 +6,39 @@ from __future__ import annotations
 import base64
 from typing import Any
 
-from ansible.plugins.action import ActionBase
-
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.openpgp import merge_keys
+from ..plugin_utils._ansible import Ansible, AsyncAction
 from ..plugin_utils._controller_files import controller_file
 
 
-class ActionModule(ActionBase):  # type: ignore[misc]
-    _supports_async = True
-
+class ActionModule(AsyncAction):
     def run(self, tmp: None = None, task_vars: dict[str, Any] | None = None) -> dict[str, Any]:
         super().run(tmp, task_vars)
-        arguments = {name: value for name, value in self._task.args.items() if value is not None}
-        keys = arguments.get("signing_keys")
+        ansible = Ansible(self, task_vars)
+        arguments = ansible.arguments
         try:
-            if keys:
-                arguments["signing_keys"] = [
-                    self._armoured(keys if isinstance(keys, list) else [keys], task_vars or {})
-                ]
+            if keys := arguments.get("signing_keys"):
+                arguments["signing_keys"] = [_armoured(ansible, keys if isinstance(keys, list) else [keys])]
         except FleetError as error:
             return {"failed": True, "msg": str(error), "error": error.code.value}
-        result: dict[str, Any] = self._execute_module(
-            "imagefleet.linux.sysupdate_configure", arguments, task_vars=task_vars, wrap_async=self._task.async_val
-        )
-        if not self._task.async_val:
-            self._remove_tmp_path(self._connection._shell.tmpdir)
+        result = ansible.run_module("imagefleet.linux.sysupdate_configure", arguments)
+        ansible.clean_up()
         return result
 
-    def _armoured(self, keys: list[Any], task_vars: dict[str, Any]) -> str:
-        """Parsing them here also keeps a secret key, given by mistake, from ever reaching a host."""
-        sources = {}
-        for number, key in enumerate(map(str, keys), 1):
-            if "-----BEGIN PGP" in key:
-                sources[f"entry {number} of the keys"] = key.encode()
-                continue
-            with controller_file(self, task_vars, key) as path, open(path, "rb") as file:
-                sources[key] = file.read()
-        if empty := [origin for origin, data in sources.items() if not data]:
-            raise FleetError(
-                ErrorCode.INVALID_KEYRING, f"{empty[0]} is empty", hint="Export the public key with gpg --export."
-            )
-        body = base64.encodebytes(merge_keys(sources)).decode()
-        return f"-----BEGIN PGP PUBLIC KEY BLOCK-----\n\n{body}-----END PGP PUBLIC KEY BLOCK-----\n"
+
+def _armoured(ansible: Ansible, keys: list[Any]) -> str:
+    """Parsing them here also keeps a secret key, given by mistake, from ever reaching a host."""
+    sources = {}
+    for number, key in enumerate(map(str, keys), 1):
+        if "-----BEGIN PGP" in key:
+            sources[f"entry {number} of the keys"] = key.encode()
+            continue
+        with controller_file(ansible, key) as path, open(path, "rb") as file:
+            sources[key] = file.read()
+    if empty := [origin for origin, data in sources.items() if not data]:
+        raise FleetError(
+            ErrorCode.INVALID_KEYRING, f"{empty[0]} is empty", hint="Export the public key with gpg --export."
+        )
+    body = base64.encodebytes(merge_keys(sources)).decode()
+    return f"-----BEGIN PGP PUBLIC KEY BLOCK-----\n\n{body}-----END PGP PUBLIC KEY BLOCK-----\n"
