@@ -115,19 +115,20 @@ from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
+from ..module_utils._trial.options import StepOptions
+from ..module_utils._trial.protocol import ActivationKind, GuardSetting, Step
 from ..module_utils._trial.steps import take_step
 
 
 def main() -> None:
-    steps = ["survey", "stage", "commit", "verify", "confirm", "reject", "close"]
     module = AnsibleModule(
         argument_spec={
-            "step": {"type": "str", "required": True, "choices": steps},
+            "step": {"type": "str", "required": True, "choices": Step.choices()},
             "version": {"type": "str"},
             "previous": {"type": "str"},
             "going_back": {"type": "bool", "default": False},
-            "activation": {"type": "str", "default": "boot", "choices": ["boot", "tasks", "refresh"]},
-            "guard": {"type": "str", "default": "auto", "choices": ["auto", "credentials", "etc", "none"]},
+            "activation": {"type": "str", "default": "boot", "choices": ActivationKind.choices()},
+            "guard": {"type": "str", "default": "auto", "choices": GuardSetting.choices()},
             "guard_deadline": {"type": "int", "default": 600},
             "guard_extension": {"type": "int", "default": 0},
             "checks": {"type": "list", "elements": "dict", "default": []},
@@ -143,9 +144,9 @@ def main() -> None:
         required_if=[("step", step, ["version"]) for step in ("stage", "commit", "confirm", "reject")],
         supports_check_mode=True,
     )
-    if module.check_mode and module.params["step"] != "survey":
+    if module.check_mode and module.params["step"] != Step.SURVEY:
         module.exit_json(skipped=True, msg="only the survey runs in check mode")
-    run_module(module, lambda machine: take_step(machine, module.params))
+    run_module(module, lambda machine: take_step(machine, StepOptions.from_params(module.params)))
 
 
 if __name__ == "__main__":

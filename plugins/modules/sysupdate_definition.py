@@ -189,9 +189,8 @@ path:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._sysupdate.definition import KINDS, STATES, define
+from ..module_utils._sysupdate.definition import KINDS, SETTING_OPTIONS, STATES, define
 from ..module_utils._sysupdate.definitions.writer import SPECIFIER_MODES
-from ..module_utils._sysupdate.options import SETTING_OPTIONS
 
 
 def main() -> None:

@@ -124,13 +124,13 @@ from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
-from ..module_utils._sysupdate.update import STATES, update
+from ..module_utils._sysupdate.update import UpdateOptions, UpdateState, update
 
 
 def main() -> None:
     module = AnsibleModule(
         argument_spec={
-            "state": {"type": "str", "default": "latest", "choices": list(STATES)},
+            "state": {"type": "str", "default": "latest", "choices": UpdateState.choices()},
             "version": {"type": "raw"},
             "instances_max": {"type": "int"},
             **SELECTION_OPTIONS,
@@ -138,7 +138,9 @@ def main() -> None:
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: update(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module, lambda machine: update(machine, UpdateOptions.from_params(module.params), check_mode=module.check_mode)
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._errors import Fl
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import describe
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
+from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
 from support.downloads import run_program
 from support.systemd import run_systemd, start_systemd
 
@@ -24,7 +26,8 @@ def machine_of(host, warnings=None):
 def update(host, *, check_mode=False, **options):
     warnings = []
     options = {name: str(value) if isinstance(value, Path) else value for name, value in options.items()}
-    return {**_update(machine_of(host, warnings), {**QUICK, **options}, check_mode=check_mode), "warnings": warnings}
+    result = _update(machine_of(host, warnings), UpdateOptions.from_params({**QUICK, **options}), check_mode=check_mode)
+    return {**plain(result), "warnings": warnings}
 
 
 def info(host, **options):

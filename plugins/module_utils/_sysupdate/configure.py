@@ -6,6 +6,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
@@ -18,15 +19,17 @@ from .._system.files.config_files import ConfigTree, Special
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
 from .._system.openpgp.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
-from .apply.applier import Applier, require_possible
 from .definition import with_definition
 from .definitions.catalog import Catalog
 from .definitions.writer import plain_name
 from .feature import STATES, feature_name, with_features
 from .info import describe_features
+from .options import Selection
+from .plan.actions import require_possible
 from .plan.planner import plan_install
-from .state.snapshot import Survey
-from .update import Plan, plan_state, summary
+from .plan.report import diff, kept_instances, report
+from .state.snapshot import Snapshot
+from .update import Plan, UpdateState, carry_out, plan_state
 
 _KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
 
@@ -43,8 +46,10 @@ def configure(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) 
             with Downloader(machine, DownloadOptions.from_params(options)) as downloader:
                 plans = {}
                 for component in dict.fromkeys([*features, *updated]):
-                    survey = Survey(Catalog(machine, tree, component=component), downloader, options)
-                    plans[component] = _plan(survey, update=component in updated)
+                    snapshot = Snapshot(
+                        Catalog(machine, tree, component=component), downloader, Selection.from_params(options)
+                    )
+                    plans[component] = _plan(snapshot, update=component in updated)
                     require_possible(plans[component].actions)
                 result = _apply(machine, tree, plans, downloader, params["lock_timeout"], check_mode=check_mode)
         catalog = Catalog(machine, tree)
@@ -121,53 +126,53 @@ def _planned_keyring(tree: ConfigTree) -> Iterator[str | None]:
         yield file.name
 
 
-def _plan(survey: Survey, *, update: bool) -> Plan:
-    inventory = survey.inventory
-    if update and not inventory.has_any(inventory.booted):
-        return plan_state(survey, "latest", None)
+def _plan(snapshot: Snapshot, *, update: bool) -> Plan:
+    installed = snapshot.installed
+    if update and not installed.has_any(installed.booted):
+        return plan_state(snapshot, UpdateState.LATEST, None)
     if update:
-        survey.catalog.machine.warn(
-            f"the component {survey.catalog.component} holds the booted OS, so it is not updated"
+        snapshot.catalog.machine.warn(
+            f"the component {snapshot.catalog.component} holds the booted OS, so it is not updated"
         )
-    survey.require_readable(only_optional=True)
-    versions = _feature_versions(survey) if any(one.transfer.is_optional for one in inventory.enabled) else []
+    snapshot.require_readable(only_optional=True)
+    versions = _feature_versions(snapshot) if any(one.transfer.is_optional for one in installed.enabled) else []
     for version in versions:
-        survey.distrust_changed_stages(version)
-    inventory = survey.inventory
-    optional = [holding for holding in inventory.enabled if holding.transfer.is_optional]
-    parts = []
+        snapshot.distrust_changed_stages(version)
+    installed = snapshot.installed
+    optional = [target for target in installed.enabled if target.transfer.is_optional]
+    missing = []
     for version in versions[:]:
         try:
-            parts += survey.missing_parts(version, optional)
+            missing += snapshot.missing_instances(version, optional)
         except FleetError as error:
             # The next version may have dropped a feature that the running one has.
             if error.code != ErrorCode.VERSION_UNAVAILABLE or version == versions[0]:
                 raise
-            survey.catalog.machine.warn(f"{error.message}, which awaits a reboot")
+            snapshot.catalog.machine.warn(f"{error.message}, which awaits a reboot")
             versions.remove(version)
-    current = inventory.current_version()
-    return Plan(inventory, plan_install(inventory, optional, versions, parts, tidy=False), current, current)
+    current = installed.current_version()
+    return Plan(installed, plan_install(installed, optional, versions, missing, tidy=False), current, current)
 
 
-def _feature_versions(survey: Survey) -> list[str]:
+def _feature_versions(snapshot: Snapshot) -> list[str]:
     """The version that runs, then any that awaits a reboot."""
-    inventory = survey.inventory
-    booted, current = inventory.booted, inventory.current_version()
+    installed = snapshot.installed
+    booted, current = installed.booted, installed.current_version()
     # Without IMAGE_VERSION, the OS's version counts only if the transfers know it.
     if booted and (
-        survey.catalog.os_release.get("IMAGE_VERSION")
-        or inventory.has_any(booted)
-        or version_key(booted) in survey.available()
+        snapshot.catalog.os_release.get("IMAGE_VERSION")
+        or installed.has_any(booted)
+        or version_key(booted) in snapshot.available()
     ):
-        has_core = any(not holding.transfer.is_optional for holding in inventory.enabled)
-        awaits = current and inventory.replaces_booted(current) and (has_core or compare_versions(current, booted) > 0)
+        has_core = any(not target.transfer.is_optional for target in installed.enabled)
+        awaits = current and installed.replaces_booted(current) and (has_core or compare_versions(current, booted) > 0)
         return [booted, current] if current and awaits else [booted]
-    if not current and all(holding.transfer.is_optional for holding in inventory.enabled):
-        current = newest_version(survey.available().values())
+    if not current and all(target.transfer.is_optional for target in installed.enabled):
+        current = newest_version(snapshot.available().values())
     if not current:
         raise FleetError(
             ErrorCode.VERSION_UNAVAILABLE,
-            f"no version of {survey.catalog.component or 'the OS'} is installed or on offer to fetch features for",
+            f"no version of {snapshot.catalog.component or 'the OS'} is installed or on offer to fetch features for",
             hint="Update it first.",
         )
     return [current]
@@ -185,18 +190,13 @@ def _apply(
     result = {**tree.apply(check_mode=check_mode), "files": list(tree.edits), "actions": [], "kept": []}
     kinds: set[str | None] = set()
     for component, plan in plans.items():
-        done = (
-            plan.actions
-            if check_mode
-            else Applier(machine, downloader, lock_timeout, plan.inventory.menu).apply(plan.actions)
-        )
-        outcome = summary(plan, done)
-        result["changed"] |= outcome["changed"]
-        result["diff"] += outcome["diff"]
-        for key in ("actions", "kept"):
-            result[key] += [{**entry, "component": component} for entry in outcome[key]]
-        for holding in plan.inventory.holdings:
-            directories = [holding.location, os.path.dirname(holding.link.path) if holding.link else ""]
+        done = plan.actions if check_mode else carry_out(plan, machine, downloader, lock_timeout)
+        result["changed"] |= bool(done)
+        result["diff"] += diff(plan.installed, done)
+        result["actions"] += [{**asdict(report(action)), "component": component} for action in done]
+        result["kept"] += [{**asdict(kept), "component": component} for kept in kept_instances(plan.installed)]
+        for target in plan.installed.targets:
+            directories = [target.location, os.path.dirname(target.link.path) if target.link else ""]
             # A versioned directory such as k3s.raw.v lies one level below the search path.
             directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
             kinds.update(_KINDS_BY_DIRECTORY.get(os.path.basename(directory)) for directory in directories)

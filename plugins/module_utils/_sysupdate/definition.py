@@ -10,7 +10,19 @@ from .._system.files.config_files import ConfigTree, Content, Special
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
 from .definitions.catalog import Catalog
-from .definitions.schema import FEATURE_SETTINGS, TRANSFER_SETTINGS, strictly
+from .definitions.schema import (
+    BOOLEAN,
+    FEATURE_SETTINGS,
+    FLAGS,
+    MODE,
+    NUMBER,
+    PATTERNS,
+    TRANSFER_SETTINGS,
+    VERSION,
+    VERSIONS,
+    Kind,
+    strictly,
+)
 from .definitions.transfer import build_transfer
 from .definitions.writer import plain_name, render_definition
 
@@ -79,3 +91,27 @@ def _with_partition_type(settings: dict[str, Any]) -> dict[str, Any]:
     if target.get("type") == "partition" or (not target.get("type") and str(target.get("path")).startswith("/dev/")):
         return {**settings, "target": {**target, "match_partition_type": "linux-generic"}}
     return settings
+
+
+def _option(kind: Kind) -> dict[str, Any]:
+    # Ansible would turn the number 1.10 into the string 1.1, and split a pattern at a comma.
+    if kind in (VERSION, VERSIONS, PATTERNS, FLAGS, MODE):
+        return {"type": "raw"}
+    if kind.repeat:
+        return {"type": "list", "elements": "str"}
+    if kind.choices:
+        return {"type": "str", "choices": list(kind.choices)}
+    return {"type": "bool" if kind is BOOLEAN else "int" if kind is NUMBER else "str"}
+
+
+def _section(name: str) -> dict[str, Any]:
+    settings = FEATURE_SETTINGS + TRANSFER_SETTINGS
+    return {setting.option: _option(setting.kind) for setting in settings if setting.section == name}
+
+
+SETTING_OPTIONS: dict[str, Any] = {
+    **_section("Feature"),
+    **_section("Transfer"),
+    "source": {"type": "dict", "options": _section("Source")},
+    "target": {"type": "dict", "options": _section("Target")},
+}

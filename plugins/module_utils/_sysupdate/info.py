@@ -12,39 +12,41 @@ from .._formats.patterns import Pattern
 from .._formats.urls import printable_url
 from .._formats.versions import VersionKey, version_key
 from .._payload.downloader import Downloader
-from .._payload.options import DownloadOptions
 from .._payload.progress import read_progress
 from .._system.files.root import Root
 from .._system.machine import Machine
 from .definitions.catalog import Catalog, selected_catalog
 from .definitions.schema import URL_TYPES
-from .definitions.transfer import Source, Target, Transfer
-from .state.installed import Inventory
-from .state.snapshot import Survey
+from .definitions.transfer import SourceDefinition, TargetDefinition, Transfer
+from .options import Selection
+from .state.installed import Installed
+from .state.instance import State
+from .state.snapshot import Snapshot
 
 
 def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
-    catalog = selected_catalog(machine, params)
-    with Downloader(machine, DownloadOptions.from_params(params)) as downloader:
-        survey = Survey(catalog, downloader, params)
-        inventory = survey.inventory
-        broken = any(transfer.enabled and transfer.name in inventory.errors for transfer in survey.transfers)
+    selection = Selection.from_params(params)
+    catalog = selected_catalog(machine, selection)
+    with Downloader(machine, selection.sources.download) as downloader:
+        snapshot = Snapshot(catalog, downloader, selection)
+        installed = snapshot.installed
+        broken = any(transfer.enabled and transfer.name in installed.errors for transfer in snapshot.transfers)
         online = not params.get("offline") and not broken
-        available = survey.available() if online else {}
-        best = survey.best_version() if online else None
-    if not survey.transfers and not params.get("offline"):
+        available = snapshot.available() if online else {}
+        best = snapshot.best_version() if online else None
+    if not snapshot.transfers and not params.get("offline"):
         machine.warn(str(catalog.nothing_defined()))
-    current = inventory.current_version()
+    current = installed.current_version()
     return {
         "changed": False,
-        "transfers": [_transfer(machine.root, transfer, inventory) for transfer in survey.transfers],
-        "features": describe_features(catalog, survey.transfers),
-        "versions": _versions(inventory, available),
-        "candidate": best if best and not inventory.has_all(best, "installed") else None,
+        "transfers": [_transfer(machine.root, transfer, installed) for transfer in snapshot.transfers],
+        "features": describe_features(catalog, snapshot.transfers),
+        "versions": _versions(installed, available),
+        "candidate": best if best and not installed.has_all(best, State.INSTALLED) else None,
         "components": catalog.components(),
-        "booted_version": inventory.booted,
+        "booted_version": installed.booted,
         "current_version": current,
-        "reboot_required": inventory.needs_reboot(current),
+        "reboot_required": installed.needs_reboot(current),
         "progress": read_progress(machine.root),
     }
 
@@ -59,29 +61,31 @@ def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, 
     }
 
 
-def _transfer(root: Root, transfer: Transfer, inventory: Inventory) -> dict[str, Any]:
+def _transfer(root: Root, transfer: Transfer, installed: Installed) -> dict[str, Any]:
     described = _plain(transfer)
     if transfer.source.type in URL_TYPES:
         described["source"]["path"] = printable_url(transfer.source.path)
-    target = transfer.target
-    kind = partition_type_name(target.match_partition_type) if target.type == "partition" else None
-    described["target"].update(match_partition_type=kind, mode=None if target.mode is None else f"{target.mode:04o}")
+    definition = transfer.target
+    kind = partition_type_name(definition.match_partition_type) if definition.type == "partition" else None
+    described["target"].update(
+        match_partition_type=kind, mode=None if definition.mode is None else f"{definition.mode:04o}"
+    )
     described["is_boot_entry"] = transfer.is_boot_entry
-    holding = next((holding for holding in inventory.holdings if holding.transfer is transfer), None)
-    described["target"]["resolved_path"] = _inside(root, holding.location) if holding else None
+    target = next((target for target in installed.targets if target.transfer is transfer), None)
+    described["target"]["resolved_path"] = _inside(root, target.location) if target else None
     described["instances"] = [
         {
             "version": instance.version or None,
             "name": instance.name,
             "state": instance.state,
             "partition": instance.partition.number if instance.partition else None,
-            "protected": inventory.protection(holding, instance),
+            "protected": installed.protection(target, instance),
         }
-        for instance in (reversed(holding.instances) if holding else ())
-        if holding
+        for instance in (reversed(target.instances) if target else ())
+        if target
     ]
-    if transfer.name in inventory.errors:
-        described["error"] = str(inventory.errors[transfer.name])
+    if transfer.name in installed.errors:
+        described["error"] = str(installed.errors[transfer.name])
     return dict(described)
 
 
@@ -91,7 +95,7 @@ def _inside(root: Root, location: str) -> str:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, (Transfer, Source, Target)):
+    if isinstance(value, (Transfer, SourceDefinition, TargetDefinition)):
         return {name: _plain(item) for name, item in vars(value).items()}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
@@ -100,23 +104,23 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, UUID) else value
 
 
-def _versions(inventory: Inventory, available: dict[VersionKey, str]) -> list[dict[str, Any]]:
-    here = {version_key(version): version for version in inventory.versions("installed", "pending")}
-    protected = {version_key(version) for one in inventory.enabled for version in one.transfer.protect_version}
+def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[dict[str, Any]]:
+    here = {version_key(version): version for version in installed.versions(State.INSTALLED, State.PENDING)}
+    protected = {version_key(version) for one in installed.enabled for version in one.transfer.protect_version}
     entries = []
     for key, version in sorted({**available, **here}.items(), reverse=True):
-        installed = key in here and inventory.has_any(version)
-        whole = installed and inventory.has_all(version, "installed")
-        booted = inventory.is_booted(version)
+        present = key in here and installed.has_any(version)
+        whole = present and installed.has_all(version, State.INSTALLED)
+        booted = installed.is_booted(version)
         entries.append(
             {
                 "version": version,
-                "installed": installed,
+                "installed": present,
                 "available": key in available,
-                "staged": key in here and not whole and inventory.has_all(version, "installed", "pending"),
-                "incomplete": installed and not whole,
-                "obsolete": inventory.is_obsolete(version),
-                "protected": key in protected or (booted and installed),
+                "staged": key in here and not whole and installed.has_all(version, State.INSTALLED, State.PENDING),
+                "incomplete": present and not whole,
+                "obsolete": installed.is_obsolete(version),
+                "protected": key in protected or (booted and present),
                 "booted": booted,
             }
         )

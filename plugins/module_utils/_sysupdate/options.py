@@ -1,22 +1,13 @@
-"""Options that several modules share, and those that mirror the settings of a definition."""
+"""The options that several modules share. The doc fragment _sysupdate describes them."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from .._payload.options import DOWNLOAD_OPTIONS
-from .definitions.schema import (
-    BOOLEAN,
-    FEATURE_SETTINGS,
-    FLAGS,
-    MODE,
-    NUMBER,
-    PATTERNS,
-    TRANSFER_SETTINGS,
-    VERSION,
-    VERSIONS,
-    Kind,
-)
+from .._payload.options import DOWNLOAD_OPTIONS, DownloadOptions
+from .._values import typed
 
 SOURCE_OPTIONS: dict[str, Any] = {
     "transfer_source": {"type": "path"},
@@ -32,25 +23,26 @@ SELECTION_OPTIONS: dict[str, Any] = {
 }
 
 
-def _option(kind: Kind) -> dict[str, Any]:
-    # Ansible would turn the number 1.10 into the string 1.1, and split a pattern at a comma.
-    if kind in (VERSION, VERSIONS, PATTERNS, FLAGS, MODE):
-        return {"type": "raw"}
-    if kind.repeat:
-        return {"type": "list", "elements": "str"}
-    if kind.choices:
-        return {"type": "str", "choices": list(kind.choices)}
-    return {"type": "bool" if kind is BOOLEAN else "int" if kind is NUMBER else "str"}
+@dataclass(frozen=True)
+class SourceOptions:
+    download: DownloadOptions
+    verify: bool | None = None
+    transfer_source: str | None = None
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> SourceOptions:
+        return typed(cls, params, download=DownloadOptions.from_params(params))
 
 
-def _section(name: str) -> dict[str, Any]:
-    settings = FEATURE_SETTINGS + TRANSFER_SETTINGS
-    return {setting.option: _option(setting.kind) for setting in settings if setting.section == name}
+@dataclass(frozen=True)
+class Selection:
+    """Which transfers a run is about. `transfers` are definitions in YAML, which stand in for the host's own."""
 
+    sources: SourceOptions
+    definitions: str | None = None
+    component: str | None = None
+    transfers: Sequence[Mapping[str, Any]] | None = None
 
-SETTING_OPTIONS: dict[str, Any] = {
-    **_section("Feature"),
-    **_section("Transfer"),
-    "source": {"type": "dict", "options": _section("Source")},
-    "target": {"type": "dict", "options": _section("Target")},
-}
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> Selection:
+        return typed(cls, params, sources=SourceOptions.from_params(params))

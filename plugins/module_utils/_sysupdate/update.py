@@ -9,128 +9,152 @@ from typing import Any
 from .._errors import ErrorCode, FleetError
 from .._formats.versions import is_valid_version, version_from_yaml
 from .._payload.downloader import Downloader
-from .._payload.options import DownloadOptions
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
-from .apply.applier import Applier, require_possible
+from .._values import Word, typed
 from .definitions.catalog import selected_catalog
-from .plan.actions import Acquire, Action, Remove, diff, report
-from .plan.next_boot import boot_warnings, expected_inventory
+from .options import Selection
+from .plan.actions import Action, Remove, require_possible
+from .plan.next_boot import boot_warnings, expected_state
 from .plan.planner import plan_install, plan_removal, plan_stage, plan_vacuum
-from .state.installed import Inventory, read_inventory
-from .state.snapshot import Survey
+from .plan.report import ActionReport, KeptInstance, diff, kept_instances, report
+from .state.installed import Installed, read_installed
+from .state.snapshot import Snapshot
 
-STATES = ("latest", "present", "staged", "absent", "vacuumed")
+
+class UpdateState(Word):
+    LATEST = "latest"
+    PRESENT = "present"
+    STAGED = "staged"
+    ABSENT = "absent"
+    VACUUMED = "vacuumed"
+
+
+@dataclass(frozen=True)
+class UpdateOptions:
+    selection: Selection
+    state: UpdateState = UpdateState.LATEST
+    version: str | None = None
+    instances_max: int | None = None
+    lock_timeout: float = DEFAULT_LOCK_TIMEOUT
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> UpdateOptions:
+        state, version = UpdateState(params.get("state") or cls.state), params.get("version")
+        version = None if version is None else version_from_yaml(version, "version")
+        return typed(cls, params, selection=Selection.from_params(params), state=state, version=version)
+
+
+@dataclass(frozen=True)
+class UpdateResult:
+    changed: bool
+    version: str | None
+    previous_version: str | None
+    booted_version: str | None
+    actions: list[ActionReport]
+    kept: list[KeptInstance]
+    bytes_to_download: int
+    bytes_downloaded: int
+    reboot_required: bool
+    diff: list[dict[str, str]]
 
 
 @dataclass(frozen=True)
 class Plan:
     """`version` is the one asked for or found. `current` is the current version once the plan is applied."""
 
-    inventory: Inventory
+    installed: Installed
     actions: Sequence[Action]
     version: str | None
     current: str | None
 
 
-def update(
-    machine: Machine, params: Mapping[str, Any], *, check_mode: bool, sets_next_boot: bool = False
-) -> dict[str, Any]:
+def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_next_boot: bool = False) -> UpdateResult:
     """A caller that `sets_next_boot` itself needs no warnings about it."""
-    state = params.get("state") or "latest"
-    version = _checked_version(params, state)
-    lock_timeout = params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT)
+    _check(options)
+    selection = options.selection
     with (
-        host_lock(machine.root, lock_timeout, check_mode=check_mode),
-        Downloader(machine, DownloadOptions.from_params(params)) as downloader,
+        host_lock(machine.root, options.lock_timeout, check_mode=check_mode),
+        Downloader(machine, selection.sources.download) as downloader,
     ):
-        survey = Survey(selected_catalog(machine, params), downloader, params)
-        plan = plan_state(survey, state, version)
+        snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection, options.instances_max)
+        plan = plan_state(snapshot, options.state, options.version or None)
         require_possible(plan.actions)
-        menu = plan.inventory.menu
-        done = plan.actions if check_mode else Applier(machine, downloader, lock_timeout, menu).apply(plan.actions)
+        before = plan.installed
+        done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
         has_changed = done and not check_mode
-        after = (
-            read_inventory(survey.catalog, survey.transfers)
-            if has_changed
-            else expected_inventory(plan.inventory, done)
-        )
+        after = read_installed(snapshot.catalog, snapshot.transfers) if has_changed else expected_state(before, done)
         if plan.version and not sets_next_boot:
             for warning in boot_warnings(after, plan.version, done):
                 machine.warn(warning)
-        return {
-            **summary(plan, done),
-            "reboot_required": after.needs_reboot(plan.current),
-            "bytes_downloaded": downloader.bytes_downloaded,
-        }
+        actions = [report(action) for action in done]
+        return UpdateResult(
+            changed=bool(done),
+            version=plan.version,
+            previous_version=before.current_version(),
+            booted_version=before.booted,
+            actions=actions,
+            kept=kept_instances(before),
+            bytes_to_download=sum(action.bytes for action in actions),
+            bytes_downloaded=downloader.bytes_downloaded,
+            reboot_required=after.needs_reboot(plan.current),
+            diff=diff(before, done),
+        )
 
 
-def plan_state(survey: Survey, state: str, version: str | None) -> Plan:
-    if not survey.transfers:
-        raise survey.catalog.nothing_defined()
-    survey.require_readable()
-    if state in ("absent", "vacuumed"):
-        inventory = survey.inventory
-        actions = plan_removal(inventory, version) if version else plan_vacuum(inventory)
+def carry_out(plan: Plan, machine: Machine, downloader: Downloader, lock_timeout: float) -> Sequence[Action]:
+    """Returns what was done."""
+    if not plan.actions:
+        return ()
+    # A host compiles all that it imports, and an idle run needs none of this.
+    from .apply.applier import Applier
+
+    return Applier(machine, downloader, lock_timeout, plan.installed.menu).apply(plan.actions)
+
+
+def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> Plan:
+    if not snapshot.transfers:
+        raise snapshot.catalog.nothing_defined()
+    snapshot.require_readable()
+    if state in (UpdateState.ABSENT, UpdateState.VACUUMED):
+        installed = snapshot.installed
+        actions = plan_removal(installed, version) if version else plan_vacuum(installed)
         gone = [action.instance for action in actions if isinstance(action, Remove)]
-        current = inventory.after_removing(gone).current_version()
-        return Plan(inventory, actions, current, current)
+        current = installed.after_removing(gone).current_version()
+        return Plan(installed, actions, current, current)
 
-    if version and not survey.inventory.enabled:
+    if version and not snapshot.installed.enabled:
         raise FleetError(
             ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off", hint="Enable a feature."
         )
-    version = version or survey.best_version()
+    version = version or snapshot.best_version()
     if version:
-        survey.distrust_changed_stages(version)
-    inventory = survey.inventory
-    current = inventory.current_version()
-    if not version and inventory.enabled:
-        survey.catalog.machine.warn(
+        snapshot.distrust_changed_stages(version)
+    installed = snapshot.installed
+    current = installed.current_version()
+    if not version and installed.enabled:
+        snapshot.catalog.machine.warn(
             f"version {current} is incomplete or obsolete, and no source has a whole version to follow it"
             if current
             else "no version is installed, and no version is in the source of every transfer"
         )
-    parts = survey.missing_parts(version, inventory.enabled) if version else []
-    if state == "staged":
-        return Plan(inventory, plan_stage(inventory, version, parts) if version else [], version or current, current)
-    tidy = state == "latest" or bool(parts)
-    actions = plan_install(inventory, inventory.enabled, [version] if version else [], parts, tidy=tidy)
-    return Plan(inventory, actions, version or current, version or current)
+    missing = snapshot.missing_instances(version, installed.enabled) if version else []
+    if state is UpdateState.STAGED:
+        return Plan(installed, plan_stage(installed, version, missing) if version else [], version or current, current)
+    tidy = state is UpdateState.LATEST or bool(missing)
+    actions = plan_install(installed, installed.enabled, [version] if version else [], missing, tidy=tidy)
+    return Plan(installed, actions, version or current, version or current)
 
 
-def summary(plan: Plan, done: Sequence[Action]) -> dict[str, Any]:
-    inventory = plan.inventory
-    return {
-        "changed": bool(done),
-        "version": plan.version,
-        "previous_version": inventory.current_version(),
-        "booted_version": inventory.booted,
-        "actions": [report(action) for action in done],
-        "kept": [
-            {"transfer": holding.transfer.name, "version": instance.version, "name": instance.name, "reason": reason}
-            for holding in inventory.holdings
-            for instance in holding.having("installed", "pending")
-            if not holding.transfer.enabled and (reason := inventory.protection(holding, instance))
-        ],
-        "bytes_to_download": sum(action.part.download_size for action in done if isinstance(action, Acquire)),
-        "diff": diff(inventory, done),
-    }
-
-
-def _checked_version(params: Mapping[str, Any], state: str) -> str | None:
-    instances_max = params.get("instances_max")
-    if instances_max is not None and instances_max < (1 if state == "vacuumed" else 2):
+def _check(options: UpdateOptions) -> None:
+    state, version = options.state, options.version
+    if options.instances_max is not None and options.instances_max < (1 if state is UpdateState.VACUUMED else 2):
         raise FleetError(ErrorCode.INVALID_OPTION, "instances_max must be at least 2, or 1 with state: vacuumed")
-    if params.get("version") in (None, ""):
-        if state in ("present", "absent"):
-            raise FleetError(ErrorCode.INVALID_OPTION, f"state: {state} needs a version")
-        return None
-    version = version_from_yaml(params["version"], "version")
-    if not is_valid_version(version):
+    if not version and state in (UpdateState.PRESENT, UpdateState.ABSENT):
+        raise FleetError(ErrorCode.INVALID_OPTION, f"state: {state} needs a version")
+    if version and not is_valid_version(version):
         raise FleetError(ErrorCode.INVALID_OPTION, f"{version!r} is not a valid version")
-    if state in ("latest", "vacuumed"):
+    if version and state in (UpdateState.LATEST, UpdateState.VACUUMED):
         raise FleetError(
             ErrorCode.INVALID_OPTION, f"state: {state} takes no version", hint="Use state: present to install it."
         )
-    return version

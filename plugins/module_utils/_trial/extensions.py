@@ -7,15 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._system.machine import Machine
-from .installation import Layout
+from .installation import Installation
 from .record import Trial
 
 
-def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], layout: Layout) -> list[str]:
+def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], installation: Installation) -> list[str]:
     from .._sysext.plan import boot_losses as losses
 
     return [
-        f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, layout.directories)
+        f"{loss.name} ({loss.reason})"
+        for loss in losses.lost_at_boot(machine, release_changes, installation.directories)
     ]
 
 
@@ -39,7 +40,7 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
     ]
 
 
-def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, layout: Layout) -> list[str]:
+def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: float, installation: Installation) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
     from .._sysext.definitions.kinds import KINDS
     from .._sysext.info import InfoOptions, describe
@@ -53,6 +54,6 @@ def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, layout: L
             problems += [
                 f"{image.name} does not merge: {image.reason}"
                 for image in describe(machine, InfoOptions(kind)).images
-                if image.status in (Status.INCOMPATIBLE, Status.BROKEN) and layout.installs(image.resolved_path)
+                if image.status in (Status.INCOMPATIBLE, Status.BROKEN) and installation.installs(image.resolved_path)
             ]
     return problems

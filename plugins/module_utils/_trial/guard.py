@@ -20,7 +20,8 @@ from .._system.machine import Machine, find_program
 from .._system.mounts.mountinfo import mounts_at
 from .._system.os_release import os_release_fields
 from .._system.services import has_manager, systemctl
-from .installation import Layout
+from .installation import Installation
+from .protocol import GuardKind, GuardSetting
 
 _NAME = "imagefleet-guard"
 # Up to systemd 261 a generator reads an encrypted credential only as raw bytes, and after a fix only as Base64.
@@ -34,25 +35,29 @@ _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
 _LAST_WORDS = 'journalctl --boot --lines=2000 --no-pager >"$1"; shift; rm -f "$@"; sync'
 
 
-def choose_guard(machine: Machine, wish: str, booted: BootEntry | None, layout: Layout) -> tuple[str | None, str]:
+def choose_guard(
+    machine: Machine, setting: GuardSetting, booted: BootEntry | None, installation: Installation
+) -> tuple[GuardKind | None, str]:
     """The kind of guard that the host can be given or, with None, the reason that there is none."""
-    if wish == "none":
+    if setting is GuardSetting.NONE:
         return None, ""
-    if wish == "credentials":
+    if setting is GuardSetting.CREDENTIALS:
         _encrypt(machine, _NAME, _NAME)
-    if wish != "auto":
-        return wish, ""
+    if setting is not GuardSetting.AUTO:
+        return GuardKind(setting), ""
     if not has_manager(machine.root):
         return None, "it is not a running system with systemd"
-    if _etc_is_shared(layout):
-        return "etc", ""
+    if _etc_is_shared(installation):
+        return GuardKind.ETC, ""
     objection = _against_credentials(machine, booted)
-    return (None, f"/etc may not be shared between versions, and {objection}") if objection else ("credentials", "")
+    if objection:
+        return None, f"/etc may not be shared between versions, and {objection}"
+    return GuardKind.CREDENTIALS, ""
 
 
-def guard_files(machine: Machine, kind: str, entry: BootEntry | None) -> list[str]:
+def guard_files(machine: Machine, kind: GuardKind, entry: BootEntry | None) -> list[str]:
     """Where the parts of `_units` go, in their order, as the host spells it."""
-    if kind == "etc":
+    if kind is GuardKind.ETC:
         parts = [f"{_NAME}.service", f"{_NAME}.timer", *(f"{unit}.d/{_NAME}.conf" for unit in _AMENDED_UNITS)]
         return [f"/etc/systemd/system/{part}" for part in parts]
     name = parse_entry_name(os.path.basename(entry.image)) if entry and entry.image else None
@@ -142,10 +147,10 @@ def _quote(word: str) -> str:
     return '"' + escaped.replace("%", "%%").replace("$", "$$") + '"'
 
 
-def _etc_is_shared(layout: Layout) -> bool:
+def _etc_is_shared(installation: Installation) -> bool:
     own = mounts_at("/etc")[-1:]
     lasting = all(mount.file_system not in ("tmpfs", "ramfs", "overlay") for mount in own or mounts_at("/")[-1:])
-    return lasting and os.access("/etc", os.W_OK) and layout.replaces_only_usr
+    return lasting and os.access("/etc", os.W_OK) and installation.replaces_only_usr
 
 
 def _against_credentials(machine: Machine, booted: BootEntry | None) -> str:

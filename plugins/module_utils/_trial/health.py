@@ -5,16 +5,15 @@ from __future__ import annotations
 import http.client
 import re
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from .._errors import ErrorCode, FleetError
-from .._formats.text import parse_boolean
 from .._system.machine import Machine, find_program
 from .._system.services import has_manager, systemctl
 from . import extensions
+from .protocol import HealthCheck
 from .record import Trial
 
 _LONGEST_BODY = 1 << 20
@@ -24,23 +23,23 @@ _CONNECTION_UNIT = re.compile(r"(sshd?|dropbear)(-[\w-]+)?@[0-9].*\.service|sess
 _TIMED_OUT = (124, 137, -9)
 
 
-def require_runnable(machine: Machine, checks: Sequence[Mapping[str, Any]]) -> None:
+def require_runnable(machine: Machine, checks: Sequence[HealthCheck]) -> None:
     for check in checks:
-        if check.get("unit") and not has_manager(machine.root):
+        if check.unit and not has_manager(machine.root):
             cause = f"{machine.root.path} is not a running system with systemd"
-            raise FleetError(ErrorCode.INVALID_OPTION, f"the health check {check['name']} cannot run: {cause}")
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the health check {check.name} cannot run: {cause}")
 
 
-def run_checks(machine: Machine, checks: Sequence[Mapping[str, Any]], trial: Trial) -> list[str]:
+def run_checks(machine: Machine, checks: Sequence[HealthCheck], trial: Trial) -> list[str]:
     """The problem of the first check that stays failed. The rest are not run: the guard's time is limited."""
     for check in checks:
-        for tries_left in range(check["retries"], -1, -1):
+        for tries_left in range(check.retries, -1, -1):
             problem = _problem(machine, check, trial)
             if not problem:
                 break
             if not tries_left:
-                return [f"health check {check['name']} failed: {problem}"]
-            time.sleep(check["delay"])
+                return [f"health check {check.name} failed: {problem}"]
+            time.sleep(check.delay)
     return []
 
 
@@ -51,20 +50,20 @@ def units_in_state(machine: Machine, *states: str) -> list[str]:
     return [line.split()[0] for line in listing.splitlines() if line.strip()]
 
 
-def _problem(machine: Machine, check: Mapping[str, Any], trial: Trial) -> str:
+def _problem(machine: Machine, check: HealthCheck, trial: Trial) -> str:
     try:
-        if check.get("url"):
-            return _url_problem(check)
-        if check.get("command"):
-            return _command_problem(machine, check["command"], check["timeout"])
-        if check.get("unit"):
-            return _unit_problem(machine, check["unit"])
-        if check.get("extensions") and not extensions.missing(machine, trial):
+        if check.url:
+            return _url_problem(check.url, check)
+        if check.command:
+            return _command_problem(machine, check.command, check.timeout)
+        if check.unit:
+            return _unit_problem(machine, check.unit)
+        if check.extensions and not extensions.missing(machine, trial):
             return ""
-        _wait_for_boot(machine, check["timeout"])
-        if check.get("extensions"):
+        _wait_for_boot(machine, check.timeout)
+        if check.extensions:
             return "; ".join(extensions.missing(machine, trial))
-        return _new_failures(machine, trial, check.get("except", ()))
+        return _new_failures(machine, trial, check.excepted_units)
     except (FleetError, OSError) as error:
         return str(error)
 
@@ -109,19 +108,19 @@ def _command_problem(machine: Machine, command: str | Sequence[object], timeout:
     return f"it exited {result.status}: {output}" if output else f"it exited {result.status}"
 
 
-def _url_problem(check: Mapping[str, Any]) -> str:
+def _url_problem(url: str, check: HealthCheck) -> str:
     # Imported here because it takes a tenth of a second, which the other steps need not spend.
     from ansible.module_utils.urls import open_url
 
     # What stands before the host or after the path may be a secret.
-    parts = urlsplit(check["url"])
+    parts = urlsplit(url)
     shown = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
     try:
         try:
             response = open_url(
-                check["url"],
-                timeout=check["timeout"],
-                validate_certs=parse_boolean(str(check.get("validate_certs", True))) is not False,
+                url,
+                timeout=check.timeout,
+                validate_certs=check.validate_certs,
                 use_proxy=False,
                 use_netrc=False,
             )
@@ -131,9 +130,8 @@ def _url_problem(check: Mapping[str, Any]) -> str:
             status, body = response.status, response.read(_LONGEST_BODY)
     except (OSError, ValueError, http.client.HTTPException) as error:
         return f"{shown}: {getattr(error, 'reason', error)}"
-    wanted = check.get("status", 200)
-    if str(status) not in map(str, wanted if isinstance(wanted, list) else [wanted]):
+    if str(status) not in check.status:
         return f"{shown} answered {status}"
-    if "contains" in check and str(check["contains"]).encode() not in body:
-        return f"the answer of {shown} lacks {check['contains']!r}"
+    if check.contains is not None and check.contains.encode() not in body:
+        return f"the answer of {shown} lacks {check.contains!r}"
     return ""

@@ -10,9 +10,9 @@ from typing import Any
 
 from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import Profile
-from .._system.boot.partitions import find_esp
 from .._system.files import durable
 from .._system.files.root import STATE_DIRECTORY, Root, read_file
+from .protocol import GuardKind, TrialState
 
 _FORMAT = 2
 _MOST_REJECTED = 100
@@ -20,7 +20,7 @@ _MOST_REJECTED = 100
 
 @dataclass
 class Trial:
-    """`state` goes from arming to open, then to confirmed or rejected, and last to closed.
+    """One attempt to move a host to `version`.
 
     The fields from `default` on say how the host was before the trial: the boot loader's variables, the profile that
     ran, the transfers that held `previous`, the units that were active or had failed, and the extensions that were
@@ -29,9 +29,9 @@ class Trial:
 
     version: str
     previous: str | None
-    state: str
+    state: TrialState
     boot_id: str | None = None
-    guard: str | None = None
+    guard: GuardKind | None = None
     guard_files: list[str] = field(default_factory=list)
     default: str | None = None
     preferred: str | None = None
@@ -60,10 +60,8 @@ class Record:
         durable.write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
 
 
-def read_record(root: Root, params: Mapping[str, Any]) -> Record:
+def read_record(root: Root, component: str | None, *, esp: str | None) -> Record:
     """The ESP is the one place that both versions of an OS are sure to share."""
-    esp = find_esp(root) if params["activation"] != "refresh" else None
-    component = params["component"]
     name = f"rollout.{component}.json" if component else "rollout.json"
     path = Root(esp).resolve(f"loader/imagefleet/{name}") if esp else root.resolve(f"{STATE_DIRECTORY}/{name}")
     data = read_file(path)
@@ -81,6 +79,8 @@ def read_record(root: Root, params: Mapping[str, Any]) -> Record:
 
 
 def _trial(fields: Mapping[str, Any]) -> Trial:
+    guard = dict(fields).get("guard")
+    fields = {**fields, "state": TrialState(fields["state"]), "guard": guard and GuardKind(guard)}
     if "profile" in fields:
         return Trial(**{**fields, "profile": Profile(**fields["profile"])})
     # Format 1 noted no profile, but only a default that names one makes a host run another than the main one.

@@ -2,28 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from .._system.machine import Machine
-from .activation.menu_risks import require_running_profile
-from .installation import Engine
+from .._sysupdate.update import UpdateState
+from .activation.choice import choose_activation
+from .activation.interface import Activation
+from .installation import update_to
+from .options import StepOptions
+from .protocol import StageResult, Step, SurveyResult, TrialResult
 from .survey import survey
 from .trial import TrialSteps
 
+_TRIAL_STEPS: dict[Step, Callable[[TrialSteps], TrialResult]] = {
+    Step.COMMIT: TrialSteps.commit,
+    Step.VERIFY: TrialSteps.verify,
+    Step.CONFIRM: TrialSteps.confirm,
+    Step.REJECT: TrialSteps.reject,
+    Step.CLOSE: TrialSteps.close,
+}
 
-def take_step(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
-    """Warnings come back as `notes`: they belong in the host's line of the report."""
+
+def take_step(machine: Machine, options: StepOptions) -> SurveyResult | StageResult | TrialResult:
     notes: list[str] = []
     machine = replace(machine, warn=notes.append)
-    engine, step = Engine(machine, params), params["step"]
-    if step == "survey":
-        result = {"changed": False, **survey(machine, engine, params)}
-    elif step == "stage":
-        staged = engine.update("staged", params["version"])
-        require_running_profile(engine.layout(offline=True), params["version"])
-        result = {key: staged[key] for key in ("changed", "bytes_downloaded")}
+    activation = choose_activation(machine, options)
+    result: SurveyResult | StageResult | TrialResult
+    if options.step is Step.SURVEY:
+        result = survey(machine, options, activation)
+    elif options.step is Step.STAGE:
+        result = _stage(machine, options, activation)
     else:
-        result = {"changed": True, **getattr(TrialSteps(machine, engine, params), step)()}
-    return {**result, "notes": list(dict.fromkeys(notes))}
+        result = _TRIAL_STEPS[options.step](TrialSteps(machine, options, activation))
+    return replace(result, notes=list(dict.fromkeys(notes)))
+
+
+def _stage(machine: Machine, options: StepOptions, activation: Activation) -> StageResult:
+    staged = update_to(machine, options, UpdateState.STAGED, options.version)
+    activation.read()
+    activation.require_startable(options.version)
+    return StageResult(staged.changed, staged.bytes_downloaded)

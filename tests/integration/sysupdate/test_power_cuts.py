@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.state import snapshot as survey
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.state import snapshot
 from support.host import Host
 from support.interrupted_jobs import JOBS, prepare
 from support.power_cut import Recorder
@@ -86,13 +86,13 @@ def test_a_missing_sync_is_noticed(tmp_path, host, repository, files, complaint)
 
 def test_a_swapped_install_order_is_noticed(tmp_path, host, repository, monkeypatch):
     scene, job = prepare(host, repository, "update")
-    read_inventory = survey.read_inventory
+    read_installed = snapshot.read_installed
 
-    def reversed_inventory(*arguments):
-        inventory = read_inventory(*arguments)
-        return replace(inventory, holdings=inventory.holdings[::-1])
+    def reversed_targets(*arguments):
+        installed = read_installed(*arguments)
+        return replace(installed, targets=installed.targets[::-1])
 
-    monkeypatch.setattr(survey, "read_inventory", reversed_inventory)
+    monkeypatch.setattr(snapshot, "read_installed", reversed_targets)
     with pytest.raises(AssertionError, match=r"boot entry kernel \d lacks"):
         for crashed in crashed_hosts(tmp_path, record(host, job)):
             scene.assert_invariants(crashed)

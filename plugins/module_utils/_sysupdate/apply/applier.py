@@ -13,12 +13,13 @@ from ..._payload.values import Written
 from ..._system.boot.menu import BootMenu
 from ..._system.disk.table import rewrite_table
 from ..._system.files import durable, trees
-from ..._system.files.writable import nearest_existing, require_writable
+from ..._system.files.writable import nearest_existing
 from ..._system.machine import Machine
 from ..._system.mounts.mountinfo import is_in_memory
 from ..._system.systemd_release import systemd_release
 from ..plan import boot_counters
-from ..plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, holding_of
+from ..plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, target_of
+from ..state.instance import Instance, State
 from ..state.names import (
     HIDDEN_PENDING_PREFIX,
     LASTING_PENDING_PREFIX,
@@ -29,7 +30,7 @@ from ..state.names import (
 )
 from ..state.receipts import Receipts
 from ..state.staged_slots import StagedSlots
-from ..state.target import Holding, Instance
+from ..state.target import Target
 from .acquire import acquire_beside, acquire_into_slot
 from .slots import SlotEditor
 
@@ -37,19 +38,6 @@ from .slots import SlotEditor
 _PASSING_FAULTS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.LOCKED)
 _FIRST_SYSTEMD_WITH_PENDING = 260
 _SWEPT_AT_BOOT = "/var/lib/machines"
-
-
-def require_possible(actions: Sequence[Action]) -> None:
-    places = set()
-    for action in actions:
-        holding = holding_of(action)
-        places.add(
-            os.path.dirname(holding.link.path) if isinstance(action, Relink) and holding.link else holding.location
-        )
-        if isinstance(action, (Stage, Restage)) and holding.stage_record:
-            places.add(os.path.dirname(holding.stage_record))
-    for place in sorted(places):
-        require_writable(place)
 
 
 class Applier:
@@ -68,14 +56,14 @@ class Applier:
         only where a file system ran full or an image has other profiles."""
         try:
             for action in actions:
-                with os_errors_at(holding_of(action).location):
+                with os_errors_at(target_of(action).location):
                     self._run(action)
         except FleetError as error:
             for action in actions:
                 if isinstance(action, Acquire):
                     self._discard(action, keep_data=error.code in _PASSING_FAULTS)
             raise
-        if any(isinstance(action, (Stage, Restage)) and holding_of(action).table for action in actions):
+        if any(isinstance(action, (Stage, Restage)) and target_of(action).table for action in actions):
             self._warn_of_a_volatile_record()
         return self._done
 
@@ -85,7 +73,7 @@ class Applier:
         if isinstance(action, (Name, Commit)):
             action = boot_counters.as_found(action, self._menu)
         if isinstance(action, Remove):
-            self._remove(action.holding, action.instance)
+            self._remove(action.target, action.instance)
         elif isinstance(action, Acquire):
             self._acquire(action)
         elif isinstance(action, Name):
@@ -93,7 +81,7 @@ class Applier:
         elif isinstance(action, Stage):
             self._stage(action)
         elif isinstance(action, Restage):
-            self._restage(action.holding, action.instance)
+            self._restage(action.target, action.instance)
         elif isinstance(action, Commit):
             self._commit(action)
         elif isinstance(action, Seal):
@@ -102,18 +90,18 @@ class Applier:
         elif isinstance(action, Relink):
             _relink(action)
         else:
-            rewrite_table(action.holding.location, [], lock_timeout=self._lock_timeout)
+            rewrite_table(action.target.location, [], lock_timeout=self._lock_timeout)
         self._done.append(action)
 
     def _acquire(self, action: Acquire) -> None:
         if action.slot and action.slot.partition:
-            self._slots.prepare(action.part.holding, action.slot.partition)
-            written = acquire_into_slot(self._downloader, self._receipts, action.part, action.slot.partition)
-            self._written[action.slot.place] = written
+            self._slots.prepare(action.new.target, action.slot.partition)
+            written = acquire_into_slot(self._downloader, self._receipts, action.new, action.slot.partition)
+            self._written[action.slot.key] = written
             return
         try:
-            with os_errors_at(action.part.holding.location):
-                acquire_beside(self._machine, self._downloader, self._receipts, action.part)
+            with os_errors_at(action.new.target.location):
+                acquire_beside(self._machine, self._downloader, self._receipts, action.new)
         except FleetError as error:
             spare = [removal for removal in action.spare if not any(removal is done for done in self._done)]
             if error.code != ErrorCode.NO_SPACE or not spare:
@@ -121,31 +109,31 @@ class Applier:
             self._discard(action, keep_data=False)
             for removal in spare:
                 self._run(removal)
-            acquire_beside(self._machine, self._downloader, self._receipts, action.part)
+            acquire_beside(self._machine, self._downloader, self._receipts, action.new)
 
     def _name(self, action: Name) -> None:
-        part = action.part
+        new = action.new
         if action.slot and action.slot.partition:
-            self._slots.install(part, action.slot.partition)
+            self._slots.install(new, action.slot.partition)
         else:
-            durable.rename(part.temporary, os.path.join(part.holding.location, action.name))
+            durable.rename(new.temporary, os.path.join(new.target.location, action.name))
             # An immutable directory cannot be renamed, so this comes last.
-            if part.fields.read_only and os.path.isdir(part.path):
-                self._seal(part.path)
-        self._receipts.forget(part.holding, part.name)
+            if new.fields.read_only and os.path.isdir(new.path):
+                self._seal(new.path)
+        self._receipts.forget(new.target, new.name)
 
     def _stage(self, action: Stage) -> None:
-        part = action.part
+        new = action.new
         if action.slot and action.slot.partition:
-            self._slots.stage(part, action.slot.partition, self._written[action.slot.place])
+            self._slots.stage(new, action.slot.partition, self._written[action.slot.key])
         else:
-            durable.rename(part.temporary, self._pending_path(part.path, hidden=action.hidden))
+            durable.rename(new.temporary, self._pending_path(new.path, hidden=action.hidden))
 
-    def _restage(self, holding: Holding, instance: Instance) -> None:
+    def _restage(self, target: Target, instance: Instance) -> None:
         if instance.partition:
-            self._slots.restage(holding, instance.partition, self._receipts.written(holding, instance.name))
+            self._slots.restage(target, instance.partition, self._receipts.written(target, instance.name))
         else:
-            durable.rename(instance.path, self._pending_path(holding.final_node(instance), hidden=True))
+            durable.rename(instance.path, self._pending_path(target.final_node(instance), hidden=True))
 
     def _warn_of_a_volatile_record(self) -> None:
         record = StagedSlots(self._machine.root)
@@ -156,39 +144,39 @@ class Applier:
             )
 
     def _commit(self, action: Commit) -> None:
-        holding, instance = action.holding, action.instance
+        target, instance = action.target, action.instance
         if instance.partition:
-            self._slots.commit(holding, instance.partition, instance.staged)
+            self._slots.commit(target, instance.partition, instance.staged)
         else:
-            durable.rename(instance.path, os.path.join(holding.location, action.name))
+            durable.rename(instance.path, os.path.join(target.location, action.name))
             if instance.unsealed:
-                self._seal(holding.final_node(instance))
-        self._receipts.forget(holding, instance.name)
+                self._seal(target.final_node(instance))
+        self._receipts.forget(target, instance.name)
 
-    def _remove(self, holding: Holding, instance: Instance) -> None:
+    def _remove(self, target: Target, instance: Instance) -> None:
         path = instance.path
         if instance.partition:
-            self._slots.empty(holding, instance.partition)
+            self._slots.empty(target, instance.partition)
         else:
-            if os.path.isdir(path) and instance.state != "leftover":
+            if os.path.isdir(path) and instance.state is not State.LEFTOVER:
                 # Half a tree must not keep a version's name.
                 trees.set_sealed(path, False)
                 path = temporary_path(path, "", REMOVED_PREFIX)
                 trees.remove_tree(path)
                 durable.rename(instance.path, path)
-            _delete(holding, path)
-        if instance.state != "installed":
-            self._receipts.forget(holding, instance.name)
+            _delete(target, path)
+        if instance.state is not State.INSTALLED:
+            self._receipts.forget(target, instance.name)
 
     def _discard(self, action: Acquire, *, keep_data: bool) -> None:
-        part = action.part
+        new = action.new
         # The first error is the one to report.
         with contextlib.suppress(OSError, FleetError):
-            if not action.slot and not (keep_data and os.path.getsize(part.temporary)):
-                _delete(part.holding, part.temporary)
-        was_staged = any(isinstance(done, Stage) and done.part is part for done in self._done)
+            if not action.slot and not (keep_data and os.path.getsize(new.temporary)):
+                _delete(new.target, new.temporary)
+        was_staged = any(isinstance(done, Stage) and done.new is new for done in self._done)
         if not keep_data and not was_staged:
-            self._receipts.forget(part.holding, part.name)
+            self._receipts.forget(new.target, new.name)
 
     def _seal(self, path: str) -> bool:
         try:
@@ -211,14 +199,14 @@ class Applier:
         return prefixed(path, LASTING_PENDING_PREFIX if is_swept else HIDDEN_PENDING_PREFIX)
 
 
-def _delete(holding: Holding, path: str) -> None:
+def _delete(target: Target, path: str) -> None:
     trees.remove_tree(path)
     durable.sync_path(os.path.dirname(path))
-    durable.prune_directories(os.path.dirname(path), stop_at=holding.location)
+    durable.prune_directories(os.path.dirname(path), stop_at=target.location)
 
 
 def _relink(action: Relink) -> None:
-    link = action.holding.link
+    link = action.target.link
     if link and action.destination:
         durable.write_symlink(link.path, os.path.relpath(action.destination, os.path.dirname(link.path)))
     elif link:

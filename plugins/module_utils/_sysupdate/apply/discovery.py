@@ -11,16 +11,17 @@ from ..._formats.disk.partition_types import NO_AUTO_FLAG
 from ..._formats.versions import compare_versions
 from ..._system.disk.table import rewrite_table
 from ..state.booted import core
-from ..state.installed import Inventory
+from ..state.installed import Installed
+from ..state.instance import State
 
 
-def make_discovered(inventory: Inventory, version: str, *, lock_timeout: float) -> None:
+def make_discovered(installed: Installed, version: str, *, lock_timeout: float) -> None:
     """One write for each disk, so that a version's data and its hashes are never told apart."""
-    holdings = [holding for holding in core(inventory.holdings) if holding.transfer.os_mount]
-    for disk in dict.fromkeys(holding.location for holding in holdings):
+    targets = [target for target in core(installed.targets) if target.transfer.os_mount]
+    for disk in dict.fromkeys(target.location for target in targets):
         changes = []
         for instance in (
-            one for holding in holdings if holding.location == disk for one in holding.having("installed")
+            one for target in targets if target.location == disk for one in target.having(State.INSTALLED)
         ):
             order, partition = compare_versions(instance.version, version), instance.partition
             if partition and order >= 0:

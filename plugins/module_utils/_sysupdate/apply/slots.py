@@ -16,10 +16,10 @@ from ..._system.disk.block import partition_user
 from ..._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
 from ..._system.files.root import Root
 from ..._system.systemd_release import systemd_release
-from ..state.missing import Part
+from ..state.missing import NewInstance
 from ..state.names import EMPTY_LABEL
 from ..state.staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
-from ..state.target import Holding
+from ..state.target import Target
 
 _FIRST_SYSTEMD_TO_SKIP_EMPTY = 258
 
@@ -29,57 +29,57 @@ class SlotEditor:
         self._root = root
         self._lock_timeout = lock_timeout
 
-    def empty(self, holding: Holding, slot: Partition) -> None:
+    def empty(self, target: Target, slot: Partition) -> None:
         """The data stays, and can seed a delta."""
-        table, current = _look_again(holding, slot)
-        if current == _emptied(holding, current):
+        table, current = _look_again(target, slot)
+        if current == _emptied(target, current):
             StagedSlots(self._root).forget(table, current)
         else:
             # Or a record that outlived its commit would count again.
             with contextlib.suppress(OSError):
                 StagedSlots(self._root).forget(table, current)
-            self._rewrite(holding, [(current, self._shielded(holding, _emptied(holding, current)))])
+            self._rewrite(target, [(current, self._shielded(target, _emptied(target, current)))])
 
-    def prepare(self, holding: Holding, slot: Partition) -> None:
+    def prepare(self, target: Target, slot: Partition) -> None:
         """Makes sure that the slot is free, and that no boot will find what is about to be written there."""
-        current = _look_again(holding, _emptied(holding, slot))[1]
-        if (shielded := self._shielded(holding, current)) != current:
-            self._rewrite(holding, [(current, shielded)])
+        current = _look_again(target, _emptied(target, slot))[1]
+        if (shielded := self._shielded(target, current)) != current:
+            self._rewrite(target, [(current, shielded)])
 
-    def install(self, part: Part, slot: Partition) -> None:
-        table, current = _look_again(part.holding, _emptied(part.holding, slot))
-        final = _final_entry(part, current, was_shielded=self._needs_shield(part.holding, current))
-        self._label(part.holding, table, current, final)
+    def install(self, new: NewInstance, slot: Partition) -> None:
+        table, current = _look_again(new.target, _emptied(new.target, slot))
+        final = _final_entry(new, current, was_shielded=self._needs_shield(new.target, current))
+        self._label(new.target, table, current, final)
 
-    def stage(self, part: Part, slot: Partition, written: Written) -> None:
-        table, current = _look_again(part.holding, _emptied(part.holding, slot))
-        final = _final_entry(part, current, was_shielded=self._needs_shield(part.holding, current))
-        self._record(part.holding, table, current, final, written)
+    def stage(self, new: NewInstance, slot: Partition, written: Written) -> None:
+        table, current = _look_again(new.target, _emptied(new.target, slot))
+        final = _final_entry(new, current, was_shielded=self._needs_shield(new.target, current))
+        self._record(new.target, table, current, final, written)
 
-    def restage(self, holding: Holding, slot: Partition, written: Written | None) -> None:
+    def restage(self, target: Target, slot: Partition, written: Written | None) -> None:
         """Moves a slot from the pending type to the record. If its hash is unknown, it is taken as it stands."""
-        table, current = _look_again(holding, slot)
-        written = written or Written(current.size, hash_range(holding.location, current.offset, current.size))
-        emptied = self._shielded(holding, _emptied(holding, current))
-        self._record(holding, table, emptied, _pending_entry(holding, current), written)
-        self._rewrite(holding, [(current, emptied)])
+        table, current = _look_again(target, slot)
+        written = written or Written(current.size, hash_range(target.location, current.offset, current.size))
+        emptied = self._shielded(target, _emptied(target, current))
+        self._record(target, table, emptied, _pending_entry(target, current), written)
+        self._rewrite(target, [(current, emptied)])
 
-    def commit(self, holding: Holding, slot: Partition, staged: StagedSlot | None) -> None:
+    def commit(self, target: Target, slot: Partition, staged: StagedSlot | None) -> None:
         """A slot that is not `staged` on the record has the pending type."""
-        table, current = _look_again(holding, slot)
+        table, current = _look_again(target, slot)
         # All of it was hashed for the plan, but other parts may have been downloaded since.
-        if staged and not staged.has_its_head(holding.location, current):
+        if staged and not staged.has_its_head(target.location, current):
             raise FleetError(
                 ErrorCode.TARGET_CHANGED,
-                f"partition {current.number} of {holding.location} was written by another program during this run",
+                f"partition {current.number} of {target.location} was written by another program during this run",
                 hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
             )
-        self._label(holding, table, current, staged.final if staged else _pending_entry(holding, current))
+        self._label(target, table, current, staged.final if staged else _pending_entry(target, current))
 
-    def _shielded(self, holding: Holding, slot: Partition) -> Partition:
-        return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(holding, slot) else slot
+    def _shielded(self, target: Target, slot: Partition) -> Partition:
+        return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(target, slot) else slot
 
-    def _needs_shield(self, holding: Holding, slot: Partition) -> bool:
+    def _needs_shield(self, target: Target, slot: Partition) -> bool:
         """An older systemd discovers the partition with the highest label, and `_empty` is higher than `debian_7`.
 
         The flag no-auto prevents that. It is set only where it must be, because systemd-sysupdate would keep it.
@@ -88,7 +88,7 @@ class SlotEditor:
             return False
         return any(
             compare_versions(other.label, EMPTY_LABEL) <= 0
-            for other in (holding.table.partitions if holding.table else ())
+            for other in (target.table.partitions if target.table else ())
             if other.type == slot.type and other.number != slot.number
             if other.label != EMPTY_LABEL and not other.flags & NO_AUTO_FLAG
         )
@@ -97,12 +97,12 @@ class SlotEditor:
     def _skips_empty_slots(self) -> bool:
         return (systemd_release(self._root) or 0) >= _FIRST_SYSTEMD_TO_SKIP_EMPTY
 
-    def _record(self, holding: Holding, table: Table, slot: Partition, final: FinalEntry, written: Written) -> None:
-        head = hash_range(holding.location, slot.offset, min(written.size, HEAD_SIZE))
+    def _record(self, target: Target, table: Table, slot: Partition, final: FinalEntry, written: Written) -> None:
+        head = hash_range(target.location, slot.offset, min(written.size, HEAD_SIZE))
         StagedSlots(self._root).add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head))
 
-    def _label(self, holding: Holding, table: Table, slot: Partition, final: FinalEntry) -> None:
-        kind = holding.transfer.target.match_partition_type
+    def _label(self, target: Target, table: Table, slot: Partition, final: FinalEntry) -> None:
+        kind = target.definition.match_partition_type
         labelled = replace(slot, type=kind, uuid=final.uuid or slot.uuid, flags=final.flags, label=final.label)
         # An emptied slot keeps its UUID, and the initrd must not find that one instead.
         stale = [
@@ -110,31 +110,31 @@ class SlotEditor:
             for other in table.partitions
             if other.uuid == labelled.uuid and other.label == EMPTY_LABEL and other != slot
         ]
-        self._rewrite(holding, [*stale, (slot, labelled)])
+        self._rewrite(target, [*stale, (slot, labelled)])
         # The part is installed, and a record says nothing of a slot that has a label.
         with contextlib.suppress(OSError):
             record = StagedSlots(self._root)
             for old, new in stale:
                 record.follow(table, old, new.uuid)
-            record.forget(read_table(holding.location), labelled)
+            record.forget(read_table(target.location), labelled)
 
-    def _rewrite(self, holding: Holding, changes: list[tuple[Partition, Partition]]) -> None:
-        rewrite_table(holding.location, changes, lock_timeout=self._lock_timeout)
+    def _rewrite(self, target: Target, changes: list[tuple[Partition, Partition]]) -> None:
+        rewrite_table(target.location, changes, lock_timeout=self._lock_timeout)
 
 
-def _final_entry(part: Part, slot: Partition, *, was_shielded: bool) -> FinalEntry:
-    fields = part.fields
+def _final_entry(new: NewInstance, slot: Partition, *, was_shielded: bool) -> FinalEntry:
+    fields = new.fields
     inherited = slot.flags & ~NO_AUTO_FLAG if was_shielded else slot.flags
     flags = inherited if fields.flags is None else fields.flags
     bits = fields.no_auto, fields.grow_file_system, fields.read_only
-    return FinalEntry(part.name, fields.uuid, _with_bits(flags, slot.type, *bits))
+    return FinalEntry(new.name, fields.uuid, _with_bits(flags, slot.type, *bits))
 
 
-def _pending_entry(holding: Holding, slot: Partition) -> FinalEntry:
+def _pending_entry(target: Target, slot: Partition) -> FinalEntry:
     """systemd 262 skips the single flags when it acquires, as the pending type does not define them."""
-    target = holding.transfer.target
-    bits = target.partition_no_auto, target.partition_grow_file_system, target.read_only
-    return FinalEntry(slot.label, slot.uuid, _with_bits(slot.flags, target.match_partition_type, *bits))
+    definition = target.definition
+    bits = definition.partition_no_auto, definition.partition_grow_file_system, definition.read_only
+    return FinalEntry(slot.label, slot.uuid, _with_bits(slot.flags, definition.match_partition_type, *bits))
 
 
 def _with_bits(flags: int, kind: UUID, no_auto: bool | None, grow: bool | None, read_only: bool | None) -> int:
@@ -144,12 +144,12 @@ def _with_bits(flags: int, kind: UUID, no_auto: bool | None, grow: bool | None, 
     return flags
 
 
-def _emptied(holding: Holding, slot: Partition) -> Partition:
-    return replace(slot, type=holding.transfer.target.match_partition_type, label=EMPTY_LABEL)
+def _emptied(target: Target, slot: Partition) -> Partition:
+    return replace(slot, type=target.definition.match_partition_type, label=EMPTY_LABEL)
 
 
-def _look_again(holding: Holding, expected: Partition) -> tuple[Table, Partition]:
-    disk = holding.location
+def _look_again(target: Target, expected: Partition) -> tuple[Table, Partition]:
+    disk = target.location
     table = read_table(disk)
     found = next((entry for entry in table.partitions if entry.number == expected.number), expected)
     # This run may itself have given the slot a fresh UUID, or the flag no-auto.

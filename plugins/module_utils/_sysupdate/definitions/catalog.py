@@ -13,6 +13,7 @@ from ..._system.files.config_files import ConfigTree, Content, Special
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.os_release import os_release_fields
+from ..options import Selection
 from .host_specifiers import host_specifiers
 from .parser import Reader, Values
 from .schema import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting, strictly
@@ -83,7 +84,7 @@ class Catalog:
                 features[name] = Feature(name, path, masked=True)
             else:
                 values = self.read(path, FEATURE_SETTINGS)
-                decided_by = values.places.get(("Feature", "enabled"))
+                decided_by = values.lines.get(("Feature", "enabled"))
                 features[name] = Feature(name, path, decided_by=decided_by, **values.sections["Feature"])
         return features
 
@@ -139,8 +140,7 @@ class Catalog:
         return not os.path.lexists(path) or (os.path.isdir(path) and not os.path.islink(path))
 
 
-def selected_catalog(machine: Machine, params: Mapping[str, Any]) -> Catalog:
-    if params.get("definitions") and params.get("component"):
+def selected_catalog(machine: Machine, selection: Selection) -> Catalog:
+    if selection.definitions and selection.component:
         raise FleetError(ErrorCode.INVALID_OPTION, "definitions and component cannot be given together")
-    tree = ConfigTree(machine.root)
-    return Catalog(machine, tree, component=params.get("component"), definitions=params.get("definitions"))
+    return Catalog(machine, ConfigTree(machine.root), component=selection.component, definitions=selection.definitions)

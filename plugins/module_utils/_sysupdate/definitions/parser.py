@@ -24,11 +24,11 @@ class Values:
 
     origin: str
     sections: dict[str, dict[str, Any]]
-    places: dict[tuple[str, str], str] = field(default_factory=dict)
+    lines: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def error(self, section: str, option: str, cause: str, *, hint: str = "") -> FleetError:
         return FleetError(
-            ErrorCode.INVALID_DEFINITION, f"{self.places.get((section, option), self.origin)}: {cause}", hint=hint
+            ErrorCode.INVALID_DEFINITION, f"{self.lines.get((section, option), self.origin)}: {cause}", hint=hint
         )
 
 
@@ -85,7 +85,7 @@ class Reader:
 
     def _assign(self, values: Values, setting: Setting, assignment: Assignment) -> None:
         section = values.sections[setting.section]
-        values.places[setting.section, setting.option] = assignment.where
+        values.lines[setting.section, setting.option] = assignment.where
         if not assignment.value:
             section.pop(setting.option, None)
             return

@@ -35,7 +35,7 @@ _BOOT_ROLES = {
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceDefinition:
     type: str
     path: str
     match_pattern: tuple[Pattern, ...]
@@ -43,7 +43,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Target:
+class TargetDefinition:
     """`instances_max` is None where only the number of slots sets a limit."""
 
     type: str
@@ -72,8 +72,8 @@ class Transfer:
     name: str
     path: str | None
     enabled: bool
-    source: Source
-    target: Target
+    source: SourceDefinition
+    target: TargetDefinition
     min_version: str | None = None
     protect_version: tuple[str, ...] = ()
     verify: bool = True
@@ -124,12 +124,12 @@ def build_transfer(
     return Transfer(name, path, enabled, source, _target(values, source, warn), **general)
 
 
-def _source(values: Values) -> Source:
+def _source(values: Values) -> SourceDefinition:
     settings = _frozen(values.sections["Source"])
     for option, key in (("type", "Type"), ("path", "Path"), ("match_pattern", "MatchPattern")):
         if not settings.get(option):
             raise values.error("Source", option, f"[Source] lacks {key}=")
-    source = Source(**settings)
+    source = SourceDefinition(**settings)
     if source.type not in URL_TYPES:
         _check_local_path(values, "Source", source)
     elif not re.fullmatch(r"https?://[^/\s]+(/\S*)?|file:/\S*", source.path):
@@ -139,7 +139,7 @@ def _source(values: Values) -> Source:
     return source
 
 
-def _target(values: Values, source: Source, warn: Callable[[str], None]) -> Target:
+def _target(values: Values, source: SourceDefinition, warn: Callable[[str], None]) -> TargetDefinition:
     settings = _frozen(values.sections["Target"])
     if "path" not in settings:
         raise values.error("Target", "path", "[Target] lacks Path=")
@@ -158,10 +158,10 @@ def _target(values: Values, source: Source, warn: Callable[[str], None]) -> Targ
     if not settings.get("instances_max"):
         settings["instances_max"] = None if is_partition else _DEFAULT_INSTANCES_MAX
     elif settings["instances_max"] < 2:
-        warn(f"{values.places['Target', 'instances_max']}: InstancesMax= is at least 2; using 2")
+        warn(f"{values.lines['TargetDefinition', 'instances_max']}: InstancesMax= is at least 2; using 2")
         settings["instances_max"] = 2
 
-    target = Target(**settings)
+    target = TargetDefinition(**settings)
     if not (is_partition and target.path == "auto"):
         _check_local_path(values, "Target", target)
     if any(pattern.any_depth for pattern in target.match_pattern):
@@ -171,7 +171,7 @@ def _target(values: Values, source: Source, warn: Callable[[str], None]) -> Targ
     return target
 
 
-def _check_local_path(values: Values, section: str, resource: Source | Target) -> None:
+def _check_local_path(values: Values, section: str, resource: SourceDefinition | TargetDefinition) -> None:
     if not resource.path.startswith("/"):
         hint = "Path=auto needs Type=partition." if resource.path == "auto" else ""
         raise values.error(section, "path", f"Path={resource.path} is not an absolute path", hint=hint)

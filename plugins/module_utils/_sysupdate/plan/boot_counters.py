@@ -11,45 +11,46 @@ from ..._formats.boot.entries import EntryStatus, parse_entry_name
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_image_entries
 from ..definitions.transfer import BootRole
-from ..state.target import Holding
-from .actions import Commit, Name, holding_of
+from ..state.instance import State
+from ..state.target import Target
+from .actions import Commit, Name, target_of
 
 
 def as_planned(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:
     """Until the image is there to be read, it is taken to be like the others of its transfer."""
-    transfer = holding_of(action).transfer.name
+    transfer = target_of(action).transfer.name
     is_at_risk = menu and any(entry.transfer == transfer and not menu.can_count(entry) for entry in menu.entries)
     name = _without_counter(action) if is_at_risk else None
-    return replace(action, renamed=name) if name and holding_of(action).matches(name) else action
+    return replace(action, renamed=name) if name and target_of(action).matches(name) else action
 
 
 def as_found(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:
     """Once the image is there."""
-    holding, plain = holding_of(action), replace(action, renamed=None)
+    target, plain = target_of(action), replace(action, renamed=None)
     name = _without_counter(plain)
     entry_name = parse_entry_name(os.path.basename(plain.name))
     if not (menu and name and entry_name):
         return action
-    path = action.part.temporary if isinstance(action, Name) else action.instance.path
+    path = action.new.temporary if isinstance(action, Name) else action.instance.path
     if all(map(menu.can_count, read_image_entries(path, entry_name))):
         return plain
-    if not holding.matches(name):
+    if not target.matches(name):
         raise FleetError(
             ErrorCode.NO_BOOT_PROFILE,
-            f"{holding.transfer.name}: {plain.name} has profiles, so with a boot counter this boot loader may start "
+            f"{target.transfer.name}: {plain.name} has profiles, so with a boot counter this boot loader may start "
             f"the wrong one, but the target's MatchPattern= does not match {name}",
             hint="Add a pattern without +@l-@d.",
         )
     return replace(action, renamed=name)
 
 
-def to_take_away(holding: Holding, versions: Sequence[str], menu: BootMenu | None) -> list[Commit]:
+def to_take_away(target: Target, versions: Sequence[str], menu: BootMenu | None) -> list[Commit]:
     """systemd-sysupdate gives such counters, and so did release 1.0.0. One with no tries left is a mark, and stays."""
     entries = menu.entries if menu else ()
     at_risk = {one.path for one in entries if menu and one.name.status is EntryStatus.TRIAL and not menu.can_count(one)}
     commits = [
-        Commit(holding, instance)
-        for instance in holding.having("installed")
+        Commit(target, instance)
+        for instance in target.having(State.INSTALLED)
         if instance.path in at_risk and any(map(instance.is_version, versions))
     ]
     return [replace(commit, renamed=_without_counter(commit)) for commit in commits]
@@ -57,5 +58,5 @@ def to_take_away(holding: Holding, versions: Sequence[str], menu: BootMenu | Non
 
 def _without_counter(action: Name | Commit) -> str | None:
     directory, file_name = os.path.split(action.name)
-    name = parse_entry_name(file_name) if holding_of(action).transfer.boot_role is BootRole.IMAGE else None
+    name = parse_entry_name(file_name) if target_of(action).transfer.boot_role is BootRole.IMAGE else None
     return os.path.join(directory, name.id) if name and name.counter else None

@@ -5,87 +5,88 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Iterable, Sequence
 
-from ..state.installed import Inventory
+from ..state.installed import Installed
+from ..state.instance import Instance, State
 from ..state.names import REMOVED_PREFIX
-from ..state.target import Holding, Instance
+from ..state.target import Target
 from .actions import Remove
 
 
 class Eviction:
     """Instances are first marked, and later taken off the list as actions, each once."""
 
-    def __init__(self, inventory: Inventory, wanted: Sequence[str] = ()) -> None:
-        self._inventory = inventory
-        self._wanted = [*wanted, inventory.last_resort()] if wanted else []
+    def __init__(self, installed: Installed, wanted: Sequence[str] = ()) -> None:
+        self._inventory = installed
+        self._wanted = [*wanted, installed.last_resort()] if wanted else []
         self._marked: dict[tuple[str, int], Remove] = {}
         self._taken: set[tuple[str, int]] = set()
 
-    def mark(self, holding: Holding, instance: Instance) -> None:
-        for removal in self._with_boot_entries(Remove(holding, instance)):
-            self._marked.setdefault(removal.instance.place, removal)
+    def mark(self, target: Target, instance: Instance) -> None:
+        for removal in self._with_boot_entries(Remove(target, instance)):
+            self._marked.setdefault(removal.instance.key, removal)
 
-    def mark_leftovers(self, holdings: Collection[Holding], *, keep: Collection[str] = ()) -> None:
+    def mark_leftovers(self, targets: Collection[Target], *, keep: Collection[str] = ()) -> None:
         """`keep` has the paths of partial downloads that will be continued."""
-        for holding in self._inventory.holdings:
-            sweep = holding.transfer.target.remove_temporary and any(holding is other for other in holdings)
-            for instance in holding.having("leftover", "partial"):
+        for target in self._inventory.targets:
+            sweep = target.definition.remove_temporary and any(target is other for other in targets)
+            for instance in target.having(State.LEFTOVER, State.PARTIAL):
                 half_removed = os.path.basename(instance.path).startswith(REMOVED_PREFIX)
-                goes = sweep or half_removed or instance.state == "partial"
+                goes = sweep or half_removed or instance.state is State.PARTIAL
                 if goes and instance.path not in keep and not instance.used_by:
-                    self.mark(holding, instance)
+                    self.mark(target, instance)
 
     def mark_disabled(self) -> None:
-        for holding in self._inventory.holdings:
-            if not holding.transfer.enabled:
-                for instance in holding.having("installed", "pending"):
-                    if not self._inventory.protection(holding, instance):
-                        self.mark(holding, instance)
+        for target in self._inventory.targets:
+            if not target.transfer.enabled:
+                for instance in target.having(State.INSTALLED, State.PENDING):
+                    if not self._inventory.protection(target, instance):
+                        self.mark(target, instance)
 
-    def mark_surplus(self, holding: Holding, *, arriving: int = 0, spare_linked: bool = False) -> None:
-        limit = holding.transfer.target.instances_max
-        staying = [instance for instance in holding.having("installed") if instance.place not in self._marked]
+    def mark_surplus(self, target: Target, *, arriving: int = 0, spare_linked: bool = False) -> None:
+        limit = target.definition.instances_max
+        staying = [instance for instance in target.having(State.INSTALLED) if instance.key not in self._marked]
         surplus = len(staying) + arriving - limit if limit else 0
         candidates = [
-            one for one in self.candidates(holding, "installed") if not spare_linked or one != holding.linked()
+            one for one in self.candidates(target, State.INSTALLED) if not spare_linked or one != target.linked()
         ]
         for instance in [one for one in candidates if one in staying][: max(surplus, 0)]:
-            self.mark(holding, instance)
+            self.mark(target, instance)
 
-    def candidates(self, holding: Holding, state: str) -> list[Instance]:
+    def candidates(self, target: Target, state: State) -> list[Instance]:
         """Those that may go, oldest first. What CurrentSymlink= points at is in service, so it comes last."""
         free = [
             instance
-            for instance in holding.having(state)
-            if not any(map(instance.is_version, self._wanted)) and not self._inventory.protection(holding, instance)
+            for instance in target.having(state)
+            if not any(map(instance.is_version, self._wanted)) and not self._inventory.protection(target, instance)
         ]
-        return sorted(free, key=lambda instance: instance == holding.linked())
+        return sorted(free, key=lambda instance: instance == target.linked())
 
     def marked(self) -> list[Remove]:
         """Not yet taken, in the order they were marked."""
-        return [removal for place, removal in self._marked.items() if place not in self._taken]
+        return [removal for key, removal in self._marked.items() if key not in self._taken]
 
     def take(self, removals: Iterable[Remove]) -> list[Remove]:
         ordered = self.in_order(removals)
-        self._taken.update(removal.instance.place for removal in ordered)
+        self._taken.update(removal.instance.key for removal in ordered)
         return ordered
 
     def in_order(self, removals: Iterable[Remove]) -> list[Remove]:
         """With the boot entries that they back, in the reverse order of installation."""
-        places = {one.instance.place for removal in removals for one in self._with_boot_entries(removal)}
-        chosen = [removal for removal in self.marked() if removal.instance.place in places]
-        return sorted(chosen, key=lambda removal: -self._position(removal.holding))
+        keys = {one.instance.key for removal in removals for one in self._with_boot_entries(removal)}
+        chosen = [removal for removal in self.marked() if removal.instance.key in keys]
+        return sorted(chosen, key=lambda removal: -self._position(removal.target))
 
     def _with_boot_entries(self, removal: Remove) -> list[Remove]:
-        transfer = removal.holding.transfer
-        if transfer.is_optional or removal.instance.state != "installed":
+        transfer = removal.target.transfer
+        if transfer.is_optional or removal.instance.state is not State.INSTALLED:
             return [removal]
         return [removal] + [
             Remove(later, entry)
-            for later in self._inventory.holdings[self._position(removal.holding) + 1 :]
+            for later in self._inventory.targets[self._position(removal.target) + 1 :]
             if later.transfer.is_boot_entry and later.transfer.enabled
-            for entry in later.having("installed")
+            for entry in later.having(State.INSTALLED)
             if entry.is_version(removal.instance.version)
         ]
 
-    def _position(self, holding: Holding) -> int:
-        return next(index for index, other in enumerate(self._inventory.holdings) if other is holding)
+    def _position(self, target: Target) -> int:
+        return next(index for index, other in enumerate(self._inventory.targets) if other is target)

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import compare_versions
-from ..state.installed import Inventory
-from ..state.missing import Part
-from ..state.target import Holding
+from ..state.installed import Installed
+from ..state.instance import State
+from ..state.missing import NewInstance
+from ..state.target import Target
 from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
 from .allocation import choose_slots, schedule
@@ -16,140 +17,145 @@ from .eviction import Eviction
 
 
 def plan_install(
-    inventory: Inventory, holdings: Sequence[Holding], versions: Sequence[str], parts: Sequence[Part], *, tidy: bool
+    installed: Installed,
+    targets: Sequence[Target],
+    versions: Sequence[str],
+    missing: Sequence[NewInstance],
+    *,
+    tidy: bool,
 ) -> list[Action]:
     """Makes `versions` whole in `holdings`, and the last of them current. `tidy` clears leftovers even when idle."""
     commits = {
-        pending.place: Commit(holding, pending)
-        for holding in holdings
+        pending.key: Commit(target, pending)
+        for target in targets
         for version in versions
-        if (pending := holding.find(version, "pending")) and not holding.find(version, "installed")
+        if (pending := target.find(version, State.PENDING)) and not target.find(version, State.INSTALLED)
     }
-    busy = [part.holding for part in parts] + [commit.holding for commit in commits.values()]
-    eviction = Eviction(inventory, versions)
-    eviction.mark_leftovers(inventory.holdings if tidy else busy, keep=[part.temporary for part in parts])
+    busy = [new.target for new in missing] + [commit.target for commit in commits.values()]
+    eviction = Eviction(installed, versions)
+    eviction.mark_leftovers(installed.targets if tidy else busy, keep=[new.temporary for new in missing])
     eviction.mark_disabled()
-    for holding in holdings if versions and (busy or tidy) else ():
-        for pending in holding.having("pending"):
-            overtaken = pending.place not in commits and compare_versions(pending.version, versions[-1]) <= 0
-            if overtaken and not inventory.protection(holding, pending):
-                eviction.mark(holding, pending)
-    acquires = choose_slots(inventory, parts, eviction)
-    for holding in holdings:
-        if arriving := sum(holding is other for other in busy):
-            eviction.mark_surplus(holding, arriving=arriving)
+    for target in targets if versions and (busy or tidy) else ():
+        for pending in target.having(State.PENDING):
+            overtaken = pending.key not in commits and compare_versions(pending.version, versions[-1]) <= 0
+            if overtaken and not installed.protection(target, pending):
+                eviction.mark(target, pending)
+    acquires = choose_slots(installed, missing, eviction)
+    for target in targets:
+        if arriving := sum(target is other for other in busy):
+            eviction.mark_surplus(target, arriving=arriving)
 
-    actions = schedule(inventory, acquires, eviction)
+    actions = schedule(installed, acquires, eviction)
     # Removing comes before naming, so that a rerun after a crash still finds work to do and finishes both.
     actions += eviction.take(eviction.marked())
-    for holding in holdings:
-        own = [acquire for acquire in acquires if acquire.part.holding is holding]
-        namings: list[Name | Commit] = [Name(acquire.part, acquire.slot) for acquire in own]
-        namings += [commit for commit in commits.values() if commit.holding is holding]
-        actions += [boot_counters.as_planned(naming, inventory.menu) for naming in namings]
-        actions += boot_counters.to_take_away(holding, versions, inventory.menu)
-        unsealed = [instance for instance in holding.having("installed") if instance.unsealed]
-        actions += [Seal(holding, instance) for instance in unsealed if any(map(instance.is_version, versions))]
-        actions += _link(holding, versions[-1], acquires) if versions else []
-    return _finished(inventory, actions)
+    for target in targets:
+        own = [acquire for acquire in acquires if acquire.new.target is target]
+        namings: list[Name | Commit] = [Name(acquire.new, acquire.slot) for acquire in own]
+        namings += [commit for commit in commits.values() if commit.target is target]
+        actions += [boot_counters.as_planned(naming, installed.menu) for naming in namings]
+        actions += boot_counters.to_take_away(target, versions, installed.menu)
+        unsealed = [instance for instance in target.having(State.INSTALLED) if instance.unsealed]
+        actions += [Seal(target, instance) for instance in unsealed if any(map(instance.is_version, versions))]
+        actions += _link(target, versions[-1], acquires) if versions else []
+    return _finished(installed, actions)
 
 
-def plan_stage(inventory: Inventory, version: str, parts: Sequence[Part]) -> list[Action]:
+def plan_stage(installed: Installed, version: str, missing: Sequence[NewInstance]) -> list[Action]:
     """Old versions stay until the commit, unless their room is needed."""
-    eviction = Eviction(inventory, [version])
-    eviction.mark_leftovers(inventory.holdings if parts else (), keep=[part.temporary for part in parts])
-    for holding in inventory.enabled if parts else ():
-        for pending in eviction.candidates(holding, "pending"):
-            eviction.mark(holding, pending)
-    acquires = choose_slots(inventory, parts, eviction)
-    for part in parts:
-        eviction.mark_surplus(part.holding, arriving=1)
-    actions = schedule(inventory, acquires, eviction)
-    actions += eviction.take(removal for removal in eviction.marked() if removal.instance.state == "pending")
+    eviction = Eviction(installed, [version])
+    eviction.mark_leftovers(installed.targets if missing else (), keep=[new.temporary for new in missing])
+    for target in installed.enabled if missing else ():
+        for pending in eviction.candidates(target, State.PENDING):
+            eviction.mark(target, pending)
+    acquires = choose_slots(installed, missing, eviction)
+    for new in missing:
+        eviction.mark_surplus(new.target, arriving=1)
+    actions = schedule(installed, acquires, eviction)
+    actions += eviction.take(removal for removal in eviction.marked() if removal.instance.state is State.PENDING)
     # systemd takes a version for acquired as soon as one part is pending, so it must see all of them or none.
-    hidden = any(holding.table for holding in inventory.enabled)
-    actions += _restaged(inventory, actions) if hidden else []
-    actions += [Stage(acquire.part, acquire.slot, hidden) for acquire in acquires]
-    return _finished(inventory, actions) if actions else []
+    hidden = any(target.table for target in installed.enabled)
+    actions += _restaged(installed, actions) if hidden else []
+    actions += [Stage(acquire.new, acquire.slot, hidden) for acquire in acquires]
+    return _finished(installed, actions) if actions else []
 
 
-def _restaged(inventory: Inventory, actions: Sequence[Action]) -> list[Restage]:
+def _restaged(installed: Installed, actions: Sequence[Action]) -> list[Restage]:
     """While a slot has the pending type, systemd-repart fails at boot or adds a slot in its place."""
-    gone = [action.instance.place for action in actions if isinstance(action, Remove)]
+    gone = [action.instance.key for action in actions if isinstance(action, Remove)]
     restages = {
-        instance.place: Restage(holding, instance)
-        for holding in inventory.holdings
-        for instance in holding.instances
-        if instance.is_pending_for_systemd and instance.place not in gone and not instance.used_by
+        instance.key: Restage(target, instance)
+        for target in installed.targets
+        for instance in target.instances
+        if instance.is_pending_for_systemd and instance.key not in gone and not instance.used_by
     }
     return list(restages.values())
 
 
-def plan_removal(inventory: Inventory, version: str) -> list[Action]:
-    eviction = Eviction(inventory)
+def plan_removal(installed: Installed, version: str) -> list[Action]:
+    eviction = Eviction(installed)
     eviction.mark_leftovers(())
-    for holding in inventory.holdings:
-        for instance in holding.having("installed", "pending"):
+    for target in installed.targets:
+        for instance in target.having(State.INSTALLED, State.PENDING):
             if not instance.is_version(version):
                 continue
-            if reason := inventory.protection(holding, instance):
+            if reason := installed.protection(target, instance):
                 raise FleetError(ErrorCode.VERSION_PROTECTED, f"{instance.name} cannot be removed: it is {reason}")
-            eviction.mark(holding, instance)
-    return _finished(inventory, eviction.take(eviction.marked()))
+            eviction.mark(target, instance)
+    return _finished(installed, eviction.take(eviction.marked()))
 
 
-def plan_vacuum(inventory: Inventory) -> list[Action]:
-    eviction = Eviction(inventory)
-    eviction.mark_leftovers(inventory.holdings)
+def plan_vacuum(installed: Installed) -> list[Action]:
+    eviction = Eviction(installed)
+    eviction.mark_leftovers(installed.targets)
     eviction.mark_disabled()
-    for holding in inventory.enabled:
-        for pending in eviction.candidates(holding, "pending"):
-            eviction.mark(holding, pending)
-        eviction.mark_surplus(holding, spare_linked=True)
-    return _finished(inventory, eviction.take(eviction.marked()))
+    for target in installed.enabled:
+        for pending in eviction.candidates(target, State.PENDING):
+            eviction.mark(target, pending)
+        eviction.mark_surplus(target, spare_linked=True)
+    return _finished(installed, eviction.take(eviction.marked()))
 
 
-def _link(holding: Holding, version: str, acquires: Sequence[Acquire]) -> list[Action]:
-    if not holding.link:
+def _link(target: Target, version: str, acquires: Sequence[Acquire]) -> list[Action]:
+    if not target.link:
         return []
-    instance = holding.find(version, "installed") or holding.find(version, "pending")
-    destination = holding.final_node(instance) if instance else None
+    instance = target.find(version, State.INSTALLED) or target.find(version, State.PENDING)
+    destination = target.final_node(instance) if instance else None
     for acquire in acquires:
-        part = acquire.part
-        is_twin = part.holding.location == holding.location and holding.matches(part.name)
-        if (part.holding is holding or (is_twin and not destination)) and not compare_versions(part.version, version):
-            destination = acquire.slot.node if acquire.slot else part.path
-    if not destination or destination == holding.link.destination:
+        new = acquire.new
+        is_twin = new.target.location == target.location and target.matches(new.name)
+        if (new.target is target or (is_twin and not destination)) and not compare_versions(new.version, version):
+            destination = acquire.slot.node if acquire.slot else new.path
+    if not destination or destination == target.link.destination:
         return []
-    if holding.link.blocked:
+    if target.link.blocked:
         raise FleetError(
             ErrorCode.INVALID_TARGET,
-            f"{holding.transfer.name}: CurrentSymlink= names {holding.link.path}, which exists and is no symlink",
+            f"{target.transfer.name}: CurrentSymlink= names {target.link.path}, which exists and is no symlink",
             hint="Move it out of the way.",
         )
-    return [Relink(holding, destination, version)]
+    return [Relink(target, destination, version)]
 
 
-def _finished(inventory: Inventory, actions: Sequence[Action]) -> list[Action]:
+def _finished(installed: Installed, actions: Sequence[Action]) -> list[Action]:
     """Repairs damaged tables first, and moves a symlink away before what it points at is removed."""
-    damaged = {one.location: one for one in inventory.holdings if one.table and one.table.damaged and one.instances}
-    finished: list[Action] = [RepairTable(holding) for holding in damaged.values()]
-    left = inventory.after_removing([action.instance for action in actions if isinstance(action, Remove)])
+    damaged = {one.location: one for one in installed.targets if one.table and one.table.damaged and one.instances}
+    finished: list[Action] = [RepairTable(target) for target in damaged.values()]
+    left = installed.after_removing([action.instance for action in actions if isinstance(action, Remove)])
     for action in actions:
         if isinstance(action, Remove):
             finished += [
-                _fallback_link(holding, remains, left)
-                for holding, remains in zip(inventory.holdings, left.holdings)
-                if (linked := holding.linked()) and linked.place == action.instance.place
+                _fallback_link(target, remains, left)
+                for target, remains in zip(installed.targets, left.targets)
+                if (linked := target.linked()) and linked.key == action.instance.key
             ]
         finished.append(action)
     return finished
 
 
-def _fallback_link(holding: Holding, remains: Holding, left: Inventory) -> Relink:
+def _fallback_link(target: Target, remains: Target, left: Installed) -> Relink:
     """To the newest version that stays, a whole one if there is any."""
-    staying = remains.having("installed") if holding.transfer.enabled else []
+    staying = remains.having(State.INSTALLED) if target.transfer.enabled else []
     if not staying:
-        return Relink(holding, None)
-    newest = sorted(staying, key=lambda instance: left.has_all(instance.version, "installed"))[-1]
-    return Relink(holding, newest.node, newest.version)
+        return Relink(target, None)
+    newest = sorted(staying, key=lambda instance: left.has_all(instance.version, State.INSTALLED))[-1]
+    return Relink(target, newest.node, newest.version)

@@ -13,17 +13,18 @@ from ..._formats.versions import has_version, newest_version, same_version
 from ..._system.boot.menu import BootMenu
 from ..._system.disk.block import backing_device, partitions_below
 from ..._system.files.root import Root
-from .target import Holding, Instance
+from .instance import Instance, State
+from .target import Target
 
 
-def with_versions(root: Root, menu: BootMenu, holdings: Sequence[Holding]) -> BootMenu:
+def with_versions(root: Root, menu: BootMenu, targets: Sequence[Target]) -> BootMenu:
     """Tells each entry which version its transfer takes it for, and whether it names that version's partitions."""
     known = {
-        instance.path.lower(): (instance.version, holding.transfer.name)
-        for holding in holdings
-        for instance in holding.having("installed")
+        instance.path.lower(): (instance.version, target.transfer.name)
+        for target in targets
+        for instance in target.having(State.INSTALLED)
     }
-    mounts = {holding.transfer.os_mount for holding in core(holdings)} - {""}
+    mounts = {target.transfer.os_mount for target in core(targets)} - {""}
     running, command_line = menu.selected_entry, (root.read("/proc/cmdline") or b"").decode(errors="replace")
     # An add-on or a loader option may name the partitions where the entry does not, and then does so for each version.
     named_elsewhere = bool(
@@ -43,10 +44,10 @@ def with_versions(root: Root, menu: BootMenu, holdings: Sequence[Holding]) -> Bo
     return menu.with_entries(map(completed, menu.entries))
 
 
-def booted_version(root: Root, holdings: Sequence[Holding], menu: BootMenu | None, claimed: str | None) -> str | None:
+def booted_version(root: Root, targets: Sequence[Target], menu: BootMenu | None, claimed: str | None) -> str | None:
     """`claimed` is what os-release says. It counts only where nothing better is known, but keeps its spelling."""
-    installed = [instance for holding in holdings for instance in holding.having("installed")]
-    in_use = [one for holding in core(holdings) if holding.transfer.os_mount for one in _in_use(holding)]
+    installed = [instance for target in targets for instance in target.having(State.INSTALLED)]
+    in_use = [one for target in core(targets) if target.transfer.os_mount for one in _in_use(target)]
     selected = menu.selected_entry if menu else None
     found = (
         _mounted_version(root, in_use)
@@ -59,25 +60,25 @@ def booted_version(root: Root, holdings: Sequence[Holding], menu: BootMenu | Non
     return claimed if same_version(found, claimed) else found
 
 
-def version_started_by(entry: BootEntry, holdings: Sequence[Holding]) -> str | None:
+def version_started_by(entry: BootEntry, targets: Sequence[Target]) -> str | None:
     if not entry.discovers:
         return entry.installed_as
     return newest_version(
         instance.version
-        for holding in core(holdings)
-        if holding.transfer.os_mount
-        for instance in holding.having("installed")
+        for target in core(targets)
+        if target.transfer.os_mount
+        for instance in target.having(State.INSTALLED)
         if instance.partition and not instance.partition.flags & NO_AUTO_FLAG
     )
 
 
-def core(holdings: Sequence[Holding]) -> list[Holding]:
+def core(targets: Sequence[Target]) -> list[Target]:
     """Those without which a version is not whole."""
-    return [holding for holding in holdings if holding.transfer.enabled and not holding.transfer.is_optional]
+    return [target for target in targets if target.transfer.enabled and not target.transfer.is_optional]
 
 
-def _in_use(holding: Holding) -> list[Instance]:
-    return [instance for instance in holding.having("installed") if instance.used_by]
+def _in_use(target: Target) -> list[Instance]:
+    return [instance for instance in target.having(State.INSTALLED) if instance.used_by]
 
 
 def _mounted_version(root: Root, in_use: Sequence[Instance]) -> str | None:

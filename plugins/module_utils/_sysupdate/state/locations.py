@@ -9,10 +9,12 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.patterns import Pattern
 from ..._system.boot.partitions import find_disk, find_esp, find_xbootldr
 from ..._system.files.root import Root
-from ..definitions.transfer import Source, Target
+from ..definitions.transfer import SourceDefinition, TargetDefinition
 
 
-def locate_directory(root: Root, resource: Source | Target, transfer_source: str | None = None) -> str:
+def locate_directory(
+    root: Root, resource: SourceDefinition | TargetDefinition, transfer_source: str | None = None
+) -> str:
     anchor = resource.path_relative_to
     if anchor == "root":
         return root.resolve(resource.path)
@@ -32,10 +34,10 @@ def locate_directory(root: Root, resource: Source | Target, transfer_source: str
     return Root(partition).resolve(resource.path)
 
 
-def locate_disk(root: Root, target: Target) -> str:
-    if target.path == "auto":
+def locate_disk(root: Root, definition: TargetDefinition) -> str:
+    if definition.path == "auto":
         return find_disk(root)
-    path = root.resolve(target.path)
+    path = root.resolve(definition.path)
     if not os.path.exists(path):
         raise FleetError(ErrorCode.INVALID_TARGET, f"the disk {path} does not exist")
     return find_disk(root, path) if os.path.isdir(path) else path

@@ -15,8 +15,9 @@ from ..._system.disk.table import hash_range
 from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.files.tree_writer import walk_tree
-from .missing import Part
-from .target import Holding, Instance
+from .instance import Instance
+from .missing import NewInstance
+from .target import Target
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"
 _FORMAT = 1
@@ -32,38 +33,38 @@ class Receipts:
             if isinstance(stored, dict) and stored.get("format") == _FORMAT and isinstance(stored.get("written"), dict):
                 self._entries = stored["written"]
 
-    def vouch_for(self, part: Part, path: str, partition: Partition | None) -> bool:
+    def vouch_for(self, new: NewInstance, path: str, partition: Partition | None) -> bool:
         """Whether an earlier run left exactly this payload here."""
-        receipt = self._receipt(part.holding, part.name)
-        source = [part.payload.sha256, part.holding.transfer.target.decompress]
-        return bool(part.payload.sha256) and receipt.get("source") == source and _holds(path, partition, receipt)
+        receipt = self._receipt(new.target, new.name)
+        source = [new.payload.sha256, new.target.definition.decompress]
+        return bool(new.payload.sha256) and receipt.get("source") == source and _holds(path, partition, receipt)
 
-    def contradict(self, holding: Holding, instance: Instance) -> bool:
-        receipt = self._receipt(holding, instance.name)
+    def contradict(self, target: Target, instance: Instance) -> bool:
+        receipt = self._receipt(target, instance.name)
         return bool(receipt) and not _holds(instance.path, instance.partition, receipt)
 
-    def written(self, holding: Holding, name: str) -> Written | None:
-        receipt = self._receipt(holding, name)
+    def written(self, target: Target, name: str) -> Written | None:
+        receipt = self._receipt(target, name)
         return Written(receipt["size"], str(receipt.get("sha256"))) if receipt else None
 
-    def record(self, part: Part, written: Written) -> None:
-        key = self._key(part.holding, part.name)
-        source = [part.payload.sha256, part.holding.transfer.target.decompress]
+    def record(self, new: NewInstance, written: Written) -> None:
+        key = self._key(new.target, new.name)
+        source = [new.payload.sha256, new.target.definition.decompress]
         self._entries.pop(key, None)
         self._entries[key] = {"source": source, "size": written.size, "sha256": written.sha256}
         self._save()
 
-    def forget(self, holding: Holding, name: str) -> None:
-        if self._entries.pop(self._key(holding, name), None) is not None:
+    def forget(self, target: Target, name: str) -> None:
+        if self._entries.pop(self._key(target, name), None) is not None:
             self._save()
 
-    def _key(self, holding: Holding, name: str) -> str:
+    def _key(self, target: Target, name: str) -> str:
         # A disk's device name can change with a reboot.
-        target = holding.transfer.target
-        return f"{target.match_partition_type if holding.table else self._root.inside(holding.location)}/{name}"
+        definition = target.definition
+        return f"{definition.match_partition_type if target.table else self._root.inside(target.location)}/{name}"
 
-    def _receipt(self, holding: Holding, name: str) -> dict[str, Any]:
-        receipt = self._entries.get(self._key(holding, name))
+    def _receipt(self, target: Target, name: str) -> dict[str, Any]:
+        receipt = self._entries.get(self._key(target, name))
         return receipt if isinstance(receipt, dict) and isinstance(receipt.get("size"), int) else {}
 
     def _save(self) -> None:

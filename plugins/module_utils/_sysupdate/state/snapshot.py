@@ -2,77 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import printable_url
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
 from ..._payload.downloader import Downloader
 from ..definitions.catalog import Catalog
-from .installed import read_inventory
-from .missing import Part, prepare_part
+from ..options import Selection
+from .installed import read_installed
+from .instance import Instance, State
+from .missing import NewInstance, prepare_instance
 from .receipts import Receipts
-from .source import Offer, read_offers
-from .target import Holding, Instance
+from .source import SourceInstance, read_offers
+from .target import Target
 
 _VERSIONS_SHOWN = 10
 
 
-class Survey:
-    def __init__(self, catalog: Catalog, downloader: Downloader, params: Mapping[str, Any]) -> None:
+class Snapshot:
+    def __init__(
+        self, catalog: Catalog, downloader: Downloader, selection: Selection, instances_max: int | None = None
+    ) -> None:
         self.catalog = catalog
         self.downloader = downloader
-        self.transfers = catalog.transfers(params.get("transfers"))
-        if instances_max := params.get("instances_max"):
+        self.transfers = catalog.transfers(selection.transfers)
+        if instances_max:
             self.transfers = [
                 replace(transfer, target=replace(transfer.target, instances_max=instances_max))
                 for transfer in self.transfers
             ]
-        self.inventory = read_inventory(catalog, self.transfers)
-        self._params = params
-        self._offers: dict[str, dict[VersionKey, Offer]] = {}
+        self.installed = read_installed(catalog, self.transfers)
+        self._options = selection.sources
+        self._source_instances: dict[str, dict[VersionKey, SourceInstance]] = {}
 
     def require_readable(self, *, only_optional: bool = False) -> None:
         """An unreadable target stops the run only if the run would write to it."""
         for transfer in self.transfers:
-            if error := self.inventory.errors.get(transfer.name):
+            if error := self.installed.errors.get(transfer.name):
                 if transfer.enabled and (transfer.is_optional or not only_optional):
                     raise error
                 self.catalog.machine.warn(f"{error.message}; this transfer was passed over")
 
-    def offers(self, holding: Holding) -> dict[VersionKey, Offer]:
-        transfer = holding.transfer
-        if transfer.name not in self._offers:
-            self._offers[transfer.name] = read_offers(
+    def source_instances(self, target: Target) -> dict[VersionKey, SourceInstance]:
+        transfer = target.transfer
+        if transfer.name not in self._source_instances:
+            self._source_instances[transfer.name] = read_offers(
                 self.catalog.machine.root,
                 transfer,
                 self.downloader,
-                verify=self._params.get("verify"),
-                transfer_source=self._params.get("transfer_source"),
+                verify=self._options.verify,
+                transfer_source=self._options.transfer_source,
             )
-        return self._offers[transfer.name]
+        return self._source_instances[transfer.name]
 
     def available(self) -> dict[VersionKey, str]:
         """The versions that the source of every enabled transfer has."""
-        first, *others = [self.offers(holding) for holding in self.inventory.enabled] or [{}]
-        return {key: offer.fields.version for key, offer in first.items() if all(key in other for other in others)}
+        first, *others = [self.source_instances(target) for target in self.installed.enabled] or [{}]
+        return {
+            key: instance.fields.version for key, instance in first.items() if all(key in other for other in others)
+        }
 
     def best_version(self) -> str | None:
         """The newest that is whole or can be made whole, and is no step back from what runs."""
-        inventory = self.inventory
-        known = {version_key(version): version for version in inventory.versions("pending", "installed")}
+        installed = self.installed
+        known = {version_key(version): version for version in installed.versions(State.PENDING, State.INSTALLED)}
         for key, version in self.available().items():
             known.setdefault(key, version)
-        floors = [inventory.linked_version(), inventory.booted if inventory.has_any(inventory.booted) else None]
+        floors = [installed.linked_version(), installed.booted if installed.has_any(installed.booted) else None]
         for key in sorted(known, reverse=True):
             version = known[key]
-            if inventory.is_obsolete(version) or any(compare_versions(version, floor) < 0 for floor in floors if floor):
+            if installed.is_obsolete(version) or any(compare_versions(version, floor) < 0 for floor in floors if floor):
                 return None
             if all(
-                key in self.offers(holding) or holding.find(version, "installed", "pending")
-                for holding in inventory.enabled
+                key in self.source_instances(target) or target.find(version, State.INSTALLED, State.PENDING)
+                for target in installed.enabled
             ):
                 return version
         return None
@@ -80,47 +85,47 @@ class Survey:
     def distrust_changed_stages(self, version: str) -> None:
         """A stage may have lain there for days. One whose bytes have changed since is fetched again."""
         receipts = Receipts(self.catalog.machine.root)
-        holdings = []
-        for holding in self.inventory.holdings:
+        targets = []
+        for target in self.installed.targets:
             instances = []
-            for instance in holding.instances:
-                if holding.transfer.enabled and instance.is_version(version) and _changed(receipts, holding, instance):
+            for instance in target.instances:
+                if target.transfer.enabled and instance.is_version(version) and _changed(receipts, target, instance):
                     self.catalog.machine.warn(f"the staged {instance.name} has changed since it was verified")
-                    instance = replace(instance, state="partial")
+                    instance = replace(instance, state=State.PARTIAL)
                 instances.append(instance)
-            holdings.append(replace(holding, instances=tuple(instances)))
-        self.inventory = replace(self.inventory, holdings=tuple(holdings))
+            targets.append(replace(target, instances=tuple(instances)))
+        self.installed = replace(self.installed, targets=tuple(targets))
 
-    def missing_parts(self, version: str, holdings: Sequence[Holding]) -> list[Part]:
-        parts: dict[tuple[object, ...], Part] = {}
-        for holding in holdings:
-            if holding.find(version, "installed", "pending"):
+    def missing_instances(self, version: str, targets: Sequence[Target]) -> list[NewInstance]:
+        missing: dict[tuple[object, ...], NewInstance] = {}
+        for target in targets:
+            if target.find(version, State.INSTALLED, State.PENDING):
                 continue
-            if self.inventory.is_obsolete(version):
+            if self.installed.is_obsolete(version):
                 raise FleetError(ErrorCode.VERSION_OBSOLETE, f"version {version} is older than MinVersion= allows")
-            part = prepare_part(holding, self._offer(holding, version), self.downloader)
+            new = prepare_instance(target, self._source_instance(target, version), self.downloader)
             # Two transfers may name one file, so that either of two features brings it in.
-            first = parts.setdefault((part.path, holding.table and holding.transfer.target.match_partition_type), part)
-            if first.payload != part.payload:
+            first = missing.setdefault((new.path, target.table and target.definition.match_partition_type), new)
+            if first.payload != new.payload:
                 raise FleetError(
                     ErrorCode.INVALID_DEFINITION,
-                    f"{first.holding.transfer.name} and {holding.transfer.name} would both write {part.name}",
+                    f"{first.target.transfer.name} and {target.transfer.name} would both write {new.name}",
                 )
-        return list(parts.values())
+        return list(missing.values())
 
-    def _offer(self, holding: Holding, version: str) -> Offer:
-        offers = self.offers(holding)
-        if version_key(version) in offers:
-            return offers[version_key(version)]
-        newest = sort_versions(offer.fields.version for offer in offers.values())[-_VERSIONS_SHOWN:]
+    def _source_instance(self, target: Target, version: str) -> SourceInstance:
+        source_instances = self.source_instances(target)
+        if version_key(version) in source_instances:
+            return source_instances[version_key(version)]
+        newest = sort_versions(instance.fields.version for instance in source_instances.values())[-_VERSIONS_SHOWN:]
         raise FleetError(
             ErrorCode.VERSION_UNAVAILABLE,
-            f"{holding.transfer.name}: {printable_url(holding.transfer.source.path)} has no version {version}",
+            f"{target.transfer.name}: {printable_url(target.transfer.source.path)} has no version {version}",
             hint=f"Its newest are {', '.join(newest)}." if newest else "No name there matches MatchPattern=.",
         )
 
 
-def _changed(receipts: Receipts, holding: Holding, instance: Instance) -> bool:
+def _changed(receipts: Receipts, target: Target, instance: Instance) -> bool:
     if instance.staged and instance.partition:
         return not instance.staged.is_intact(instance.path, instance.partition)
-    return instance.state == "pending" and receipts.contradict(holding, instance)
+    return instance.state is State.PENDING and receipts.contradict(target, instance)

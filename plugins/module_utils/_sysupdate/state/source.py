@@ -14,19 +14,19 @@ from ..._payload.downloader import Downloader
 from ..._payload.values import Payload
 from ..._system.files.root import Root
 from ..definitions.schema import TREE_TYPES, URL_TYPES
-from ..definitions.transfer import Source, Transfer
+from ..definitions.transfer import SourceDefinition, Transfer
 from .locations import locate_directory, scan
 
 
 @dataclass(frozen=True)
-class Offer:
+class SourceInstance:
     payload: Payload
     fields: Fields
 
 
 def read_offers(
     root: Root, transfer: Transfer, downloader: Downloader, *, verify: bool | None, transfer_source: str | None
-) -> dict[VersionKey, Offer]:
+) -> dict[VersionKey, SourceInstance]:
     """Of two files with one version, the one that matches the earlier pattern is taken."""
     source = transfer.source
     if source.type in URL_TYPES:
@@ -34,15 +34,15 @@ def read_offers(
         found = list(_remote_offers(source, listing))
     else:
         found = list(_local_offers(source, locate_directory(root, source, transfer_source)))
-    offers: dict[VersionKey, Offer] = {}
+    source_instances: dict[VersionKey, SourceInstance] = {}
     for pattern in source.match_pattern:
-        for offer in found:
-            if pattern is source.match_pattern[-1] or pattern.match(offer.payload.name):
-                offers.setdefault(version_key(offer.fields.version), offer)
-    return offers
+        for instance in found:
+            if pattern is source.match_pattern[-1] or pattern.match(instance.payload.name):
+                source_instances.setdefault(version_key(instance.fields.version), instance)
+    return source_instances
 
 
-def _remote_offers(source: Source, listing: dict[str, Payload]) -> Iterator[Offer]:
+def _remote_offers(source: SourceDefinition, listing: dict[str, Payload]) -> Iterator[SourceInstance]:
     for name, payload in listing.items():
         if fields := match_first(source.match_pattern, name):
             if fields.sha256 not in (None, payload.sha256):
@@ -50,10 +50,10 @@ def _remote_offers(source: Source, listing: dict[str, Payload]) -> Iterator[Offe
                     ErrorCode.CHECKSUM_MISMATCH,
                     f"the manifest of {printable_url(source.path)} gives {name} another hash than its name does",
                 )
-            yield Offer(payload, replace(fields, sha256=payload.sha256))
+            yield SourceInstance(payload, replace(fields, sha256=payload.sha256))
 
 
-def _local_offers(source: Source, directory: str) -> Iterator[Offer]:
+def _local_offers(source: SourceDefinition, directory: str) -> Iterator[SourceInstance]:
     wants_tree = source.type in TREE_TYPES
     for name, entry in scan(directory, source.match_pattern):
         fields = match_first(source.match_pattern, name)
@@ -67,4 +67,4 @@ def _local_offers(source: Source, directory: str) -> Iterator[Offer]:
             fields = replace(
                 fields, mode=mode, mtime=status.st_mtime_ns // 1000 if fields.mtime is None else fields.mtime
             )
-        yield Offer(Payload(name, entry.path, None if wants_tree else fields.sha256), fields)
+        yield SourceInstance(Payload(name, entry.path, None if wants_tree else fields.sha256), fields)

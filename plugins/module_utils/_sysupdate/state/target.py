@@ -5,59 +5,22 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 
-from ..._formats.disk.gpt import Partition, Table
+from ..._formats.disk.gpt import Table
 from ..._formats.disk.partition_types import unfinished_type
 from ..._formats.patterns import match_first
 from ..._formats.versions import version_key
-from ..._system.disk.block import partition_node, partition_user
+from ..._system.disk.block import partition_user
 from ..._system.disk.table import read_table
 from ..._system.files.root import Root
 from ..._system.files.trees import is_sealed, mount_within
 from ..._system.files.writable import free_space, nearest_existing
 from ..._system.mounts.mountinfo import is_on_fat
 from ..definitions.schema import TREE_TYPES
-from ..definitions.transfer import Transfer
+from ..definitions.transfer import TargetDefinition, Transfer
+from .instance import Instance, State
 from .locations import locate_directory, locate_disk, scan
-from .names import EMPTY_LABEL, PARTIAL_PREFIX, PENDING_PREFIX, PENDING_PREFIXES, TEMPORARY_PREFIX
-from .staged_slots import StagedSlot, StagedSlots
-
-
-@dataclass(frozen=True)
-class Instance:
-    """One version in a target, or a slot or leftover, which has no version.
-
-    `state` is "installed", "pending", "partial", "empty" or "leftover". `name` is the final name or label.
-    `path` is the real path of the file, or of the disk. `size` is the room it takes.
-    A slot that is `staged` on our record has the label `_empty`, and `name` is the one that it will get.
-    """
-
-    version: str
-    name: str
-    state: str
-    path: str
-    size: int = 0
-    partition: Partition | None = None
-    used_by: str | None = None
-    unsealed: bool = False
-    staged: StagedSlot | None = None
-
-    @property
-    def place(self) -> tuple[str, int]:
-        """The same for all transfers that see this instance."""
-        return self.path, self.partition.number if self.partition else 0
-
-    @property
-    def node(self) -> str:
-        return partition_node(self.path, self.partition.number) if self.partition else self.path
-
-    @property
-    def is_pending_for_systemd(self) -> bool:
-        """Whether it has the type or name by which systemd 260 and later know what they have acquired."""
-        has_its_form = not self.staged if self.partition else os.path.basename(self.path).startswith(PENDING_PREFIX)
-        return self.state == "pending" and has_its_form
-
-    def is_version(self, version: str | None) -> bool:
-        return bool(version and self.version) and version_key(self.version) == version_key(version or "")
+from .names import EMPTY_LABEL, PARTIAL_PREFIX, PENDING_PREFIXES, TEMPORARY_PREFIX
+from .staged_slots import StagedSlots
 
 
 @dataclass(frozen=True)
@@ -70,7 +33,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Holding:
+class Target:
     """`location` is the real path of the directory or disk. `instances` are oldest first.
 
     For a disk, `stage_record` is the file that a stage would be recorded in.
@@ -86,36 +49,42 @@ class Holding:
     stage_record: str | None = None
     staged_for_others: tuple[Instance, ...] = ()
 
-    def having(self, *states: str) -> list[Instance]:
+    @property
+    def definition(self) -> TargetDefinition:
+        return self.transfer.target
+
+    def having(self, *states: State) -> list[Instance]:
         return [instance for instance in self.instances if instance.state in states]
 
-    def find(self, version: str | None, *states: str) -> Instance | None:
+    def find(self, version: str | None, *states: State) -> Instance | None:
         return next((instance for instance in self.having(*states) if instance.is_version(version)), None)
 
     def matches(self, name: str) -> bool:
-        return match_first(self.transfer.target.match_pattern, name) is not None
+        return match_first(self.definition.match_pattern, name) is not None
 
     def final_node(self, instance: Instance) -> str:
         return instance.node if instance.partition else os.path.join(self.location, instance.name)
 
     def linked(self) -> Instance | None:
         destination = self.link.destination if self.link else None
-        return next((instance for instance in self.having("installed") if instance.node == destination), None)
+        return next((instance for instance in self.having(State.INSTALLED) if instance.node == destination), None)
 
 
-def read_holding(root: Root, transfer: Transfer) -> Holding:
-    holding = _read_disk(root, transfer) if transfer.target.type == "partition" else _read_directory(root, transfer)
+def read_target(root: Root, transfer: Transfer) -> Target:
+    target = _read_disk(root, transfer) if transfer.target.type == "partition" else _read_directory(root, transfer)
     # Of two with one version, systemd drops the later first.
-    ordered = sorted(holding.instances, key=lambda instance: version_key(instance.version), reverse=True)[::-1]
-    return replace(holding, instances=tuple(ordered), link=_read_link(root, holding))
+    ordered = sorted(target.instances, key=lambda instance: version_key(instance.version), reverse=True)[::-1]
+    return replace(target, instances=tuple(ordered), link=_read_link(root, target))
 
 
-def _read_disk(root: Root, transfer: Transfer) -> Holding:
-    target = transfer.target
-    disk = locate_disk(root, target)
+def _read_disk(root: Root, transfer: Transfer) -> Target:
+    definition = transfer.target
+    disk = locate_disk(root, definition)
     table = read_table(disk)
-    states = {unfinished_type(target.match_partition_type, state): state for state in ("partial", "pending")}
-    states[target.match_partition_type] = "installed"
+    states = {
+        unfinished_type(definition.match_partition_type, state): state for state in (State.PARTIAL, State.PENDING)
+    }
+    states[definition.match_partition_type] = State.INSTALLED
     record = StagedSlots(root)
     instances, others = [], []
     for partition in table.partitions:
@@ -123,40 +92,40 @@ def _read_disk(root: Root, transfer: Transfer) -> Holding:
             continue
         name, state = partition.label, states[partition.type]
         if staged := record.find(table, partition):
-            name, state = staged.final.label, "pending" if staged.has_its_head(disk, partition) else "partial"
-        fields = match_first(target.match_pattern, name) if name != EMPTY_LABEL else None
+            name, state = staged.final.label, State.PENDING if staged.has_its_head(disk, partition) else State.PARTIAL
+        fields = match_first(definition.match_pattern, name) if name != EMPTY_LABEL else None
         slot = Instance("", name, state, disk, partition.size, partition, staged=staged)
         if fields:
             instances.append(replace(slot, version=fields.version, used_by=partition_user(disk, partition)))
-        elif staged and state == "pending":
+        elif staged and state is State.PENDING:
             others.append(slot)
         elif partition.label == EMPTY_LABEL:
             # A slot is free only once it has its own type back.
-            state = "empty" if partition.type == target.match_partition_type else "partial"
+            state = State.EMPTY if partition.type == definition.match_partition_type else State.PARTIAL
             user = partition_user(disk, partition)
             instances.append(Instance("", EMPTY_LABEL, state, disk, partition.size, partition, user))
-    return Holding(
+    return Target(
         transfer, disk, tuple(instances), table=table, stage_record=record.path, staged_for_others=tuple(others)
     )
 
 
-def _read_directory(root: Root, transfer: Transfer) -> Holding:
-    target = transfer.target
-    directory = locate_directory(root, target)
-    wants_tree = target.type in TREE_TYPES
+def _read_directory(root: Root, transfer: Transfer) -> Target:
+    definition = transfer.target
+    directory = locate_directory(root, definition)
+    wants_tree = definition.type in TREE_TYPES
     instances = []
-    for name, entry in scan(directory, target.match_pattern):
+    for name, entry in scan(directory, definition.match_pattern):
         final_name, state = _state_by_name(name)
         size = entry.stat().st_blocks * 512
-        fields = match_first(target.match_pattern, final_name)
-        if state == "leftover":
+        fields = match_first(definition.match_pattern, final_name)
+        if state is State.LEFTOVER:
             instances.append(Instance("", name, state, entry.path, size))
         elif fields and (entry.is_dir() if wants_tree else entry.is_file()):
             if transfer.is_boot_entry and not entry.stat().st_size and is_on_fat(directory):
                 # The power was cut while it got its name.
-                state = "partial"
+                state = State.PARTIAL
             mount = mount_within(entry.path) if wants_tree else None
-            wants_seal = wants_tree and (fields.read_only if target.read_only is None else target.read_only)
+            wants_seal = wants_tree and (fields.read_only if definition.read_only is None else definition.read_only)
             instances.append(
                 Instance(
                     fields.version,
@@ -169,24 +138,24 @@ def _read_directory(root: Root, transfer: Transfer) -> Holding:
                 )
             )
     file_system = os.stat(nearest_existing(directory)).st_dev
-    return Holding(transfer, directory, tuple(instances), file_system=file_system, free_space=free_space(directory))
+    return Target(transfer, directory, tuple(instances), file_system=file_system, free_space=free_space(directory))
 
 
-def _state_by_name(name: str) -> tuple[str, str]:
+def _state_by_name(name: str) -> tuple[str, State]:
     directory, base = os.path.split(name)
     for prefix in PENDING_PREFIXES:
         if base.startswith(prefix):
-            return os.path.join(directory, base.removeprefix(prefix)), "pending"
+            return os.path.join(directory, base.removeprefix(prefix)), State.PENDING
     if base.startswith((TEMPORARY_PREFIX, PARTIAL_PREFIX)):
-        return name, "leftover"
-    return ("", "foreign") if base.startswith(".#") else (name, "installed")
+        return name, State.LEFTOVER
+    return "" if base.startswith(".#") else name, State.INSTALLED
 
 
-def _read_link(root: Root, holding: Holding) -> Link | None:
-    name = holding.transfer.target.current_symlink
+def _read_link(root: Root, target: Target) -> Link | None:
+    name = target.definition.current_symlink
     if not name:
         return None
-    inside = os.path.join(root.inside(holding.location), name)
+    inside = os.path.join(root.inside(target.location), name)
     path = root.resolve(inside, follow=False)
     if not os.path.islink(path):
         return Link(path, None, blocked=os.path.lexists(path))

@@ -12,7 +12,7 @@ from ..._formats.boot.entries import BootEntry
 from ..._formats.boot.order import pattern_for_profile
 from ..._formats.versions import compare_versions
 from ..._system.boot.menu import BootMenu
-from ..installation import Layout
+from ..installation import Installation
 from ..record import Trial
 
 
@@ -22,33 +22,33 @@ def pinned(menu: BootMenu, trial: Trial) -> BootMenu:
     return menu.with_default(menu.entry_of(trial.previous, trial.profile))
 
 
-def armed(menu: BootMenu, layout: Layout, trial: Trial) -> BootMenu:
+def armed(menu: BootMenu, installation: Installation, trial: Trial) -> BootMenu:
     # Only where the operator tolerates having no way back does a version come without an entry.
     if not menu.entries_of(trial.version):
         return menu
     entry = menu.entry_of(trial.version, trial.profile)
-    if layout.counts_boots:
+    if installation.counts_boots:
         menu = menu.counted(entry, 1 if menu.can_count(entry) else None)
     if menu.has_variables:
         return _starting(pinned(menu, trial).with_next(entry), entry)
-    return _as_default(_without_newer(menu, layout, trial.version), entry)
+    return _as_default(_without_newer(menu, installation, trial.version), entry)
 
 
-def rejected(menu: BootMenu, layout: Layout, trial: Trial, previous: str) -> BootMenu:
+def rejected(menu: BootMenu, installation: Installation, trial: Trial, previous: str) -> BootMenu:
     # With nothing to go back to, a counter must not send the next boot into another profile.
     if menu.entries_of(previous) or all(map(menu.can_count, menu.entries_of(trial.version))):
-        menu = _marked_bad(menu, layout, trial.version)
-    return settled(menu, layout, trial, previous)
+        menu = _marked_bad(menu, installation, trial.version)
+    return settled(menu, installation, trial, previous)
 
 
-def settled(menu: BootMenu, layout: Layout, trial: Trial, version: str) -> BootMenu:
+def settled(menu: BootMenu, installation: Installation, trial: Trial, version: str) -> BootMenu:
     """Makes `version` good and what boots."""
     if menu.has_variables:
         menu = menu.asking(default=trial.default, preferred=trial.preferred, one_shot=None)
     if not menu.entries_of(version):
         return menu
     entry = menu.entry_of(version, trial.profile)
-    return _as_default(_without_newer(menu.marked_good(entry), layout, version), entry)
+    return _as_default(_without_newer(menu.marked_good(entry), installation, version), entry)
 
 
 def _as_default(menu: BootMenu, entry: BootEntry) -> BootMenu:
@@ -70,14 +70,14 @@ def _starting(menu: BootMenu, entry: BootEntry) -> BootMenu:
     raise FleetError(ErrorCode.NO_BOOT_ENTRY, f"the boot loader cannot be made to start {entry.id}: {cause}", hint=hint)
 
 
-def _marked_bad(menu: BootMenu, layout: Layout, version: str) -> BootMenu:
-    for entry in {one.path: one for one in menu.entries_of(version)}.values() if layout.counts_boots else ():
+def _marked_bad(menu: BootMenu, installation: Installation, version: str) -> BootMenu:
+    for entry in {one.path: one for one in menu.entries_of(version)}.values() if installation.counts_boots else ():
         menu = menu.marked_bad(entry)
     return menu
 
 
-def _without_newer(menu: BootMenu, layout: Layout, version: str) -> BootMenu:
-    for other in layout.installed:
+def _without_newer(menu: BootMenu, installation: Installation, version: str) -> BootMenu:
+    for other in installation.versions:
         if compare_versions(other, version) > 0:
-            menu = _marked_bad(menu, layout, other)
+            menu = _marked_bad(menu, installation, other)
     return menu

@@ -8,7 +8,8 @@ from ..._formats.boot.kernel_command_line import resets_to_factory
 from ..._formats.versions import same_version
 from ..._system.boot.menu import BootMenu, in_profile
 from ..._system.boot.menu_files import read_image_entries
-from ..installation import Layout
+from ..._sysupdate.state.instance import State
+from ..installation import Installation
 
 
 def require_safe_to_boot(menu: BootMenu) -> None:
@@ -22,22 +23,21 @@ def require_safe_to_boot(menu: BootMenu) -> None:
         )
 
 
-def require_running_profile(layout: Layout, version: str) -> None:
+def require_running_profile(menu: BootMenu, installation: Installation, version: str) -> None:
     """A version's profiles can be read as soon as its image is on the host, staged or installed."""
-    menu = layout.menu
-    booted = menu.booted_entry if menu else None
-    for holding in layout.entry_holdings if booted else ():
-        instance = holding.find(version, "installed", "pending")
+    booted = menu.booted_entry
+    for target in installation.entry_targets if booted else ():
+        instance = target.find(version, State.INSTALLED, State.PENDING)
         name = instance and parse_entry_name(instance.name.rpartition("/")[2])
-        is_image = booted and booted.type == 2 and booted.transfer == holding.transfer.name
+        is_image = booted and booted.type == 2 and booted.transfer == target.transfer.name
         if booted and is_image and instance and name and (entries := read_image_entries(instance.path, name)):
             in_profile(entries, booted.profile)
 
 
-def against_fallback(layout: Layout, menu: BootMenu) -> str:
+def against_fallback(menu: BootMenu, installation: Installation, running: str | None) -> str:
     """Why a boot of the running version cannot be counted on to follow a failed one, if it cannot."""
-    running, choices = layout.running, menu.choices
-    if not layout.entry_holdings:
+    choices = menu.choices
+    if not installation.entry_targets:
         return "no transfer installs a boot entry; set rollout_boot_tasks, or rollout_reboot: false"
     if not (running and menu.entries_of(running)):
         return f"no boot entry has the running version {running}; for another boot loader, set rollout_boot_tasks"
@@ -49,7 +49,7 @@ def against_fallback(layout: Layout, menu: BootMenu) -> str:
         )
     if menu.has_variables:
         return ""
-    if not layout.counts_boots:
+    if not installation.counts_boots:
         return "it has neither systemd-boot's EFI variables nor a boot counter (+@l-@d) in its entries' pattern"
     if not menu.can_count(entry):
         return "it has no EFI variables, and with a boot counter its boot loader may start the wrong profile"
@@ -59,14 +59,13 @@ def against_fallback(layout: Layout, menu: BootMenu) -> str:
     return ""
 
 
-def wrong_boot(layout: Layout, profile: Profile) -> str:
+def wrong_boot(menu: BootMenu, running: str | None, profile: Profile) -> str:
     """How this boot is not one of the running version in `profile`, if it is not."""
-    menu = layout.menu
-    booted = menu.booted_entry if menu else None
-    if not (menu and booted):
+    booted = menu.booted_entry
+    if not booted:
         return ""
-    if menu.selected_entry and booted.installed_as and not same_version(booted.installed_as, layout.running):
-        return f"it started the kernel {booted.name.id} with the partitions of {layout.running}"
+    if menu.selected_entry and booted.installed_as and not same_version(booted.installed_as, running):
+        return f"it started the kernel {booted.name.id} with the partitions of {running}"
     expected = profile.counterpart([entry.profile for entry in menu.entries if entry.path == booted.path])
     started = booted.profile.number if menu.started_profile is None else menu.started_profile
     if booted.type == 2 and started != (expected or profile).number:
