@@ -40,7 +40,7 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
     ]
 
 
-def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: float, installation: Installation) -> list[str]:
+def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, installation: Installation) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
     from .._sysext.definitions.kinds import KINDS
     from .._sysext.info import InfoOptions, describe

@@ -28,7 +28,7 @@ class StepOptions:
     next_release: Mapping[str, Any]
     refresh: Sequence[str]
     restart_units: Sequence[str]
-    lock_timeout: float
+    lock_timeout: int
     version: str = ""
     previous: str | None = None
     log_command: str | None = None

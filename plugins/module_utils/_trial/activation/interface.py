@@ -30,7 +30,7 @@ class Activation(ABC):
         """The version that is in service."""
 
     def runs(self, version: str | None) -> bool:
-        return same_version(self.running, version)
+        return same_version(self.running, version or None)
 
     def read(self, *, offline: bool = True) -> None:
         self.installation = read_installation(self._machine, self._options.selection, offline=offline)

@@ -51,7 +51,7 @@ class Reboot(Activation):
 
     def warn_of_mismatch(self, version: str) -> None:
         claimed = self.installation.installed.claimed
-        if not same_version(claimed, version):
+        if not same_version(claimed, self.running):
             self._machine.warn(f"it runs {version}, but its os-release says {claimed}")
 
     def require_way_back(self, trial: Trial) -> None:
