@@ -56,13 +56,13 @@ class Scene:
                 target={"Type": "regular-file", "Path": "/var/lib/extensions", "MatchPattern": f"{name}_@v.raw"},
             )
         for name, content in foobar_release("4").items():
-            self.host.write(f"/srv/build/{name}", content)
+            self.host.write(f"/srv/www/foobarOS/{name}", content)
         self.host.write("/usr/lib/python3/dist-packages/gnupg.py", Path(gnupg.__file__).read_bytes())
         shutil.copytree(server.signer.home, self.host.path("/root/.gnupg"), ignore=shutil.ignore_patterns("S.*"))
         self.host.path(EFI_VARIABLES).mkdir(parents=True)
         shutil.copy(CHECKOUT / "demo/stand_in_reboot.py", self.host.path("/root"))
         (self.project / "files").mkdir(parents=True)
-        shutil.copy(server.signer.keyring, self.project / "files/release.gpg")
+        server.signer.gpg("--armor", "--output", self.project / "files/release.asc", "--export")
         shutil.copy(server.path / "k3s/k3s_1.31.raw", self.project / "files/k3s.raw")
 
     def localize(self, text):
@@ -73,7 +73,15 @@ class Scene:
         assert set(re.findall(r"https?://([\w.-]+)", text)) <= {"127.0.0.1", "localhost"}, "use example.com"
         return text
 
-    def run(self, playbook, variables):
+    def as_in_the_docs(self, output):
+        return output.replace(self.server.url, "https://updates.example.com/")
+
+    def save(self, name, text):
+        path = self.project / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(self.localize(text))
+
+    def run(self, playbook, variables, *flags):
         # Extra variables also hold for localhost, and against `connection: local`.
         inside = ["-e", "ansible_connection=scene", "-e", "ansible_python_interpreter=/usr/bin/python3"]
         inside += ["-e", "rollout_reboot_command='python3 /root/stand_in_reboot.py /'"]
@@ -82,7 +90,7 @@ class Scene:
             "ANSIBLE_CONNECTION_PLUGINS": str(Path(__file__).with_name("connection_plugins")),
             "ANSIBLE_REMOTE_TMP": "/tmp/ansible",
         }
-        return run_playbook(self.project, playbook, {"host1": variables}, *inside, env=environment)
+        return run_playbook(self.project, playbook, {"host1": variables}, *inside, *flags, env=environment)
 
     def close(self):
         run("chroot", self.host.root, "gpgconf", "--homedir", "/root/.gnupg", "--kill", "all")

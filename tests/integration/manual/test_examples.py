@@ -1,58 +1,65 @@
 """Runs the YAML blocks of each page from top to bottom. docs/development.md explains the markers."""
 
-import re
-import textwrap
-
 import pytest
 import yaml
 
-from support.docs_host import Scene, publish_examples
+from support.docs_pages import Block, blocks_of, unprinted
 from support.tools import CHECKOUT
 
-BLOCK = re.compile(r"^(?: *<!-- test: (?P<marker>[^\n]*?) -->\n+)? *```ya?ml\n(?P<text>.*?)^ *```", re.M | re.S)
-PAGES = [page for page in (CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))) if page.exists()]
+PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory, signer):
-    server = publish_examples(tmp_path_factory.mktemp("examples"), signer)
-    yield server
-    server.close()
-
-
-@pytest.fixture
-def scene(tmp_path, server, mount):
-    scene = Scene(tmp_path, server, mount)
-    yield scene
-    scene.close()
-
-
-def run_example(scene, marker, text):
-    if marker.startswith("skip, "):
-        assert yaml.safe_load(text)
-        return
-    example = yaml.safe_load(scene.localize(text))
-    if marker.startswith("vars for "):
-        process = scene.run(marker.removeprefix("vars for "), example)
-    elif marker.startswith("file "):
-        path = scene.project / marker.removeprefix("file ")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(scene.localize(text))
-        return
+def run_example(scene, block, *flags):
+    """Returns what it printed."""
+    if block.marker.startswith("skip, "):
+        assert yaml.safe_load(block.text)
+        return ""
+    example = yaml.safe_load(scene.localize(block.text))
+    if block.marker.startswith("vars for "):
+        process = scene.run(block.marker.removeprefix("vars for "), example, *flags)
+    elif block.marker.startswith("file "):
+        scene.save(block.marker.removeprefix("file "), block.text)
+        return ""
     else:
-        assert not marker and isinstance(example, list), "neither plays nor tasks, and no known marker says what it is"
+        assert not block.marker and isinstance(example, list), "neither plays nor tasks, and no marker says what it is"
         are_plays = any("hosts" in item or "import_playbook" in str(list(item)) for item in example)
-        process = scene.run(example if are_plays else [{"hosts": "all", "gather_facts": False, "tasks": example}], {})
+        plays = example if are_plays else [{"hosts": "all", "gather_facts": False, "tasks": example}]
+        process = scene.run(plays, {}, *flags)
     assert any(counters["ok"] for counters in process.recap.values()), "the example ran no task"
+    return scene.as_in_the_docs(process.stdout + process.stderr)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(scene, page):
-    for block in BLOCK.finditer(page.read_text()):
-        print(block[0])
-        run_example(scene, block["marker"] or "", textwrap.dedent(block["text"]))
+def has_examples(page):
+    return any(block.language == "yaml" for block in blocks_of(page))
+
+
+@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_and_print_what_it_shows(scene, page):
+    blocks, wrong = blocks_of(page), []
+    for block, following in zip(blocks, [*blocks[1:], None]):
+        if block.language == "yaml":
+            command, shown = following.session()[0] if following and following.marker == "prints" else ("", [])
+            printed = run_example(scene, block, *{"--check", "--diff"}.intersection(command.split()))
+            print(block.text, printed)
+            wrong += unprinted(shown, printed)
+        elif following:
+            assert following.marker != "prints", "output must follow the example that prints it"
+    assert wrong == []
 
 
 def test_a_wrong_example_is_noticed(scene):
     with pytest.raises(AssertionError, match="Unsupported parameters"):
-        run_example(scene, "", "- imagefleet.linux.os_release_facts: {rot: /}")
+        run_example(scene, Block("", "yaml", "- imagefleet.linux.os_release_facts: {rot: /}"))
+
+
+@pytest.mark.parametrize(
+    ("shown", "wrong"),
+    [
+        (["TASK [a] ***", "...", "", "ok: [host1] took … s"], []),
+        (["changed: [host1] took 3 s"], ["changed: [host1] took 3 s"]),
+        (["ok: [host1]"], ["ok: [host1]"]),
+        (["noise", "TASK [a] ***"], ["TASK [a] ***"]),
+    ],
+)
+def test_wrong_output_is_noticed(shown, wrong):
+    assert unprinted(shown, "TASK [a] **********\nnoise\nok: [host1]  took 3 s\n") == wrong
