@@ -8,6 +8,8 @@ from support.host import Host
 from support.repository import Repository, Signer
 from support.tools import require_root, run
 
+pytest_plugins = ["support.download_fixtures"]
+
 CLONE_NEWNS = 0x20000
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)

@@ -103,7 +103,7 @@ from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
 from ..module_utils._payload.options import DOWNLOAD_OPTIONS
-from ..module_utils._publish.mirror import mirror
+from ..module_utils._publish.mirror import MirrorOptions, mirror
 
 
 def main() -> None:
@@ -124,7 +124,9 @@ def main() -> None:
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: mirror(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module, lambda machine: mirror(machine, MirrorOptions.from_params(module.params), check_mode=module.check_mode)
+    )
 
 
 if __name__ == "__main__":

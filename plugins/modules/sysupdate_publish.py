@@ -110,7 +110,9 @@ public_key:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, run_module
-from ..module_utils._publish.publish import publish
+from ..module_utils._publish.publish import Published, PublishOptions, publish
+from ..module_utils._system.machine import Machine
+from ..module_utils._system.openpgp.signing_key import OpenPgpKey
 
 
 def main() -> None:
@@ -130,7 +132,15 @@ def main() -> None:
         mutually_exclusive=[("best_before", "valid_days")],
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: publish(machine, module.params, check_mode=module.check_mode))
+
+    def work(machine: Machine) -> Published:
+        params, key = module.params, None
+        options = PublishOptions.from_params(params)
+        if params["signing_key"] is not None:
+            key = OpenPgpKey(machine, params["signing_key"], home=params["gnupg_home"], passphrase=params["passphrase"])
+        return publish(machine, options, key, check_mode=module.check_mode)
+
+    run_module(module, work)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+"""Servers, and a downloader to ask them."""
+
 import contextlib
 
 import pytest

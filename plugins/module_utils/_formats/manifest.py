@@ -12,8 +12,6 @@ from .._errors import ErrorCode, FleetError
 from .text import Text, decode_text, is_utf8
 
 MANIFEST_NAME = "SHA256SUMS"
-# The first is the one that systemd 257 knows.
-SIGNATURE_NAMES = tuple(MANIFEST_NAME + suffix for suffix in (".gpg", ".asc", ".sha256.asc", ".sha256.gpg"))
 MAX_MANIFEST_SIZE = 32 << 20
 MAX_MANIFEST_LINES = 200_000
 EXPIRY_PREFIX = "BEST-BEFORE-"

@@ -14,7 +14,6 @@ from .._formats.urls import join_url
 from .._system.machine import Machine
 from .options import DownloadOptions
 from .progress import Record
-from .settings import Settings
 from .values import Destination, Payload, Region, Sizes, Written
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ class Downloader:
 
     def __init__(self, machine: Machine, options: DownloadOptions) -> None:
         self._machine = machine
-        self._settings = Settings(options)
+        self._options = options
         self._listings: dict[tuple[str, bool], dict[str, Payload]] = {}
         self._sizes: dict[tuple[Payload, bool], Sizes] = {}
         self._indexes: dict[Payload, str] = {}
@@ -105,17 +104,17 @@ class Downloader:
         from .fetch import Fetch
         from .stream import open_stream
 
-        fetch = Fetch(self._network, self._settings.addresses(payload))
+        fetch = Fetch(self._network, self._options.places.addresses(payload))
         record = Record(self._machine.root, payload.name, Destination("", 0, None, "a stream"), "")
         progress = record.updating(lambda: {"bytes_done": fetch.position, "bytes_total": fetch.total})
         try:
-            with progress, open_stream(fetch, payload, threads=self._settings.threads) as file:
+            with progress, open_stream(fetch, payload, threads=self._options.threads) as file:
                 yield file
         finally:
             record.remove()
 
     def _write_delta(self, job: Job, seeds: Sequence[Region]) -> Written | None:
-        if job.payload not in self._indexes or not self._settings.options.delta:
+        if job.payload not in self._indexes or not self._options.delta:
             return None
         from .delta.install import write_delta
 
@@ -125,7 +124,7 @@ class Downloader:
     def _network(self) -> Network:
         from .network import Network
 
-        return Network(self._settings, self._machine.warn)
+        return Network(self._options, self._machine.warn)
 
     @functools.cached_property
     def _manifests(self) -> ManifestReader:

@@ -12,8 +12,8 @@ from collections.abc import Generator, Iterable, Iterator
 from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
 from .._system.http.transport import DownloadError, Response
+from .mirrors import Address
 from .network import Network, content_length
-from .settings import Address
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.25, 30, 300
 _CONTENT_RANGE = re.compile(r"bytes (?:([0-9]{1,19})-([0-9]{1,19})|\*)/(?:([0-9]{1,19})|\*)")
@@ -39,7 +39,7 @@ class Fetch:
         self._network = network
         self._addresses = list(addresses)
         self._is_counted = is_counted
-        self._retries = network.settings.retries if retries is None else retries
+        self._retries = network.options.retries if retries is None else retries
         self._headers = headers or {}
         self._validators: dict[Address, str] = {}
         self._end = span[1] if span else None

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
-from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
+from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, parse_manifest
 from .._system.http.transport import DownloadError
 from .._system.machine import Machine
-from .._system.openpgp.keyring import load_keyring
-from .._system.openpgp.signature import MAX_SIGNATURE_SIZE, SignatureMismatchError, verify_signature
+from .._system.openpgp.signature import OpenPgp
+from .._system.signature_scheme import MAX_SIGNATURE_SIZE, SignatureMismatchError, SignatureScheme
 from .fetch import Fetch, pause
+from .mirrors import Address
 from .network import Network
-from .settings import Address
+
+_SCHEMES: tuple[type[SignatureScheme], ...] = (OpenPgp,)
+SIGNATURE_NAMES = {MANIFEST_NAME + suffix: scheme for scheme in _SCHEMES for suffix in scheme.suffixes}
 
 _MISMATCH_RETRIES = 3
 # Object stores answer 403 for a file that is not there.
@@ -32,9 +34,10 @@ class ManifestReader:
     def __init__(self, machine: Machine, network: Network) -> None:
         self._machine = machine
         self._network = network
+        self._schemes = {scheme: scheme(machine, network.options.keyring) for scheme in _SCHEMES}
 
     def read(self, url: str, *, verify: bool, keep_signature: bool = False) -> SignedManifest:
-        folders = self._network.settings.folders(url)
+        folders = self._network.options.places.folders(url)
         errors: dict[Address, FleetError] = {}
         attempt = 0
         while True:
@@ -53,18 +56,14 @@ class ManifestReader:
                     self._machine.warn(warning)
                 return found
             attempt += 1
-            if not folders or attempt > self._network.settings.retries:
+            if not folders or attempt > self._network.options.retries:
                 raise _gravest(list(errors.values()))
             pause(attempt, min(getattr(errors[folder], "retry_after", 0) for folder in folders))
-
-    @functools.cached_property
-    def _keyring(self) -> bytes:
-        return load_keyring(self._machine.root, self._network.settings.options.keyring)
 
     def _read_matching(self, folder: Address, verify: bool, keep_signature: bool) -> SignedManifest:
         """Two files cannot be replaced in one step, so a pair that does not match gets another try, past any cache."""
         headers: dict[str, str] = {}
-        for attempt in range(min(_MISMATCH_RETRIES, self._network.settings.retries)):
+        for attempt in range(min(_MISMATCH_RETRIES, self._network.options.retries)):
             try:
                 return self._read_once(folder, verify, keep_signature, headers)
             except SignatureMismatchError:
@@ -85,8 +84,8 @@ class ManifestReader:
                     f"{origin} has no signature beside it; looked for {', '.join(SIGNATURE_NAMES)}",
                     hint="Sign it, for example with sysupdate_publish.",
                 )
-            [signature] = signatures.values()
-            verify_signature(self._machine, data=data, signature=signature, keyring=self._keyring, origin=origin)
+            [(name, signature)] = signatures.items()
+            self._schemes[SIGNATURE_NAMES[name]].verify(data, signature, origin)
         manifest = parse_manifest(data, origin)
         if manifest.has_expired():
             raise FleetError(

@@ -12,9 +12,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from .._system.http.client import HttpClient, HttpSettings
+from .._system.http.client import HttpClient
 from .._system.http.transport import DownloadError, Response
-from .settings import Address, Settings
+from .mirrors import Address
+from .options import DownloadOptions
 
 _READ_SIZE = 1 << 20
 # TLS hands over 16 KiB at a time, which is too little to be worth waking other threads for.
@@ -28,20 +29,11 @@ class Head(NamedTuple):
 
 
 class Network:
-    def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
-        options = settings.options
-        self.settings = settings
+    def __init__(self, options: DownloadOptions, warn: Callable[[str], None]) -> None:
+        self.options = options
         self.warn = warn
         self.bytes_downloaded = 0
-        self._client = HttpClient(
-            HttpSettings(
-                backend=options.http_backend,
-                timeout=settings.timeout,
-                **{
-                    name: vars(options)[name] for name in ("proxy", "use_proxy", "ca_path", "client_cert", "client_key")
-                },
-            )
-        )
+        self._client = HttpClient(options.http)
         self._lock = threading.Lock()
         self._line_free_at = 0.0
         self._failed_at: dict[str, float] = {}
@@ -57,7 +49,7 @@ class Network:
 
     def body(self, response: Response, *, is_remote: bool, is_counted: bool) -> Iterator[bytes]:
         """All that arrived is handed over before a failure is raised."""
-        rate = self.settings.bytes_per_second if is_remote else None
+        rate = self.options.bytes_per_second if is_remote else None
         read_size = max(1024, min(_READ_SIZE, int(rate / 10))) if rate else _READ_SIZE
         gathered: list[bytes] = []
         size = received = 0
@@ -75,7 +67,7 @@ class Network:
                 if size >= min(_GATHER_SIZE, read_size):
                     yield b"".join(gathered)
                     gathered, size = [], 0
-                if waited > self.settings.timeout:
+                if waited > self.options.http.timeout:
                     if received < _STALLED_BYTES_PER_SECOND * waited:
                         raise DownloadError("the connection has all but stalled", is_transient=True)
                     waited, received = 0.0, 0

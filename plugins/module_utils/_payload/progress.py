@@ -12,6 +12,7 @@ import json
 import os
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import IO, Any
 
 from .._errors import FleetError
@@ -22,14 +23,21 @@ _FORMAT = 1
 _INTERVAL = 0.25
 
 
-def read_progress(root: Root) -> dict[str, Any] | None:
-    """The `name`, `bytes_done` and `bytes_total` of the download that is running now."""
+@dataclass(frozen=True)
+class Progress:
+    name: str | None
+    bytes_done: int | None
+    bytes_total: int | None
+
+
+def read_progress(root: Root) -> Progress | None:
+    """Of the download that is running now."""
     with contextlib.suppress(OSError):
         for name in root.names(STATE_DIRECTORY):
             path = root.resolve(f"{STATE_DIRECTORY}/{name}")
             record = _load(path) if name.startswith("download-") and name.endswith(".json") else {}
             if record and _is_locked(path):
-                return {key: record.get(key) for key in ("name", "bytes_done", "bytes_total")}
+                return Progress(record.get("name"), record.get("bytes_done"), record.get("bytes_total"))
     return None
 
 

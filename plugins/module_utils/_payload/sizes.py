@@ -6,17 +6,17 @@ import contextlib
 
 from .._errors import FleetError
 from .._formats.delta_index import HEADER_SIZE, parse_header, side_file_names
-from .compression.detection import MAGIC_SIZE, compression_of
+from .compression.detection import MAGIC_SIZE, Compression, compression_of
 from .compression.xz import xz_size
 from .fetch import Fetch
+from .mirrors import Address
 from .network import Head, Network
-from .settings import Address
 from .values import Payload, Sizes
 
 
 def measure(network: Network, payload: Payload, *, decompress: bool, has_index: bool) -> Sizes:
     """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
-    addresses = network.settings.addresses(payload)
+    addresses = network.options.places.addresses(payload)
     size, has_ranges = network.head(addresses) or _head_by_get(network, addresses)
     if not decompress or size == 0:
         return Sizes(size, size)
@@ -26,10 +26,10 @@ def measure(network: Network, payload: Payload, *, decompress: bool, has_index: 
         compression = compression_of(_read(network, addresses, 0, min(MAGIC_SIZE, size)))
         if compression is None:
             return Sizes(size, size)
-        if compression == "xz":
+        if compression is Compression.XZ:
             return Sizes(size, xz_size(lambda start, end: _read(network, addresses, start, end), size))
         if has_index and payload.sha256:
-            index = network.settings.addresses(payload, side_file_names(payload.sha256)[0])
+            index = network.options.places.addresses(payload, side_file_names(payload.sha256)[0])
             return Sizes(size, parse_header(_read(network, index, 0, HEADER_SIZE), payload.name).image_size)
     except FleetError:
         pass

@@ -18,6 +18,7 @@ from .whole import verified_parts
 # An archive ends in a little padding. Much more than that is a server keeping the host busy.
 MAX_UNREAD = 256 << 20
 _NO_LIMIT = 1 << 62
+_OUT_OF_ROOM = (ErrorCode.NO_SPACE, ErrorCode.PAYLOAD_TOO_LARGE)
 
 
 class _AbandonedError(Exception):
@@ -31,7 +32,7 @@ def open_stream(fetch: Fetch, payload: Payload, *, threads: int) -> Iterator[Bin
         yield io.BufferedReader(pipe, 1 << 16)
     except Exception as error:
         # If the reader choked on the data, a wrong hash is the better explanation.
-        if not isinstance(error, OSError) and getattr(error, "code", "") not in ("no_space", "payload_too_large"):
+        if not isinstance(error, OSError) and not (isinstance(error, FleetError) and error.code in _OUT_OF_ROOM):
             pipe.drain()
         raise
     else:

@@ -19,7 +19,7 @@ from .values import Destination, Payload, Region, Written
 def write_whole(job: Job) -> Written:
     """A wrong result is tried once more if it was pieced together, and then on each mirror in turn."""
     network, destination = job.network, job.destination
-    addresses = network.settings.addresses(job.payload)
+    addresses = network.options.places.addresses(job.payload)
     reusable = min(job.record.bytes_copied, job.room) if job.payload.sha256 else 0
     has_restarted = False
     mismatch = None
@@ -87,7 +87,7 @@ def _attempt(job: Job, fetch: Fetch) -> Written:
                 return {"bytes_done": fetch.position, "bytes_total": fetch.total, "bytes_copied": copied}
 
             with job.recording(sink, measure):
-                Pipeline(sink.write, threads=job.network.settings.threads).run(parts, start)
+                Pipeline(sink.write, threads=job.network.options.threads).run(parts, start)
         written = sink.finish()
     return written if is_compressed else Written(written.size, fetch.digest.hexdigest())
 

@@ -9,7 +9,8 @@ import os
 from collections.abc import Iterator, Mapping
 
 from .._errors import ErrorCode, FleetError
-from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, SIGNATURE_NAMES, Manifest, parse_manifest
+from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, parse_manifest
+from .._payload.manifests import SIGNATURE_NAMES
 from .._payload.sink import read_region
 from .._payload.values import Region
 from .._system.files import durable

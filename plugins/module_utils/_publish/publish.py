@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
@@ -12,35 +13,57 @@ from .._formats.delta_index import is_side_file, side_file_names
 from .._formats.manifest import (
     MANIFEST_NAME,
     MAX_MANIFEST_LINES,
-    SIGNATURE_NAMES,
     format_manifest,
     name_problem,
     parse_date,
     today,
 )
+from .._payload.manifests import SIGNATURE_NAMES
 from .._system.machine import Machine
+from .._system.signature_scheme import SigningKey
+from .._values import typed
 from .folder import Folder, is_bookkeeping, open_folder
 from .releases import beyond_newest, versions_by_pattern
 from .side_files import write_side_files
-from .signing import SigningKey
 from .stock_systemd import objections
 
-_SIGNATURE_NAME = SIGNATURE_NAMES[0]
+
+@dataclass(frozen=True)
+class PublishOptions:
+    path: str
+    delta: bool
+    patterns: list[str]
+    lock_timeout: int
+    best_before: datetime.date | None = None
+    keep: int | None = None
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> PublishOptions:
+        if not os.path.isdir(params["path"]):
+            raise FleetError(ErrorCode.INVALID_OPTION, f"path {params['path']} is not a directory")
+        return typed(cls, params, best_before=_best_before(params["valid_days"], params["best_before"]))
 
 
-def publish(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    if not os.path.isdir(params["path"]):
-        raise FleetError(ErrorCode.INVALID_OPTION, f"path {params['path']} is not a directory")
-    best_before = _best_before(params)
-    key = None
-    if params["signing_key"] is not None:
-        key = SigningKey(machine, params["signing_key"], home=params["gnupg_home"], passphrase=params["passphrase"])
-    with open_folder(params["path"], lock_timeout=params["lock_timeout"], check_mode=check_mode) as folder:
+@dataclass(frozen=True)
+class Published:
+    changed: bool
+    files: list[str]
+    hashed: list[str]
+    removed: list[str]
+    best_before: str | None
+    fingerprint: str | None
+    public_key: str | None
+    diff: dict[str, str]
+
+
+def publish(machine: Machine, options: PublishOptions, key: SigningKey | None, *, check_mode: bool) -> Published:
+    best_before = options.best_before
+    with open_folder(options.path, lock_timeout=options.lock_timeout, check_mode=check_mode) as folder:
         _check_unsigned(machine, folder, key)
         earlier = folder.manifest()
-        names, outdated = _choose_payloads(machine, folder, params)
+        names, outdated = _choose_payloads(machine, folder, options)
         payloads = {name: folder.sha256(name) for name in names}
-        side_files, to_index = _plan_side_files(folder, payloads if params["delta"] else {}, earlier.hashes)
+        side_files, to_index = _plan_side_files(folder, payloads if options.delta else {}, earlier.hashes)
         listed = sorted([*payloads, *side_files])
         if len(listed) >= MAX_MANIFEST_LINES:
             raise FleetError(
@@ -59,36 +82,35 @@ def publish(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) ->
             if not is_current:
                 content = manifest()
                 folder.replace_manifest(
-                    {MANIFEST_NAME: content, **({_SIGNATURE_NAME: key.sign(content)} if key else {})}
+                    {MANIFEST_NAME: content, **({MANIFEST_NAME + key.suffix: key.sign(content)} if key else {})}
                 )
             # Only now, so that no manifest ever lists a file that is gone.
             for name in removed:
                 folder.remove(name)
             folder.drop_all_partials()
-    return {
-        "changed": not is_current or bool(removed),
-        "files": listed,
-        "hashed": [name for name in folder.hashed if name in payloads],
-        "removed": removed,
-        "best_before": best_before and best_before.isoformat(),
-        "fingerprint": key and key.fingerprint,
-        "public_key": key and key.public_key,
-        "diff": {
+    return Published(
+        changed=not is_current or bool(removed),
+        files=listed,
+        hashed=[name for name in folder.hashed if name in payloads],
+        removed=removed,
+        best_before=best_before.isoformat() if best_before else None,
+        fingerprint=key.fingerprint if key else None,
+        public_key=key.public_key if key else None,
+        diff={
             "before": _summary(earlier.hashes, earlier.best_before),
             "after": _summary({**payloads, **dict.fromkeys(side_files, "")}, best_before),
         },
-    }
+    )
 
 
-def _best_before(params: Mapping[str, Any]) -> datetime.date | None:
-    days, given = params["valid_days"], params["best_before"]
+def _best_before(days: int | None, given: str | None) -> datetime.date | None:
     if days is not None:
         if not 1 <= days <= 36500:
             raise FleetError(ErrorCode.INVALID_OPTION, f"valid_days is {days}, and must be from 1 to 36500")
         return today() + datetime.timedelta(days=days + 1)
     if given is None:
         return None
-    date = parse_date(str(given))
+    date = parse_date(given)
     if date is None or date <= today():
         raise FleetError(
             ErrorCode.INVALID_OPTION, f"best_before is {given!r}, not a future date of the form YYYY-MM-DD"
@@ -108,7 +130,7 @@ def _check_unsigned(machine: Machine, folder: Folder, key: SigningKey | None) ->
     machine.warn("Without signing_key the manifest is not signed, and only hosts with Verify=no accept it")
 
 
-def _choose_payloads(machine: Machine, folder: Folder, params: Mapping[str, Any]) -> tuple[list[str], set[str]]:
+def _choose_payloads(machine: Machine, folder: Folder, options: PublishOptions) -> tuple[list[str], set[str]]:
     """The names to list, and those that `keep` has no room for."""
     names = []
     for name in sorted(os.listdir(folder.path)):
@@ -119,10 +141,10 @@ def _choose_payloads(machine: Machine, folder: Folder, params: Mapping[str, Any]
             machine.warn(f"{name!r} is left out of the manifest, as its name {problem}")
         else:
             names.append(name)
-    by_pattern = versions_by_pattern(names, params["patterns"])
+    by_pattern = versions_by_pattern(names, options.patterns)
     for pattern in (pattern for pattern, versions in by_pattern.items() if not versions):
         machine.warn(f"No file in {folder.path} matches {pattern}")
-    outdated = set() if params["keep"] is None else beyond_newest(by_pattern, params["keep"], "keep")
+    outdated = set() if options.keep is None else beyond_newest(by_pattern, options.keep, "keep")
     # A symlink that stays must not lose the file behind it.
     behind_links = {os.path.realpath(folder.path_of(name)) for name in names if name not in outdated}
     outdated = {name for name in outdated if folder.path_of(name) not in behind_links}
@@ -150,7 +172,7 @@ def _plan_side_files(
 def _is_published(folder: Folder, manifest: bytes, key: SigningKey | None) -> bool:
     if folder.read(MANIFEST_NAME) != manifest:
         return False
-    return key is None or key.has_signed(manifest, folder.read(_SIGNATURE_NAME) or b"")
+    return key is None or key.has_signed(manifest, folder.read(MANIFEST_NAME + key.suffix) or b"")
 
 
 def _summary(hashes: Mapping[str, str], best_before: datetime.date | None) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from .._payload.compression.detection import MAGIC_SIZE, compression_of
+from .._payload.compression.detection import MAGIC_SIZE, Compression, compression_of
 from .folder import Folder
 
 _NAMES_SHOWN = 5
@@ -22,7 +22,7 @@ def objections(folder: Folder, names: list[str]) -> Iterator[str]:
             name for name in names if any(name[: dot.start()] in listed for dot in re.finditer(r"\.", name))
         ],
         "systemd 257 does not decompress zstd, and would install as it is": [
-            name for name in names if _compression(folder.path_of(name)) == "zstd"
+            name for name in names if _compression(folder.path_of(name)) is Compression.ZSTD
         ],
     }
     for problem, culprits in found.items():
@@ -31,6 +31,6 @@ def objections(folder: Folder, names: list[str]) -> Iterator[str]:
             yield f"{problem}: {', '.join(culprits[:_NAMES_SHOWN])}{more}"
 
 
-def _compression(path: str) -> str | None:
+def _compression(path: str) -> Compression | None:
     with open(path, "rb") as file:
         return compression_of(file.read(MAGIC_SIZE))

@@ -13,6 +13,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._errors import Fl
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload import fetch
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.progress import read_progress
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Sizes
+from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
 from support.downloads import MIB, noise, refusal, text_like
 from support.servers import BadLine, Proxy, free_port
 
@@ -176,7 +177,7 @@ def test_progress_shows_while_a_download_runs(client, nginx, started):
     def watch():
         deadline = time.monotonic() + 30
         while time.monotonic() < deadline and not (seen and seen[-1] and seen[-1]["bytes_done"] > MIB // 2):
-            seen.append(read_progress(client.machine.root))
+            seen.append(plain(read_progress(client.machine.root)))
             time.sleep(0.02)
         line.hang_up()
 

@@ -27,7 +27,7 @@ from ..._system.http.transport import DownloadError
 from ..compression.parts import PIECE_SIZE
 from ..fetch import Fetch
 from ..job import Job
-from ..settings import Address
+from ..mirrors import Address
 from ..sink import OutOfRoomError, Sink
 from ..values import Destination, Region, Written
 from .block_search import LocalBlocks
@@ -62,12 +62,12 @@ def write_delta(job: Job, index_sha256: str, seeds: Sequence[Region]) -> Written
 def _write(job: Job, index_sha256: str, seeds: list[Region]) -> Written | None:
     network, payload = job.network, job.payload
     index_addresses, data_addresses = (
-        network.settings.addresses(payload, name) for name in side_file_names(payload.sha256 or "")
+        network.options.places.addresses(payload, name) for name in side_file_names(payload.sha256 or "")
     )
     probe = Fetch(network, index_addresses, span=(0, HEADER_SIZE), is_counted=False)
     header = parse_header(probe.read(HEADER_SIZE), str(probe.served_by))
     is_copy = header.image_sha256 == payload.sha256
-    head = network.head(network.settings.addresses(payload))
+    head = network.head(network.options.places.addresses(payload))
     whole_cost = ((head and head.size) or header.image_size) - job.record.bytes_copied
     if not (job.decompress or is_copy) or (probe.total or 0) + 4 * _REQUEST_COST >= whole_cost:
         return None

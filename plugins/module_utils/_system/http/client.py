@@ -9,12 +9,12 @@ import os
 import ssl
 import threading
 import time
-from dataclasses import dataclass
 from urllib.parse import urljoin, urlsplit
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import origin_of, request_target, without_credentials
 from ..runtime import load_host_ca_store
+from .options import HttpBackend, HttpOptions
 from .transport import DownloadError, Response, Transport
 from .transport_builtin import BuiltinTransport
 
@@ -27,20 +27,9 @@ _HINTS = {
 }
 
 
-@dataclass(frozen=True)
-class HttpSettings:
-    backend: str
-    timeout: float
-    proxy: str | None
-    use_proxy: bool
-    ca_path: str | None
-    client_cert: str | None
-    client_key: str | None
-
-
 class HttpClient:
-    def __init__(self, settings: HttpSettings) -> None:
-        self._settings = settings
+    def __init__(self, options: HttpOptions) -> None:
+        self._options = options
         self._transports: dict[bool, Transport] = {}
         self._lock = threading.Lock()
         self._proxy_for = functools.cache(self._find_proxy)
@@ -69,31 +58,31 @@ class HttpClient:
 
     def _transport(self, is_home: bool) -> Transport:
         """The client certificate says who the host is, so a server reached by a redirect does not get it."""
-        identifies = is_home and bool(self._settings.client_cert)
+        identifies = is_home and bool(self._options.client_cert)
         with self._lock:
             if identifies not in self._transports:
                 context = functools.cache(functools.partial(self._tls_context, identifies))
                 if self._uses_requests():
                     from .transport_requests import RequestsTransport
 
-                    self._transports[identifies] = RequestsTransport(context, self._settings.timeout)
+                    self._transports[identifies] = RequestsTransport(context, self._options.timeout)
                 else:
-                    self._transports[identifies] = BuiltinTransport(context, self._settings.timeout)
+                    self._transports[identifies] = BuiltinTransport(context, self._options.timeout)
             return self._transports[identifies]
 
     def _uses_requests(self) -> bool:
-        if self._settings.backend == "builtin":
+        if self._options.backend is HttpBackend.BUILTIN:
             return False
         from .transport_requests import HAS_REQUESTS
 
-        if self._settings.backend == "requests" and not HAS_REQUESTS:
+        if self._options.backend is HttpBackend.REQUESTS and not HAS_REQUESTS:
             raise FleetError(
                 ErrorCode.MISSING_LIBRARY, "http_backend is requests, which the host's Python does not have"
             )
         return HAS_REQUESTS
 
     def _tls_context(self, identifies: bool) -> ssl.SSLContext:
-        ca_path, option = self._settings.ca_path, "ca_path"
+        ca_path, option = self._options.ca_path, "ca_path"
         try:
             is_folder = ca_path is not None and os.path.isdir(ca_path)
             context = ssl.create_default_context(**{"capath" if is_folder else "cafile": ca_path})  # type: ignore[arg-type]
@@ -101,10 +90,10 @@ class HttpClient:
                 load_host_ca_store(context)
             # Python 3.13 alone would refuse a CA that lacks some optional extensions, as private ones often do.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-            if identifies and self._settings.client_cert:
+            if identifies and self._options.client_cert:
                 option = "client_cert or client_key"
                 # Without a password, OpenSSL would ask the terminal for one.
-                context.load_cert_chain(self._settings.client_cert, self._settings.client_key, password="")
+                context.load_cert_chain(self._options.client_cert, self._options.client_key, password="")
         except OSError as error:
             raise FleetError(
                 ErrorCode.INVALID_OPTION,
@@ -114,9 +103,9 @@ class HttpClient:
         return context
 
     def _find_proxy(self, origin: tuple[str, str, int]) -> str | None:
-        if not self._settings.use_proxy:
+        if not self._options.use_proxy:
             return None
-        proxy = self._settings.proxy
+        proxy = self._options.proxy
         if not proxy and any(name.lower().endswith("_proxy") for name in os.environ):
             from urllib.request import getproxies, proxy_bypass
 

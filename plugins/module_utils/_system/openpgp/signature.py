@@ -1,16 +1,18 @@
-"""The one place where a signature is checked."""
+"""The signature scheme OpenPGP, and the one place where such a signature is checked."""
 
 from __future__ import annotations
 
+import functools
 import os
 import tempfile
+from typing import ClassVar
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.openpgp import claims_revocation
 from ..machine import Machine, find_program
 from ..runtime import running_runtime, runtime_gpgv
-
-MAX_SIGNATURE_SIZE = 256 << 10
+from ..signature_scheme import SignatureMismatchError
+from .keyring import load_keyring
 
 # gpgv exits with 0 for the first three, so only its status lines tell.
 _REFUSALS = {
@@ -23,8 +25,16 @@ _REFUSALS = {
 _UNCHECKED_REVOCATION = "was made by the key {key}, which is revoked by {by}; this GnuPG cannot check that revocation"
 
 
-class SignatureMismatchError(FleetError):
-    """A trusted key signed something else, as happens for a moment while a repository is published."""
+class OpenPgp:
+    # The first is the one that systemd 257 knows.
+    suffixes: ClassVar[tuple[str, ...]] = (".gpg", ".asc", ".sha256.asc", ".sha256.gpg")
+
+    def __init__(self, machine: Machine, keyring: str | None) -> None:
+        self._machine = machine
+        self._keyring = functools.cache(lambda: load_keyring(machine.root, keyring))
+
+    def verify(self, data: bytes, signature: bytes, origin: str) -> None:
+        verify_signature(self._machine, data=data, signature=signature, keyring=self._keyring(), origin=origin)
 
 
 def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring: bytes, origin: str) -> list[str]:

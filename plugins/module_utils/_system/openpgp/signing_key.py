@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 
-from .._errors import ErrorCode, FleetError
-from .._formats.manifest import MANIFEST_NAME
-from .._formats.openpgp import merge_keys
-from .._system.machine import Machine, find_program
-from .._system.openpgp.signature import verify_signature
+from ..._errors import ErrorCode, FleetError
+from ..._formats.manifest import MANIFEST_NAME
+from ..._formats.openpgp import merge_keys
+from ..machine import Machine, find_program
+from .signature import OpenPgp, verify_signature
 
 
-class SigningKey:
+class OpenPgpKey:
+    suffix = OpenPgp.suffixes[0]
+
     def __init__(self, machine: Machine, name: str, *, home: str | None, passphrase: str | None) -> None:
         try:
             import gnupg
