@@ -10,15 +10,24 @@ from pathlib import Path
 import gnupg
 
 from support.ansible import run_playbook
+from support.boot import EFI_VARIABLES, LOADERS, set_variables, unified_kernel
 from support.extensions import make_image
-from support.fleet import EFI_VARIABLES
+from support.fleet import cached_bytecode
 from support.host import Host, foobar_release
 from support.repository import Repository
 from support.systemd import systemd_tree
 from support.tools import CHECKOUT, run
 
+STAND_IN_REBOOT = "python3 /root/stand_in_reboot.py /"
+
 _DEVICES = {"null": (1, 3), "zero": (1, 5), "random": (1, 8), "urandom": (1, 9), "loop-control": (10, 237)}
 _FEATURES = ("devel", "debug")
+
+
+def example_release(version):
+    """Its kernel is a UKI, since systemd-boot orders the menu by the version that is inside each one."""
+    kernel = unified_kernel(f"IMAGE_ID=foobarOS\nIMAGE_VERSION={version}\n", f"root=PARTLABEL=foobarOS_{version}")
+    return foobar_release(version) | {f"foobarOS_{version}.efi": kernel}
 
 
 def publish_examples(directory, signer):
@@ -30,7 +39,7 @@ def publish_examples(directory, signer):
 
     image = {f"{name}_{version}.raw": extension(name, version) for name in _FEATURES for version in "123"}
     for version in "123":
-        image |= foobar_release(version)
+        image |= example_release(version)
     k3s = {f"k3s_{version}.raw": extension("k3s", version) for version in ("1.30", "1.31")}
     for name, files in (("foobarOS", image), ("k3s", k3s)):
         folder = Repository(directory / "served" / name, signer)
@@ -39,14 +48,44 @@ def publish_examples(directory, signer):
     return Repository(directory / "served", signer)
 
 
+def localize(text, server):
+    """Points an example at the test's server and at the host's disk image."""
+    text = re.sub(r"https?://[\w.-]*example\.(com|net|org)(:\d+)?/", server.url, text)
+    text = text.replace("http://localhost:8080/", server.url)
+    text = re.sub(r"""(path: |Path=)(["']?)auto\b""", r"\1\2/disk.img", text)
+    assert set(re.findall(r"https?://([\w.:-]+)", text)) <= {server.url.split("/")[2]}, "use example.com"
+    return text
+
+
+def connection_to(root):
+    """What the connection `scene` needs. In `root`, {host} stands for the name of the host."""
+    return {
+        "SCENE_ROOT": str(root),
+        "ANSIBLE_CONNECTION_PLUGINS": str(Path(__file__).with_name("connection_plugins")),
+        "ANSIBLE_REMOTE_TMP": "/tmp/ansible",
+    }
+
+
+def chroot_host(directory, mount, url, keyring=None):
+    """Examples run unchanged as root, so a host is a chroot that sees no disk and no firmware of this machine."""
+    host = Host(_mount_root(directory, mount), keyring=keyring).install_foobar(url)
+    host.write("/efi/EFI/Linux/foobarOS_1.efi", example_release("1")["foobarOS_1.efi"])
+    host.path(EFI_VARIABLES).mkdir(parents=True)
+    set_variables(host, LoaderInfo=LOADERS[257])
+    shutil.copy(CHECKOUT / "demo/stand_in_reboot.py", host.path("/root"))
+    cache = cached_bytecode()
+    shutil.copy(Path(cache["PYTHONPATH"], "sitecustomize.py"), host.path("/root"))
+    mount("--bind", cache["BYTECODE_CACHE"], host.path("/root/bytecode"))
+    return host
+
+
 class Scene:
-    """Examples run unchanged as root, so the host is a chroot that sees no disk and no firmware of this machine."""
+    """One host that has its definitions and its key, and plays both host1 and localhost."""
 
     def __init__(self, directory, server, mount):
         self.project = directory / "project"
         self.server = server
-        self.host = Host(_mount_root(directory, mount), keyring=server.signer.keyring)
-        self.host.install_foobar(f"{server.url}foobarOS/")
+        self.host = chroot_host(directory / "host1", mount, f"{server.url}foobarOS/", keyring=server.signer.keyring)
         for name in _FEATURES:
             self.host.write(f"/usr/lib/sysupdate.d/{name}.feature", f"[Feature]\nDescription=The {name} tools\n")
             self.host.define(
@@ -59,19 +98,12 @@ class Scene:
             self.host.write(f"/srv/www/foobarOS/{name}", content)
         self.host.write("/usr/lib/python3/dist-packages/gnupg.py", Path(gnupg.__file__).read_bytes())
         shutil.copytree(server.signer.home, self.host.path("/root/.gnupg"), ignore=shutil.ignore_patterns("S.*"))
-        self.host.path(EFI_VARIABLES).mkdir(parents=True)
-        shutil.copy(CHECKOUT / "demo/stand_in_reboot.py", self.host.path("/root"))
         (self.project / "files").mkdir(parents=True)
         server.signer.gpg("--armor", "--output", self.project / "files/release.asc", "--export")
         shutil.copy(server.path / "k3s/k3s_1.31.raw", self.project / "files/k3s.raw")
 
     def localize(self, text):
-        """Points an example at the scene's server, key and disk."""
-        text = re.sub(r"https?://[\w.-]*example\.(com|net|org)(:\d+)?/", self.server.url, text)
-        text = re.sub(r"""(path: |Path=)(["']?)auto\b""", r"\1\2/disk.img", text)
-        text = text.replace("release@example.com", self.server.signer.key_id)
-        assert set(re.findall(r"https?://([\w.-]+)", text)) <= {"127.0.0.1", "localhost"}, "use example.com"
-        return text
+        return localize(text, self.server).replace("release@example.com", self.server.signer.key_id)
 
     def as_in_the_docs(self, output):
         return output.replace(self.server.url, "https://updates.example.com/")
@@ -84,12 +116,8 @@ class Scene:
     def run(self, playbook, variables, *flags):
         # Extra variables also hold for localhost, and against `connection: local`.
         inside = ["-e", "ansible_connection=scene", "-e", "ansible_python_interpreter=/usr/bin/python3"]
-        inside += ["-e", "rollout_reboot_command='python3 /root/stand_in_reboot.py /'"]
-        environment = {
-            "SCENE_ROOT": str(self.host.root),
-            "ANSIBLE_CONNECTION_PLUGINS": str(Path(__file__).with_name("connection_plugins")),
-            "ANSIBLE_REMOTE_TMP": "/tmp/ansible",
-        }
+        inside += ["-e", f"rollout_reboot_command='{STAND_IN_REBOOT}'"]
+        environment = connection_to(self.host.root)
         return run_playbook(self.project, playbook, {"host1": variables}, *inside, *flags, env=environment)
 
     def close(self):
@@ -101,7 +129,7 @@ def _mount_root(directory, mount):
     for name in ("upper", "work"):
         (layers / name).mkdir()
     options = f"lowerdir={systemd_tree()},upperdir={layers}/upper,workdir={layers}/work"
-    root = mount("-t", "overlay", "-o", options, "overlay", directory / "host")
+    root = mount("-t", "overlay", "-o", options, "overlay", directory / "root")
     mount("-t", "proc", "-o", "ro", "proc", root / "proc")
     mount("-t", "sysfs", "-o", "ro", "sysfs", root / "sys")
     for name in ("dev", "run", "proc/sys/kernel/random", "sys/firmware", "var/lib"):

@@ -6,7 +6,8 @@ import yaml
 from support.docs_pages import Block, blocks_of, unprinted
 from support.tools import CHECKOUT
 
-PAGES = [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]
+# test_first_fleet.py follows that page.
+PAGES = [CHECKOUT / "README.md", *sorted(set(CHECKOUT.glob("docs/*.md")) - {CHECKOUT / "docs/first-fleet.md"})]
 
 
 def run_example(scene, block, *flags):
