@@ -6,8 +6,8 @@ DEMO_PACKAGES := python3-venv gpg gpg-agent gpgv fdisk
 TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs-progs erofs-utils squashfs-tools \
 	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git \
 	cryptsetup-bin
-VM_PACKAGES := $(DEMO_PACKAGES) gdisk zstd e2fsprogs erofs-utils squashfs-tools mmdebstrap debian-archive-keyring \
-	openssl openssh-client cryptsetup-bin dosfstools mtools socat qemu-system-x86 ovmf
+VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
+	cryptsetup-bin dosfstools mtools
 
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
 export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections

@@ -1,32 +1,33 @@
 import pytest
 
-from support.repository import Repository
-from support.vm_guest import Guest
-from support.vm_image import INSTALLED, build_releases
+from support.vm.guest import Guest
+from support.vm.images import SECURE, STABLE
+
+pytest.register_assert_rewrite("support.vm.rollouts")
 
 
-@pytest.fixture(scope="session")
-def releases():
-    return build_releases()
-
-
-@pytest.fixture(scope="session")
-def bench_repository(tmp_path_factory, signer, releases):
-    repository = Repository(tmp_path_factory.mktemp("repository"), signer)
-    repository.publish({name: content for release in releases.values() for name, content in release.files().items()})
-    yield repository
-    repository.close()
-
-
-def _booted_guest(tmp_path_factory, releases, bench_repository):
-    guest = Guest(tmp_path_factory.mktemp("guest"), releases[INSTALLED], bench_repository)
+def _resumed(tmp_path_factory, image):
+    guest = Guest(tmp_path_factory.mktemp("guest"), image)
     try:
-        guest.power_on()
+        guest.resume_first_boot()
         yield guest
     finally:
-        guest.power_off()
+        guest.close()
 
 
-# A new machine on version 1: one for each test, or one for all the tests of a file.
-guest = pytest.fixture(_booted_guest, name="guest")
-shared_guest = pytest.fixture(_booted_guest, name="shared_guest", scope="module")
+@pytest.fixture
+def guest(tmp_path_factory):
+    """A new machine that runs version 1, with an empty repository."""
+    yield from _resumed(tmp_path_factory, STABLE)
+
+
+@pytest.fixture(scope="module")
+def shared_guest(tmp_path_factory):
+    """The same, for all the tests of a file."""
+    yield from _resumed(tmp_path_factory, STABLE)
+
+
+@pytest.fixture
+def secure_guest(tmp_path_factory):
+    """Debian testing with Secure Boot, a TPM and an encrypted root. Ansible logs in as a user and becomes root."""
+    yield from _resumed(tmp_path_factory, SECURE)

@@ -2,7 +2,8 @@
 
 import pytest
 
-from support.vm_image import GOOD, INSTALLED
+from support.vm.images import GOOD, INSTALLED
+from support.vm.rollouts import installed_for_systemd
 
 MAKE_EXTENSION = """
 set -e
@@ -13,13 +14,13 @@ echo ID=_any >/run/extensions/demo/usr/lib/extension-release.d/extension-release
 
 def installed_versions(guest):
     info = guest.module("sysupdate_info", offline=True)
-    assert [transfer.get("error") for transfer in info["transfers"]] == [None] * 3
+    assert [transfer.get("error") for transfer in info["transfers"]] == [None] * 4
     return [version["version"] for version in info["versions"] if version["installed"] and not version["incomplete"]]
 
 
 def test_auto_finds_the_disk_through_dm_verity(shared_guest):
-    assert shared_guest.output("findmnt -no SOURCE /") == "/dev/mapper/root"
-    assert " verity " in shared_guest.output("dmsetup table root")
+    assert shared_guest.output("findmnt -no SOURCE /usr") == "/dev/mapper/usr"
+    assert " verity " in shared_guest.output("dmsetup table usr")
     assert installed_versions(shared_guest) == [INSTALLED]
 
 
@@ -31,28 +32,29 @@ def test_auto_finds_the_disk_under_a_merged_usr(shared_guest, merger):
     else:
         shared_guest.module("sysext_merge")
     try:
-        assert shared_guest.output("findmnt -no FSTYPE /usr") == "overlay"
+        assert shared_guest.output("findmnt -no FSTYPE /usr").split()[-1] == "overlay"
         assert installed_versions(shared_guest) == [INSTALLED]
     finally:
         shared_guest.run("systemd-sysext unmerge")
 
 
-def test_the_kernel_and_udev_learn_of_new_labels(guest, releases):
+def test_the_kernel_and_udev_learn_of_new_labels(guest):
     def udev_links(kind):
         return guest.output(f"udevadm settle; ls /dev/disk/{kind}").split()
 
+    release = guest.publish(GOOD)
     assert guest.module("sysupdate_transfer", state="present", version=GOOD)["reboot_required"]
-    assert {f"benchOS_{GOOD}", f"benchOS_{GOOD}_verity"} <= set(udev_links("by-partlabel"))
-    assert {str(releases[GOOD].root_uuid), str(releases[GOOD].verity_uuid)} <= set(udev_links("by-partuuid"))
+    assert set(release.partitions) <= set(udev_links("by-partlabel"))
+    assert release.uuids <= set(udev_links("by-partuuid"))
     assert "_empty" not in udev_links("by-partlabel")
     # The kernel's own partition devices must show the new bytes, not what it had cached of the empty slots.
-    devices = f"/dev/disk/by-partlabel/benchOS_{GOOD} /dev/disk/by-partlabel/benchOS_{GOOD}_verity"
-    guest.run(f"veritysetup verify {devices} {releases[GOOD].root_hash}")
-    assert guest.output("findmnt -no SOURCE /var") == "/dev/vda2"
+    devices = f"/dev/disk/by-partlabel/fleetOS_{GOOD} /dev/disk/by-partlabel/fleetOS_{GOOD}_verity"
+    guest.run(f"/usr/libexec/veritysetup verify {devices} {release.usr_hash}")
+    assert guest.output("findmnt -no SOURCE /") == "/dev/vda8"
     guest.disk.assert_sound()
 
     # systemd agrees, and the change is announced in the other direction too.
-    assert "Installed: yes" in guest.output(f"/usr/lib/systemd/systemd-sysupdate --offline list {GOOD}")
+    assert installed_for_systemd(guest) == [INSTALLED, GOOD]
     guest.module("sysupdate_transfer", state="absent", version=GOOD)
-    assert f"benchOS_{GOOD}" not in udev_links("by-partlabel")
+    assert f"fleetOS_{GOOD}" not in udev_links("by-partlabel")
     assert "_empty" in udev_links("by-partlabel")

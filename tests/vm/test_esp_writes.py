@@ -4,7 +4,7 @@ import re
 import struct
 
 from support.tools import require, run
-from support.vm_image import GOOD, INSTALLED
+from support.vm.images import GOOD, INSTALLED
 
 SECTOR = 512
 FAT_WRITES_A_LOOK = 20
@@ -30,17 +30,20 @@ def logged_writes(path):
 
 def kernels_in(image):
     names = run("mdir", "-a", "-b", "-i", image, "::/EFI/Linux").stdout.splitlines()
-    wanted = (name for name in names if re.search(r"/benchOS_\d[^/]*\.efi$", name))
+    wanted = (name for name in names if re.search(r"/fleetOS_\d[^/]*\.efi$", name))
     return {name.rpartition("/")[2]: run("mcopy", "-i", image, name, "-", text=False).stdout for name in wanted}
 
 
-def test_no_write_leaves_the_esp_in_need_of_repair(guest, releases, tmp_path):
+def test_no_write_leaves_the_esp_in_need_of_repair(guest, tmp_path):
     require("fsck.fat")
-    guest.power_off()
-    esp, image, log = guest.disk.partition("esp"), tmp_path / "esp", tmp_path / "writes"
+    old, new = guest.image.release(INSTALLED), guest.publish(GOOD)
+    guest.run("ls /boot && sync")
+    guest.disconnect()
+    guest.machine.suspend()
+    esp, image, log = guest.disk.partition("esp"), tmp_path / "esp", guest.directory / "writes"
     start, size = esp["start"] * SECTOR, esp["size"] * SECTOR
     image.write_bytes(guest.disk.read("esp", size))
-    guest.power_on(write_log=log)
+    guest.power_on(write_log=log.name)
     # The order under test is that of our own syncs, so the kernel is told to write nothing unasked.
     guest.run(
         "cd /proc/sys/vm; echo 0 >dirty_writeback_centisecs; echo 80 >dirty_background_ratio; echo 90 >dirty_ratio"
@@ -51,7 +54,7 @@ def test_no_write_leaves_the_esp_in_need_of_repair(guest, releases, tmp_path):
     guest.module("rollout_host", step="reject", version=GOOD, previous=INSTALLED)
     guest.power_off()
 
-    whole = {version: releases[version].kernel.read_bytes() for version in (INSTALLED, GOOD)}
+    whole = {release.version: release.uki.read_bytes() for release in (old, new)}
     reserved, tables, table_size = struct.unpack_from("<14xHB19xI", guest.disk.read("esp", SECTOR))
     seen, problems = set(), []
     writes = [(offset - start, data) for offset, data in logged_writes(log) if start <= offset < start + size]
@@ -65,9 +68,9 @@ def test_no_write_leaves_the_esp_in_need_of_repair(guest, releases, tmp_path):
         report = run("fsck.fat", "-n", image, check=False).stdout.splitlines()
         problems += [(number, line) for line in report if not HARMLESS.match(line.strip())]
         kernels = kernels_in(image)
-        assert kernels.pop(f"benchOS_{INSTALLED}.efi") == whole[INSTALLED]
+        assert kernels.pop(old.uki.name) == whole[INSTALLED]
         assert all(content in (b"", whole[GOOD]) for content in kernels.values()), number
         seen.update(name for name, content in kernels.items() if content)
     assert problems == []
-    assert seen == {f"benchOS_{GOOD}+{counter}.efi" for counter in ("3-0", "1-0", "0-0")}
+    assert seen == {f"{new.name}+{counter}.efi" for counter in ("3-0", "1-0", "0-0")}
     assert image.read_bytes() == guest.disk.read("esp", size), "the log must hold every write"

@@ -1,89 +1,58 @@
-"""The four ways a rollout can end on a machine that really reboots."""
+"""A good release on a host as vendors build it, with systemd-boot 257. The tests share one machine and run in order."""
 
 import json
 
-from support.vm_guest import BOOT_TIMEOUT
-from support.vm_image import GOOD, INSTALLED, OFFLINE, UNBOOTABLE, UNHEALTHY
+from support.vm.images import GOOD, INSTALLED
+from support.vm.rollouts import assert_back_for_good, assert_no_warning, assert_settled, assert_updated, play, status
+
+GREETING = "Hello from the extension"
 
 
-def roll_out(guest, version, *, fails=False, deadline=BOOT_TIMEOUT):
-    """Returns the guest's line of the report. A missing guard is not tolerated."""
-    guest.playbook(
-        "imagefleet.linux.rollout",
-        fails=fails,
-        rollout_version=version,
-        rollout_report_dir=guest.directory / "reports",
-        rollout_guard_deadline=deadline,
-        rollout_reboot_timeout=BOOT_TIMEOUT,
-        rollout_health_retries=1,
-        rollout_health_delay=1,
-        rollout_tolerate=[],
-    )
-    (line,) = json.loads((guest.directory / "reports/latest.json").read_text())["hosts"]
-    return line
+def test_status_shows_a_new_host(shared_guest):
+    assert shared_guest.loader_variable("LoaderInfo").startswith("systemd-boot 257")
+    menu = json.loads(shared_guest.output("bootctl list --json=short"))
+    assert [entry["id"].partition("@")[2] for entry in menu if "path" in entry] == ["", "live", "factory-reset"]
+    shared_guest.publish(GOOD)
+    expected = {"IMAGE": "fleetOS", "BOOTED": INSTALLED, "INSTALLED": INSTALLED, "AVAILABLE": GOOD, "REBOOT": "no"}
+    assert expected.items() <= status(shared_guest).items()
+    assert_settled(shared_guest, INSTALLED, installed=[INSTALLED])
 
 
-def saved_log(guest, line):
-    return (guest.directory / "reports" / line["log"]).read_text()
+def test_a_signed_extension_merges_without_openssl(shared_guest):
+    assert shared_guest.run("command -v openssl", check=False).returncode != 0
+    extensions = {
+        "sysext_images": [{"name": "hello", "src": shared_guest.image.extension()}],
+        "sysext_image_policy": "root=signed+absent:usr=signed+absent",
+    }
+    assert_no_warning(shared_guest.playbook("imagefleet.linux.configure", **extensions))
+    assert shared_guest.output("hello") == GREETING
 
 
-def assert_no_guard(guest):
-    assert "imagefleet" not in guest.output("systemctl list-units --no-legend --state=active")
-    assert guest.output("find /boot/EFI -name '*.cred'") == ""
+def test_a_stage_outlasts_a_reboot(shared_guest):
+    assert play(shared_guest, "stage")["outcome"] == "staged"
+    assert len(shared_guest.repository.downloads()) == 4
+    table = shared_guest.disk.partitions()
+
+    shared_guest.reboot()
+    assert "Finished systemd-repart.service" in shared_guest.output("journalctl --boot --unit=systemd-repart")
+    assert shared_guest.disk.partitions() == table
+    assert_settled(shared_guest, INSTALLED, installed=[INSTALLED])
 
 
-def assert_back_for_good(guest, line, version):
-    assert (line["outcome"], line["running_version"]) == ("rolled_back", INSTALLED), line
-    assert (guest.version(), guest.output("systemctl is-active app")) == (INSTALLED, "active")
-    (entry,) = (name for name in guest.entries() if name.startswith(f"benchOS_{version}"))
-    assert entry.startswith(f"benchOS_{version}+0"), "the entry must have no tries left"
-    assert_no_guard(guest)
+def test_the_staged_version_is_rolled_out_and_keeps_the_extension(shared_guest):
+    assert_updated(shared_guest, play(shared_guest, "rollout"))
+    assert len(shared_guest.repository.downloads()) == 4, "nothing may be fetched again"
+    assert shared_guest.output("hello") == GREETING
 
 
-def test_a_good_version_stays_after_another_reboot(guest, releases):
-    line = roll_out(guest, GOOD)
-    assert (line["outcome"], line["from_version"], line["running_version"]) == ("updated", INSTALLED, GOOD), line
-    assert guest.entries() == [f"benchOS_{INSTALLED}.efi", f"benchOS_{GOOD}.efi"]
-    assert_no_guard(guest)
-
-    guest.reboot()
-    assert guest.version() == GOOD
-    assert releases[GOOD].root_hash in guest.output("dmsetup table root")
-    assert_no_guard(guest)
-    guest.disk.assert_sound()
-
-    boot = guest.boot_id()
-    assert roll_out(guest, GOOD)["outcome"] == "already_current"
-    assert guest.boot_id() == boot
+def test_it_stays_after_another_reboot_and_another_run(shared_guest):
+    shared_guest.reboot()
+    boot = shared_guest.boot_id()
+    assert play(shared_guest, "rollout")["outcome"] == "already_current"
+    assert shared_guest.boot_id() == boot
+    assert_settled(shared_guest, GOOD, installed=[INSTALLED, GOOD])
 
 
-def test_an_unhealthy_version_is_rolled_back_and_not_tried_again(guest):
-    line = roll_out(guest, UNHEALTHY, fails=True)
-    assert_back_for_good(guest, line, UNHEALTHY)
-    assert "app.service" in line["reason"]
-    assert "app.service: Failed" in saved_log(guest, line)
-
-    boot = guest.boot_id()
-    assert roll_out(guest, UNHEALTHY, fails=True)["outcome"] != "updated"
-    assert guest.boot_id() == boot
-
-
-def test_a_version_that_cannot_boot_falls_back(guest):
-    line = roll_out(guest, UNBOOTABLE, fails=True)
-    assert_back_for_good(guest, line, UNBOOTABLE)
-    assert guest.console().count("Kernel panic - not syncing") == 1
-
-
-def test_a_version_without_network_comes_back_by_itself(guest, releases):
-    line = roll_out(guest, OFFLINE, fails=True, deadline=75)
-    assert_back_for_good(guest, line, OFFLINE)
-    assert "imagefleet-guard" in saved_log(guest, line)
-
-    # The boot before this one was the new version, and it never had a way to be reached.
-    journal = guest.output("journalctl --boot=-1")
-    assert releases[OFFLINE].root_hash in journal
-    assert "Started ssh.service" in journal and "Accepted publickey" not in journal
-
-    guest.reboot()
-    assert guest.version() == INSTALLED
-    assert_no_guard(guest)
+def test_a_rollback_returns_to_the_old_version(shared_guest):
+    assert_back_for_good(shared_guest, play(shared_guest, "rollback"), GOOD)
+    assert shared_guest.output("hello") == GREETING

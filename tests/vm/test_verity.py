@@ -31,6 +31,7 @@ def machine(shared_guest, tmp_path_factory):
     content[content.index(CANARY[:8192]) + 5000] ^= 1
     flipped.write_bytes(content)
 
+    shared_guest.run("ln -s /usr/libexec/veritysetup /run/veritysetup")
     shared_guest.put(trusted.certificate, "/etc/verity.d/trusted.crt")
     for path in images.iterdir():
         shared_guest.put(path, f"/var/lib/extensions/{path.name}")
@@ -46,6 +47,7 @@ def served(machine):
 def assert_devices(machine, *, verity, loop):
     """An overlay lives while a program has a file of it open: udevd a module index, and Ansible its sshd."""
     machine.run("systemctl restart systemd-udevd")
+    machine.disconnect()
     deadline = time.monotonic() + 150
     while machine.output("dmsetup ls | grep -c imagefleet; losetup -ln | wc -l").split() != [str(verity), str(loop)]:
         assert time.monotonic() < deadline, machine.output("dmsetup ls; losetup -l")
@@ -71,9 +73,8 @@ def test_without_the_demanded_signature_nothing_is_served(machine):
 
 
 def test_systemds_own_veritysetup_gives_the_same_result(machine):
-    machine.run("mount --bind /dev/null /usr/sbin/veritysetup && ! test -x /usr/sbin/veritysetup")
+    machine.run("rm /run/veritysetup && ! test -x /usr/sbin/veritysetup")
     result = machine.module("sysext_merge", state="refreshed")
-    machine.run("umount /usr/sbin/veritysetup")
     assert result["extensions"] == SIGNED and served(machine) == SIGNED[1:], result
 
 
@@ -114,10 +115,8 @@ def test_the_role_reloads_restarts_and_sets_up_the_boot_services(machine, tmp_pa
     newer = image(2)
     assert configure(newer) and running_version() == "VERSION=2"
 
-    # The machine's /etc does not last through a reboot, so this does what a boot would.
-    machine.run("systemd-sysext unmerge && systemd-confext unmerge && rm -r /run/confexts && systemctl daemon-reload")
-    assert machine.output("systemctl is-enabled systemd-sysext systemd-confext").split() == ["enabled"] * 2
-    machine.run("systemctl start systemd-sysext systemd-confext")
+    machine.reboot()
+    assert machine.output("systemctl is-active systemd-sysext systemd-confext").split() == ["active"] * 2
     machine.run("touch /usr/writable && test -e /etc/on && ! test -e /etc/off")
     assert not configure(newer)
 
