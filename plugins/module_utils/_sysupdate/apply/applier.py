@@ -31,8 +31,8 @@ from ..state.names import (
 from ..state.receipts import Receipts
 from ..state.staged_slots import StagedSlots
 from ..state.target import Target
-from .acquire import acquire_beside, acquire_into_slot
-from .slots import SlotEditor
+from .installers.file import acquire_beside, acquire_into_slot
+from .installers.partition import SlotEditor
 
 # After these, a rerun can use what has been fetched.
 _PASSING_FAULTS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.LOCKED)

@@ -9,7 +9,7 @@ from typing import Union
 
 from ..._system.files.writable import require_writable
 from ..state.instance import Instance
-from ..state.missing import NewInstance
+from ..state.new_instance import NewInstance
 from ..state.target import Target
 
 

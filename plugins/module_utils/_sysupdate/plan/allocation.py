@@ -9,7 +9,7 @@ from ..._formats.disk.partition_types import partition_type_name
 from ..._formats.text import format_size
 from ..state.installed import Installed
 from ..state.instance import Instance, State
-from ..state.missing import NewInstance
+from ..state.new_instance import NewInstance
 from ..state.target import Target
 from .actions import Acquire, Action, Remove
 from .eviction import Eviction

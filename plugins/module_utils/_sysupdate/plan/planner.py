@@ -8,7 +8,7 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import compare_versions
 from ..state.installed import Installed
 from ..state.instance import State
-from ..state.missing import NewInstance
+from ..state.new_instance import NewInstance
 from ..state.target import Target
 from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage

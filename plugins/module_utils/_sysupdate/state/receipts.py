@@ -16,7 +16,7 @@ from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.files.tree_writer import walk_tree
 from .instance import Instance
-from .missing import NewInstance
+from .new_instance import NewInstance
 from .target import Target
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"

@@ -13,7 +13,7 @@ from ..definitions.catalog import Catalog
 from ..options import Selection
 from .installed import read_installed
 from .instance import Instance, State
-from .missing import NewInstance, prepare_instance
+from .new_instance import NewInstance, prepare_instance
 from .receipts import Receipts
 from .source import SourceInstance, read_offers
 from .target import Target

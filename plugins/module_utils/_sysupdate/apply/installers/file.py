@@ -5,20 +5,20 @@ from __future__ import annotations
 import os
 import stat
 
-from ..._errors import ErrorCode, FleetError, from_os_error
-from ..._formats.disk.gpt import Partition
-from ..._formats.text import format_size
-from ..._payload.downloader import Downloader
-from ..._payload.values import Destination, Region, Written
-from ..._system.files import durable, trees
-from ..._system.files.tree_writer import TreeWriter, walk_tree
-from ..._system.files.writable import free_space
-from ..._system.machine import Machine
-from ..._system.mounts.mountinfo import is_on_fat
-from ..definitions.schema import TREE_TYPES
-from ..state.instance import State
-from ..state.missing import NewInstance
-from ..state.receipts import Receipts, tree_hash
+from ...._errors import ErrorCode, FleetError, from_os_error
+from ...._formats.disk.gpt import Partition
+from ...._formats.text import format_size
+from ...._payload.downloader import Downloader
+from ...._payload.values import Destination, Region, Written
+from ...._system.files import durable, trees
+from ...._system.files.tree_writer import TreeWriter, walk_tree
+from ...._system.files.writable import free_space
+from ...._system.machine import Machine
+from ...._system.mounts.mountinfo import is_on_fat
+from ...definitions.schema import TREE_TYPES
+from ...state.instance import State
+from ...state.new_instance import NewInstance
+from ...state.receipts import Receipts, tree_hash
 
 _DEFAULT_MODE = 0o644
 
@@ -83,7 +83,7 @@ def _write(downloader: Downloader, new: NewInstance, destination: Destination) -
 
 
 def _unpack(machine: Machine, downloader: Downloader, new: NewInstance) -> int:
-    from ..._system.files.tar_reader import read_tar
+    from ...._system.files.tar_reader import read_tar
 
     path, transfer = new.temporary, new.target.transfer
     trees.remove_tree(path)

@@ -7,19 +7,19 @@ import functools
 from dataclasses import replace
 from uuid import UUID, uuid4
 
-from ..._errors import ErrorCode, FleetError
-from ..._formats.disk.gpt import Partition, Table
-from ..._formats.disk.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLAG, READ_ONLY_FLAG, defined_flags
-from ..._formats.versions import compare_versions
-from ..._payload.values import Written
-from ..._system.disk.block import partition_user
-from ..._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
-from ..._system.files.root import Root
-from ..._system.systemd_release import systemd_release
-from ..state.missing import NewInstance
-from ..state.names import EMPTY_LABEL
-from ..state.staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
-from ..state.target import Target
+from ...._errors import ErrorCode, FleetError
+from ...._formats.disk.gpt import Partition, Table
+from ...._formats.disk.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLAG, READ_ONLY_FLAG, defined_flags
+from ...._formats.versions import compare_versions
+from ...._payload.values import Written
+from ...._system.disk.block import partition_user
+from ...._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
+from ...._system.files.root import Root
+from ...._system.systemd_release import systemd_release
+from ...state.names import EMPTY_LABEL
+from ...state.new_instance import NewInstance
+from ...state.staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
+from ...state.target import Target
 
 _FIRST_SYSTEMD_TO_SKIP_EMPTY = 258
 
