@@ -1,9 +1,10 @@
-"""Checks that imports point down the layers, and that no files import each other in a circle."""
+"""Checks that imports point down the layers and stages, that none go in a circle, and that folders stay small."""
 
 from __future__ import annotations
 
 import ast
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -21,6 +22,12 @@ LAYERS = (
     ("_errors",),
     ("_values",),
 )
+# Inside a package, a stage may import only the stages before it. The files at its top may import all.
+STAGES = {
+    "_sysupdate": ("definitions", "state", "plan", "apply"),
+    "_sysext": ("definitions", "state", "plan", "apply"),
+}
+MAX_FILES = 14
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
 Name = tuple[str, ...]
@@ -52,12 +59,20 @@ def objection(name: Name, is_relative: bool, imported: Name) -> str | None:
         return "plugin_utils is not sent to hosts"
     if other != own and DEPTHS.get(other, -1) <= DEPTHS[own]:
         return f"{own} must not import {other}"
+    order = STAGES.get(own, ()) if other == own and len(name) > 3 and len(imported) > 2 else ()
+    if name[2:3] and name[2] in order and imported[2] in order[order.index(name[2]) + 1 :]:
+        return f"{own}/{name[2]} must not import {imported[2]}"
     return None
 
 
 def find_problems(plugins: Path) -> Iterator[str]:
     files = {path.relative_to(plugins).with_suffix("").parts: path for path in sorted(plugins.rglob("*.py"))}
     graph: TopologicalSorter[Path] = TopologicalSorter()
+    for folder, count in Counter(name[:-1] for name in files if name[0].endswith("_utils")).items():
+        if count > MAX_FILES:
+            yield f"{plugins.joinpath(*folder)}: {count} source files are more than {MAX_FILES}"
+        if len(folder) > 2 and folder[1] in STAGES and folder[2] not in STAGES[folder[1]]:
+            yield f"{plugins.joinpath(*folder)}: {folder[2]} has no place in the order of {folder[1]}"
     for name, path in files.items():
         if part_of(name) not in DEPTHS:
             yield f"{path}: {part_of(name)} has no place in the layers"

@@ -17,6 +17,10 @@ from support.tools import CHECKOUT, run
         ({"action/a": "from ansible_collections.imagefleet import linux"}, "relative import"),
         ({"module_utils/_new/a": ""}, "_new has no place"),
         ({"module_utils/_system/a": "from . import b", "module_utils/_system/b": "from .a import c"}, "circular"),
+        ({"module_utils/_sysupdate/plan/a": "from ..state.b import c\nfrom ..options import d"}, ""),
+        ({"module_utils/_sysupdate/state/b/a": "from ...apply.c import d"}, "_sysupdate/state must not import apply"),
+        ({"module_utils/_sysext/undo/a": ""}, "undo has no place in the order of _sysext"),
+        ({f"plugin_utils/_rollout/a{number}": "" for number in range(15)}, "15 source files"),
     ],
 )
 def test_imports_must_point_down(tmp_path, files, complaint):
