@@ -1,0 +1,65 @@
+"""No name that a playbook could use in a release may vanish. test_reference.py holds the code to the documentation."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+
+from support.tools import CHECKOUT
+
+RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
+
+
+def texts_in(path):
+    """Each string that a plugin or one of its classes assigns to a name in capitals."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
+            yield ast.unparse(node.targets[0]), node.value.value
+
+
+def nested(what, entries, prefix=""):
+    for name, entry in (entries or {}).items():
+        for spelling in (name, *entry.get("aliases", ())):
+            yield f"{what} {prefix}{spelling}"
+        yield from (f"{what} {prefix}{name}={choice}" for choice in entry.get("choices", ()))
+        inner = entry.get("suboptions") or entry.get("options") or entry.get("contains")
+        yield from nested(what, inner, f"{prefix}{name}.")
+
+
+def plugin_names(checkout, path):
+    texts = dict(texts_in(path))
+    documentation = yaml.safe_load(texts["DOCUMENTATION"])
+    what = f"{path.parent.name.removesuffix('s')} {path.stem}"
+    yield what
+    yield from nested(f"{what} option", documentation.get("options"))
+    for fragment in documentation.get("extends_documentation_fragment", ()):
+        file, _, part = fragment.removeprefix("imagefleet.linux.").partition(".")
+        text = dict(texts_in(checkout / f"plugins/doc_fragments/{file}.py"))[part.upper() or "DOCUMENTATION"]
+        yield from nested(f"{what} option", yaml.safe_load(text).get("options"))
+    yield from nested(f"{what} return", yaml.safe_load(texts.get("RETURN", "")))
+
+
+def names_in(checkout):
+    for kind in ("modules", "filter", "test"):
+        for path in checkout.glob(f"plugins/{kind}/[a-z]*.py"):
+            yield from plugin_names(checkout, path)
+    for role in checkout.glob("roles/*"):
+        specs = yaml.safe_load((role / "meta/argument_specs.yml").read_text())["argument_specs"]
+        yield from nested(f"role {role.name} variable", specs["main"]["options"])
+    yield from (f"playbook {path.stem}" for path in checkout.glob("playbooks/*.yml"))
+    for group, modules in yaml.safe_load((checkout / "meta/runtime.yml").read_text())["action_groups"].items():
+        yield from (f"group {group} {module}" for module in modules)
+    yield from (f"error {code}" for code in re.findall(r"(?m)^\| `(\w+)`", (checkout / "docs/errors.md").read_text()))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_every_released_name_is_still_there(release):
+    released = release.read_text().splitlines()
+    assert "module sysupdate_transfer option state=staged" in released
+    assert sorted(set(released) - set(names_in(CHECKOUT))) == []
+
+
+if __name__ == "__main__":
+    print(*sorted(set(names_in(Path.cwd()))), sep="\n")
