@@ -110,13 +110,13 @@ efi_variables:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._sysupdate.boot import set_boot_state
+from ..module_utils._sysupdate.boot import BootOptions, BootState, set_boot_state
 
 
 def main() -> None:
     module = AnsibleModule(
         argument_spec={
-            "state": {"type": "str", "choices": ["good", "bad", "trial", "default", "next", "automatic"]},
+            "state": {"type": "str", "choices": BootState.choices()},
             "version": {"type": "raw"},
             "entry": {"type": "str"},
             "tries": {"type": "int", "default": 3},
@@ -126,7 +126,10 @@ def main() -> None:
         mutually_exclusive=[("version", "entry")],
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: set_boot_state(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module,
+        lambda machine: set_boot_state(machine, BootOptions.from_params(module.params), check_mode=module.check_mode),
+    )
 
 
 if __name__ == "__main__":

@@ -102,19 +102,18 @@ from ..module_utils._sysext.definitions.kinds import KINDS
 from ..module_utils._sysext.merge import merge
 from ..module_utils._sysext.options import MergeOptions
 from ..module_utils._system.machine import Machine
-from ..module_utils._sysupdate.configure import configure
+from ..module_utils._sysupdate.configure import ConfigureOptions, ConfigureResult, configure
 from ..module_utils._sysupdate.options import SOURCE_OPTIONS
 
 
-def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    result = {**configure(machine, params, check_mode=check_mode), "extensions": {}}
-    for kind in result.pop("extension_kinds"):
-        if params["merge"]:
-            options = MergeOptions(KINDS[kind], lock_timeout=params["lock_timeout"])
-            merged = merge(machine, options, check_mode=check_mode)
-            result["changed"] |= merged.changed
-            result["diff"] += [merged.diff] if merged.changed else []
-            result["extensions"][kind] = merged.extensions
+def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> ConfigureResult:
+    options = ConfigureOptions.from_params(params)
+    result, kinds = configure(machine, options, check_mode=check_mode)
+    for kind in kinds if params["merge"] else ():
+        merged = merge(machine, MergeOptions(KINDS[kind], lock_timeout=options.lock_timeout), check_mode=check_mode)
+        result.changed |= merged.changed
+        result.diff += [merged.diff] if merged.changed else []
+        result.extensions[kind] = merged.extensions
     return result
 
 

@@ -189,26 +189,31 @@ path:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._sysupdate.definition import KINDS, SETTING_OPTIONS, STATES, define
-from ..module_utils._sysupdate.definitions.writer import SPECIFIER_MODES
+from ..module_utils._sysupdate.definition import SETTING_OPTIONS, Definition, DefinitionState, define
+from ..module_utils._sysupdate.definitions.schema import FileKind
+from ..module_utils._sysupdate.definitions.writer import SpecifierMode
 
 
 def main() -> None:
     module = AnsibleModule(
         argument_spec={
             "name": {"type": "str", "required": True},
-            "kind": {"type": "str", "default": "transfer", "choices": list(KINDS)},
-            "state": {"type": "str", "default": "present", "choices": list(STATES)},
+            "kind": {"type": "str", "default": "transfer", "choices": FileKind.choices()},
+            "state": {"type": "str", "default": "present", "choices": DefinitionState.choices()},
             "component": {"type": "str"},
             "drop_in": {"type": "str"},
-            "specifiers": {"type": "str", "default": "auto", "choices": list(SPECIFIER_MODES)},
+            "specifiers": {"type": "str", "default": "auto", "choices": SpecifierMode.choices()},
             **SETTING_OPTIONS,
             **ROOT_OPTION,
             **LOCK_OPTION,
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: define(machine, module.params, check_mode=module.check_mode))
+    entry = {name: value for name, value in module.params.items() if name not in (*ROOT_OPTION, *LOCK_OPTION)}
+    timeout = module.params["lock_timeout"]
+    run_module(
+        module, lambda machine: define(machine, Definition.from_params(entry), timeout, check_mode=module.check_mode)
+    )
 
 
 if __name__ == "__main__":

@@ -66,14 +66,14 @@ disabled_transfers:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
-from ..module_utils._sysupdate.feature import STATES, switch
+from ..module_utils._sysupdate.feature import FeatureOptions, FeatureState, switch
 
 
 def main() -> None:
     module = AnsibleModule(
         argument_spec={
             "name": {"type": "list", "elements": "str", "required": True},
-            "state": {"type": "str", "default": "enabled", "choices": list(STATES)},
+            "state": {"type": "str", "default": "enabled", "choices": FeatureState.choices()},
             "exclusive": {"type": "bool", "default": False},
             "allow_unknown": {"type": "bool", "default": False},
             "component": {"type": "str"},
@@ -82,7 +82,9 @@ def main() -> None:
         },
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: switch(machine, module.params, check_mode=module.check_mode))
+    run_module(
+        module, lambda machine: switch(machine, FeatureOptions.from_params(module.params), check_mode=module.check_mode)
+    )
 
 
 if __name__ == "__main__":

@@ -140,7 +140,7 @@ progress:
 from ansible.module_utils.basic import AnsibleModule
 
 from ..module_utils._module import run_module
-from ..module_utils._sysupdate.info import describe
+from ..module_utils._sysupdate.info import InfoOptions, describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 
 
@@ -148,7 +148,7 @@ def main() -> None:
     module = AnsibleModule(
         argument_spec={"offline": {"type": "bool", "default": False}, **SELECTION_OPTIONS}, supports_check_mode=True
     )
-    run_module(module, lambda machine: describe(machine, module.params))
+    run_module(module, lambda machine: describe(machine, InfoOptions.from_params(module.params)))
 
 
 if __name__ == "__main__":

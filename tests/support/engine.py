@@ -8,7 +8,10 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import describe
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import BootOptions, set_boot_state
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import ConfigureOptions
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure as _configure
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import InfoOptions, describe
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
@@ -32,7 +35,18 @@ def update(host, *, check_mode=False, **options):
 
 def info(host, **options):
     warnings = []
-    return {**describe(machine_of(host, warnings), {**QUICK, **options}), "warnings": warnings}
+    result = describe(machine_of(host, warnings), InfoOptions.from_params({**QUICK, **options}))
+    return {**plain(result), "warnings": warnings}
+
+
+def configure(host, *, check_mode=False, **options):
+    warnings = []
+    typed = ConfigureOptions.from_params({**QUICK, "allow_unknown": False, "lock_timeout": 0, **options})
+    return {**plain(_configure(machine_of(host, warnings), typed, check_mode=check_mode)[0]), "warnings": warnings}
+
+
+def boot(host, *, check_mode=False, **options):
+    return plain(set_boot_state(machine_of(host), BootOptions.from_params(options), check_mode=check_mode))
 
 
 def refused(host, code, *, call=update, unchanged=True, **options):

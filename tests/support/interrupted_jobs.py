@@ -9,9 +9,7 @@ import tarfile
 from uuid import UUID
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk.partition_types import unfinished_type
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import set_boot_state
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure
-from support.engine import QUICK, define_file, define_slots, info, machine_of, update
+from support.engine import boot, configure, define_file, define_slots, info, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, foobar_uuid
 from support.repart import Repart
 from support.tools import run
@@ -144,13 +142,11 @@ def _read(path):
 
 
 def turn_feature_off(host):
-    defaults = dict.fromkeys(("signing_keys", "transfers", "component_features", "keyring", "update_components"))
-    options = {**defaults, **QUICK, "features": [], "allow_unknown": False, "lock_timeout": 0}
-    configure(machine_of(host), options, check_mode=False)
+    configure(host, features=[])
 
 
 def mark(state):
-    return lambda host: set_boot_state(machine_of(host), {"state": state, "version": "1"}, check_mode=False)
+    return lambda host: boot(host, state=state, version="1")
 
 
 def stage(host):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
@@ -13,60 +14,111 @@ from .._system.boot.menu import BootMenu, in_profile
 from .._system.boot.menu_files import final_path, read_menu, write_menu
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
+from .._values import Word, typed
 
 
-def set_boot_state(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    state = params.get("state")
-    with host_lock(machine.root, params.get("lock_timeout", DEFAULT_LOCK_TIMEOUT), check_mode=check_mode or not state):
+class BootState(Word):
+    GOOD = "good"
+    BAD = "bad"
+    TRIAL = "trial"
+    DEFAULT = "default"
+    NEXT = "next"
+    AUTOMATIC = "automatic"
+
+
+@dataclass(frozen=True)
+class BootOptions:
+    state: BootState | None = None
+    version: str | None = None
+    entry: str | None = None
+    tries: int = 3
+    lock_timeout: float = DEFAULT_LOCK_TIMEOUT
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> BootOptions:
+        state = BootState(params["state"]) if params.get("state") else None
+        is_used = params.get("version") is not None and state not in (None, BootState.AUTOMATIC)
+        version = version_from_yaml(params["version"], "version") if is_used else None
+        return typed(cls, params, state=state, version=version)
+
+
+@dataclass(frozen=True)
+class EntryReport:
+    id: str
+    path: str
+    type: int
+    title: str | None
+    version: str | None
+    profile: int
+    status: str
+    tries_left: int | None
+    tries_done: int | None
+    default: bool
+    next: bool
+    booted: bool
+
+
+@dataclass(frozen=True)
+class BootResult:
+    changed: bool
+    entries: list[EntryReport]
+    default_entry: str | None
+    next_entry: str | None
+    booted_entry: str | None
+    efi_variables: bool
+    boot_loader: str | None
+    diff: dict[str, str]
+
+
+def set_boot_state(machine: Machine, options: BootOptions, *, check_mode: bool) -> BootResult:
+    state = options.state
+    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode or not state):
         before = read_menu(machine)
-        after = _plan(before, state, params) if state else before
+        after = _plan(before, state, options) if state else before
         if not check_mode:
             write_menu(machine.root, before, after)
     following = after.next_entry
-    if state == "bad" and following and following.name.status is EntryStatus.BAD:
+    if state is BootState.BAD and following and following.name.status is EntryStatus.BAD:
         machine.warn(f"{following.name} is bad and still boots next: no better entry exists, or loader.conf names it")
-    elif state and following and not after.is_in_running_profile(following) and not params.get("entry"):
+    elif state and following and not after.is_in_running_profile(following) and not options.entry:
         machine.warn(f"the next boot starts {following.id}, and the host runs the profile {after.running_profile}")
     default, booted = after.default_entry, after.booted_entry
-    return {
-        "changed": after != before,
-        "entries": [
-            {**_describe(machine, one), "default": one == default, "next": one == following, "booted": one == booted}
-            for one in after.entries
-        ],
-        "default_entry": _id(default),
-        "next_entry": _id(following),
-        "booted_entry": _id(booted),
-        "efi_variables": after.has_variables,
-        "boot_loader": after.loader.name,
-        "diff": {"before": _listing(before), "after": _listing(after)},
-    }
+    return BootResult(
+        changed=after != before,
+        entries=[_report(machine, one, one == default, one == following, one == booted) for one in after.entries],
+        default_entry=default.id if default else None,
+        next_entry=following.id if following else None,
+        booted_entry=booted.id if booted else None,
+        efi_variables=after.has_variables,
+        boot_loader=after.loader.name,
+        diff={"before": _listing(before), "after": _listing(after)},
+    )
 
 
-def _plan(menu: BootMenu, state: str, params: Mapping[str, Any]) -> BootMenu:
-    if state in ("automatic", "default", "next"):
+def _plan(menu: BootMenu, state: BootState, options: BootOptions) -> BootMenu:
+    if state in (BootState.AUTOMATIC, BootState.DEFAULT, BootState.NEXT):
         menu.require_systemd_boot(hint="Use that loader's own tools.")
-    if state == "automatic":
+    if state is BootState.AUTOMATIC:
         if menu.has_variables:
             return menu.asking(default=None, preferred=None, one_shot=None)
         return menu.asking(configured_default=None, configured_preferred=None)
-    entry = _chosen_entry(menu, params, any_profile=state not in ("default", "next"))
-    if state == "good":
+    entry = _chosen_entry(menu, options, any_profile=state not in (BootState.DEFAULT, BootState.NEXT))
+    if state is BootState.GOOD:
         return menu.marked_good(entry)
-    if state == "bad":
+    if state is BootState.BAD:
         after = menu.marked_bad(entry)
-    elif state == "default":
+    elif state is BootState.DEFAULT:
         after = menu.with_default(entry)
-    elif state == "next":
+    elif state is BootState.NEXT:
         after = menu.with_next(entry)
-    elif 0 < params["tries"] < 1000:
-        after = menu.counted(entry, params["tries"], 0)
+    elif 0 < options.tries < 1000:
+        after = menu.counted(entry, options.tries, 0)
     else:
-        raise FleetError(ErrorCode.INVALID_OPTION, f"tries is {params['tries']}", hint="Give a number from 1 to 999.")
-    would_start = state != "bad" or any(
+        raise FleetError(ErrorCode.INVALID_OPTION, f"tries is {options.tries}", hint="Give a number from 1 to 999.")
+    would_start = state is not BootState.BAD or any(
         one and one.path == entry.path for one in (after.next_entry, after.default_entry)
     )
-    if would_start and not menu.can_count(entry) and (entry.name.counter or state in ("bad", "trial")):
+    if would_start and not menu.can_count(entry) and (entry.name.counter or state in (BootState.BAD, BootState.TRIAL)):
         raise FleetError(
             ErrorCode.NO_BOOT_PROFILE,
             f"with a boot counter in the name of {entry.name.id}, {menu.loader.name or 'systemd-boot before 262'} "
@@ -76,12 +128,12 @@ def _plan(menu: BootMenu, state: str, params: Mapping[str, Any]) -> BootMenu:
     return after
 
 
-def _chosen_entry(menu: BootMenu, params: Mapping[str, Any], *, any_profile: bool) -> BootEntry:
+def _chosen_entry(menu: BootMenu, options: BootOptions, *, any_profile: bool) -> BootEntry:
     """A counter belongs to the file, so for that `any_profile` will do."""
     profile = Profile() if any_profile else menu.running_profile
-    if params.get("version") is not None:
-        return menu.entry_of(version_from_yaml(params["version"], "version"), profile)
-    if pattern := params.get("entry"):
+    if options.version is not None:
+        return menu.entry_of(options.version, profile)
+    if pattern := options.entry:
         found = [entry for entry in menu.entries if names_file(pattern, entry)]
         found = [entry for entry in found if entry.path == found[0].path]
         if found and "@" not in pattern:
@@ -96,23 +148,22 @@ def _chosen_entry(menu: BootMenu, params: Mapping[str, Any], *, any_profile: boo
     return entry
 
 
-def _id(entry: BootEntry | None) -> str | None:
-    return entry.id if entry else None
-
-
-def _describe(machine: Machine, entry: BootEntry) -> dict[str, Any]:
+def _report(machine: Machine, entry: BootEntry, default: bool, following: bool, booted: bool) -> EntryReport:
     name = entry.name
-    return {
-        "id": entry.id,
-        "path": machine.root.inside(final_path(entry)),
-        "type": entry.type,
-        "title": entry.title or None,
-        "version": entry.version or next(iter(name.stem.split("_")[1:]), None),
-        "profile": entry.profile.number,
-        "status": name.status.value,
-        "tries_left": name.tries_left,
-        "tries_done": name.tries_done if name.counter else None,
-    }
+    return EntryReport(
+        id=entry.id,
+        path=machine.root.inside(final_path(entry)),
+        type=entry.type,
+        title=entry.title or None,
+        version=entry.version or next(iter(name.stem.split("_")[1:]), None),
+        profile=entry.profile.number,
+        status=name.status.value,
+        tries_left=name.tries_left,
+        tries_done=name.tries_done if name.counter else None,
+        default=default,
+        next=following,
+        booted=booted,
+    )
 
 
 def _listing(menu: BootMenu) -> str:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
@@ -14,98 +14,152 @@ from .._formats.openpgp import merge_keys
 from .._formats.text import closest, parse_boolean
 from .._formats.versions import compare_versions, newest_version, version_key
 from .._payload.downloader import Downloader
-from .._payload.options import DownloadOptions
 from .._system.files.config_files import ConfigTree, Special
-from .._system.files.lock import host_lock
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._system.openpgp.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
-from .definition import with_definition
+from .._values import typed
+from .definition import Definition, with_definition
 from .definitions.catalog import Catalog
 from .definitions.writer import plain_name
-from .feature import STATES, feature_name, with_features
-from .info import describe_features
-from .options import Selection
+from .feature import FeatureChoice, FeatureState, feature_name, with_features
+from .info import FeatureReport, describe_features
+from .options import Selection, SourceOptions
 from .plan.actions import require_possible
 from .plan.planner import plan_install
 from .plan.report import diff, kept_instances, report
 from .state.snapshot import Snapshot
+from .state.targets.interface import Target
 from .update import Plan, UpdateState, carry_out, plan_state
 
 _KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
 
 
-def configure(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    features = {None: params["features"], **(params["component_features"] or {})}
-    features = {component: wanted for component, wanted in features.items() if wanted is not None}
-    with host_lock(machine.root, params["lock_timeout"], check_mode=check_mode):
-        tree = _edited_tree(machine, params, features)
+@dataclass(frozen=True)
+class ConfigureOptions:
+    """`features` are by component, with None for the OS. `update_components` is their names, or all or none."""
+
+    sources: SourceOptions
+    definitions: Sequence[Definition]
+    features: Mapping[str | None, FeatureChoice]
+    update_components: list[str] | bool
+    signing_keys: Sequence[str] = ()
+    keep_vendor_keys: bool = True
+    lock_timeout: int = DEFAULT_LOCK_TIMEOUT
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> ConfigureOptions:
+        features = {None: params.get("features"), **(params.get("component_features") or {})}
+        return typed(
+            cls,
+            params,
+            sources=SourceOptions.from_params(params),
+            definitions=[Definition.from_params(entry) for entry in params.get("transfers") or ()],
+            features={
+                component: FeatureChoice(_states(wanted), not isinstance(wanted, Mapping), params["allow_unknown"])
+                for component, wanted in features.items()
+                if wanted is not None
+            },
+            update_components=_component_names(params.get("update_components")),
+        )
+
+
+@dataclass
+class ConfigureResult:
+    """Each of `actions` and `kept` is as in an update, with its `component`. The module fills in `extensions`."""
+
+    changed: bool
+    diff: list[dict[str, str]]
+    files: list[str]
+    actions: list[dict[str, Any]] = field(default_factory=list)
+    kept: list[dict[str, Any]] = field(default_factory=list)
+    features: dict[str, FeatureReport] = field(default_factory=dict)
+    extensions: dict[str, list[str]] = field(default_factory=dict)
+    bytes_downloaded: int = 0
+
+
+def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) -> tuple[ConfigureResult, list[str]]:
+    """Also returns the kinds of extension that the transfers install."""
+    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
+        tree = _edited_tree(machine, options)
         tree.require_writable()
-        updated = _components(machine, tree, params)
-        with _planned_keyring(tree) as keyring:
-            options = {**params, "keyring": params["keyring"] or keyring, "transfers": None}
-            with Downloader(machine, DownloadOptions.from_params(options)) as downloader:
-                plans = {}
-                for component in dict.fromkeys([*features, *updated]):
-                    snapshot = Snapshot(
-                        Catalog(machine, tree, component=component), downloader, Selection.from_params(options)
-                    )
-                    plans[component] = _plan(snapshot, update=component in updated)
-                    require_possible(plans[component].actions)
-                result = _apply(machine, tree, plans, downloader, params["lock_timeout"], check_mode=check_mode)
-        catalog = Catalog(machine, tree)
-        return {**result, "features": describe_features(catalog, catalog.transfers()) if None in features else {}}
+        updated = _components(machine, tree, options.update_components)
+        download, selection = options.sources.download, Selection(options.sources)
+        with (
+            _planned_keyring(tree) as keyring,
+            Downloader(machine, replace(download, keyring=download.keyring or keyring)) as downloader,
+        ):
+            plans = {}
+            for component in dict.fromkeys([*options.features, *updated]):
+                snapshot = Snapshot(Catalog(machine, tree, component=component), downloader, selection)
+                plans[component] = _plan(snapshot, update=component in updated)
+                require_possible(plans[component].actions)
+            result = ConfigureResult(bool(tree.edits), tree.apply(check_mode=check_mode), list(tree.edits))
+            for component, plan in plans.items():
+                done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
+                result.changed |= bool(done)
+                result.diff += diff(plan.installed, done)
+                result.actions += [{**asdict(report(action)), "component": component} for action in done]
+                result.kept += [{**asdict(kept), "component": component} for kept in kept_instances(plan.installed)]
+            result.bytes_downloaded = downloader.bytes_downloaded
+        if None in options.features:
+            catalog = Catalog(machine, tree)
+            result.features = describe_features(catalog, catalog.transfers())
+        return result, _extension_kinds([target for plan in plans.values() for target in plan.installed.targets])
 
 
-def _edited_tree(machine: Machine, params: Mapping[str, Any], features: Mapping[str | None, Any]) -> ConfigTree:
+def _edited_tree(machine: Machine, options: ConfigureOptions) -> ConfigTree:
     tree = ConfigTree(machine.root)
-    if params["signing_keys"]:
-        keys = {f"entry {number} of the keys": key.encode() for number, key in enumerate(params["signing_keys"], 1)}
+    if options.signing_keys:
+        keys = {f"entry {number} of the keys": key.encode() for number, key in enumerate(options.signing_keys, 1)}
         # A keyring in /etc hides the vendor's.
-        for path in VENDOR_KEYRINGS if params["keep_vendor_keys"] else ():
+        for path in VENDOR_KEYRINGS if options.keep_vendor_keys else ():
             if data := machine.root.read(path, limit=MAX_KEYRING_SIZE):
                 keys[path] = data
         old_name, new_name = ADMIN_KEYRINGS
         # All releases of systemd read the old name, but later ones only if the new one is not there.
         names = [old_name] if tree.read(new_name) is Special.ABSENT else ADMIN_KEYRINGS
         tree = tree.edited(dict.fromkeys(names, merge_keys(keys)))
-    for definition in params["transfers"] or ():
+    for definition in options.definitions:
         tree = with_definition(machine, tree, definition)[1]
-    for component, wanted in features.items():
-        catalog = Catalog(machine, tree, component=component)
-        exclusive = not isinstance(wanted, Mapping)
-        tree = with_features(catalog, _states(wanted), exclusive=exclusive, allow_unknown=params["allow_unknown"]).tree
+    for component, choice in options.features.items():
+        tree = with_features(Catalog(machine, tree, component=component), choice).tree
     return tree
 
 
-def _states(wanted: Any) -> dict[str, str]:
+def _states(wanted: Any) -> dict[str, FeatureState]:
     if isinstance(wanted, str):
         wanted = wanted.replace(",", " ").split()
     if isinstance(wanted, list):
-        return {feature_name(name): "enabled" for name in wanted}
+        return {feature_name(name): FeatureState.ENABLED for name in wanted}
     if not isinstance(wanted, Mapping):
         raise FleetError(
             ErrorCode.INVALID_OPTION, f"features are a list of names or a mapping to booleans, not {wanted!r}"
         )
     states = {}
     for name, value in wanted.items():
-        state = {True: "enabled", False: "disabled", None: value}[parse_boolean(str(value))]
-        if state not in STATES:
+        state = {True: FeatureState.ENABLED, False: FeatureState.DISABLED, None: value}[parse_boolean(str(value))]
+        if state not in FeatureState.choices():
             raise FleetError(ErrorCode.INVALID_OPTION, f"the feature {name} is set to {value!r}, not to true or false")
-        states[feature_name(name)] = state
+        states[feature_name(name)] = FeatureState(state)
     return states
 
 
-def _components(machine: Machine, tree: ConfigTree, params: Mapping[str, Any]) -> list[str]:
-    wanted = params["update_components"]
+def _component_names(wanted: Any) -> list[str] | bool:
+    if isinstance(wanted, list):
+        return [plain_name(name, "component") for name in wanted]
+    everything = parse_boolean(str(wanted or False))
+    if everything is None:
+        raise FleetError(
+            ErrorCode.INVALID_OPTION, f"the components to update are true, false or a list, not {wanted!r}"
+        )
+    return everything
+
+
+def _components(machine: Machine, tree: ConfigTree, names: list[str] | bool) -> list[str]:
     found = Catalog(machine, tree).components()
-    if not isinstance(wanted, list):
-        everything = parse_boolean(str(wanted or False))
-        if everything is None:
-            raise FleetError(
-                ErrorCode.INVALID_OPTION, f"the components to update are true, false or a list, not {wanted!r}"
-            )
-        return [name for name in found if everything and Catalog(machine, tree, component=name).transfer_files()]
-    names = [plain_name(name, "component") for name in wanted]
+    if isinstance(names, bool):
+        return [name for name in found if names and Catalog(machine, tree, component=name).transfer_files()]
     for name in names:
         if name not in found:
             hint = f"There are {', '.join(closest(name, found) or found) or 'none'}."
@@ -178,27 +232,9 @@ def _feature_versions(snapshot: Snapshot) -> list[str]:
     return [current]
 
 
-def _apply(
-    machine: Machine,
-    tree: ConfigTree,
-    plans: Mapping[str | None, Plan],
-    downloader: Downloader,
-    lock_timeout: float,
-    *,
-    check_mode: bool,
-) -> dict[str, Any]:
-    result = {**tree.apply(check_mode=check_mode), "files": list(tree.edits), "actions": [], "kept": []}
-    kinds: set[str | None] = set()
-    for component, plan in plans.items():
-        done = plan.actions if check_mode else carry_out(plan, machine, downloader, lock_timeout)
-        result["changed"] |= bool(done)
-        result["diff"] += diff(plan.installed, done)
-        result["actions"] += [{**asdict(report(action)), "component": component} for action in done]
-        result["kept"] += [{**asdict(kept), "component": component} for kept in kept_instances(plan.installed)]
-        for target in plan.installed.targets:
-            directories = [target.location, os.path.dirname(target.link.path) if target.link else ""]
-            # A versioned directory such as k3s.raw.v lies one level below the search path.
-            directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
-            kinds.update(_KINDS_BY_DIRECTORY.get(os.path.basename(directory)) for directory in directories)
-    extension_kinds = [kind for kind in _KINDS_BY_DIRECTORY.values() if kind in kinds]
-    return {**result, "extension_kinds": extension_kinds, "bytes_downloaded": downloader.bytes_downloaded}
+def _extension_kinds(targets: Sequence[Target]) -> list[str]:
+    directories = [target.location for target in targets]
+    directories += [os.path.dirname(target.link.path) for target in targets if target.link]
+    # A versioned directory such as k3s.raw.v lies one level below the search path.
+    directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
+    return [kind for name, kind in _KINDS_BY_DIRECTORY.items() if name in map(os.path.basename, directories)]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
-from .._system.files.config_files import ConfigTree, Content, Special
+from .._system.files.config_files import ConfigTree, Special
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
+from .._values import Word, typed
 from .definitions.catalog import Catalog
 from .definitions.schema import (
     BOOLEAN,
@@ -17,57 +19,87 @@ from .definitions.schema import (
     MODE,
     NUMBER,
     PATTERNS,
+    SETTINGS,
     TRANSFER_SETTINGS,
     VERSION,
     VERSIONS,
+    FileKind,
     Kind,
     strictly,
 )
 from .definitions.transfer import build_transfer
 from .definitions.writer import plain_name, render_definition
 
-KINDS = {"transfer": TRANSFER_SETTINGS, "feature": FEATURE_SETTINGS}
-STATES = ("present", "absent", "masked")
 _NOT_SETTINGS = ("name", "kind", "state", "component", "drop_in")
 
 
-def define(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    options = {name: value for name, value in params.items() if name not in ("root", "lock_timeout")}
-    with host_lock(machine.root, params["lock_timeout"], check_mode=check_mode):
-        path, tree = with_definition(machine, ConfigTree(machine.root), options)
-        return {"path": machine.root.resolve(path, follow=False), **tree.apply(check_mode=check_mode)}
+class DefinitionState(Word):
+    PRESENT = "present"
+    ABSENT = "absent"
+    MASKED = "masked"
 
 
-def with_definition(machine: Machine, tree: ConfigTree, options: Mapping[str, Any]) -> tuple[str, ConfigTree]:
-    """The file's path, and `tree` with the file as `options` want it."""
-    kind, state = options.get("kind") or "transfer", options.get("state") or "present"
-    name = plain_name(options.get("name"), "definition")
-    if kind not in tuple(KINDS) or state not in STATES:
-        raise FleetError(
-            ErrorCode.INVALID_OPTION, f"{name}: kind is {' or '.join(KINDS)}, and state {' or '.join(STATES)}"
-        )
-    catalog = Catalog(machine, tree, component=options.get("component"))
-    main_name = file_name = f"{name.removesuffix(f'.{kind}')}.{kind}"
-    if options.get("drop_in"):
-        file_name = f"{main_name}.d/{plain_name(options['drop_in'], 'drop-in').removesuffix('.conf')}.conf"
+@dataclass(frozen=True)
+class Definition:
+    """`settings` are checked against the table of keys when they are written."""
+
+    name: str
+    kind: FileKind
+    state: DefinitionState
+    settings: Mapping[str, Any]
+    component: str | None = None
+    drop_in: str | None = None
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> Definition:
+        kind, state = params.get("kind") or FileKind.TRANSFER, params.get("state") or DefinitionState.PRESENT
+        name = plain_name(params.get("name"), "definition")
+        if kind not in FileKind.choices() or state not in DefinitionState.choices():
+            choices = f"kind is {' or '.join(FileKind)}, and state {' or '.join(DefinitionState)}"
+            raise FleetError(ErrorCode.INVALID_OPTION, f"{name}: {choices}")
+        settings = {option: value for option, value in params.items() if option not in _NOT_SETTINGS}
+        return typed(cls, params, name=name, kind=FileKind(kind), state=DefinitionState(state), settings=settings)
+
+
+@dataclass(frozen=True)
+class DefinitionResult:
+    path: str
+    changed: bool
+    diff: list[dict[str, str]]
+
+
+def define(machine: Machine, definition: Definition, lock_timeout: float, *, check_mode: bool) -> DefinitionResult:
+    with host_lock(machine.root, lock_timeout, check_mode=check_mode):
+        path, tree = with_definition(machine, ConfigTree(machine.root), definition)
+        path, diff = machine.root.resolve(path, follow=False), tree.apply(check_mode=check_mode)
+        return DefinitionResult(path, bool(diff), diff)
+
+
+def with_definition(machine: Machine, tree: ConfigTree, definition: Definition) -> tuple[str, ConfigTree]:
+    """The file's path, and `tree` with the file as it is wanted."""
+    kind, settings = definition.kind, definition.settings
+    catalog = Catalog(machine, tree, component=definition.component)
+    main_name = file_name = f"{definition.name.removesuffix(f'.{kind}')}.{kind}"
+    if definition.drop_in:
+        file_name = f"{main_name}.d/{plain_name(definition.drop_in, 'drop-in').removesuffix('.conf')}.conf"
     path = catalog.local_path(file_name)
-    if state != "present":
-        edits: Mapping[str, Content] = catalog.masking(file_name) if state == "masked" else {path: Special.ABSENT}
-        return path, tree.edited(edits)
+    if definition.state is DefinitionState.MASKED:
+        return path, tree.edited(catalog.masking(file_name))
+    if definition.state is DefinitionState.ABSENT:
+        return path, tree.edited({path: Special.ABSENT})
 
-    settings = {option: value for option, value in options.items() if option not in _NOT_SETTINGS}
     is_drop_in = file_name != main_name
-    if kind == "transfer" and not is_drop_in:
+    if kind is FileKind.TRANSFER and not is_drop_in:
         _refuse_hiding_old_names(catalog, path)
         settings = _with_partition_type(settings)
-    content = render_definition(settings, KINDS[kind], path, machine.warn, is_drop_in=is_drop_in)
-    catalog.parse([(path, content)], strictly(KINDS[kind]))
+    content = render_definition(settings, SETTINGS[kind], path, machine.warn, is_drop_in=is_drop_in)
+    catalog.parse([(path, content)], strictly(SETTINGS[kind]))
     catalog = catalog.edited({path: content})
     # Read back with all its drop-ins, the file must be one that an update would accept.
     main_path = catalog.tree.find(catalog.directories, f".{kind}").get(main_name)
     if main_path and isinstance(main := catalog.tree.read(main_path), bytes) and main:
-        values = catalog.read(main_path, KINDS[kind])
-        if kind == "transfer":
+        values = catalog.read(main_path, SETTINGS[kind])
+        if kind is FileKind.TRANSFER:
             build_transfer(main_name, main_path, values, (), machine.warn)
     if "%" in str(settings.get("min_version") or ""):
         machine.warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
@@ -83,7 +115,7 @@ def _refuse_hiding_old_names(catalog: Catalog, path: str) -> None:
         )
 
 
-def _with_partition_type(settings: dict[str, Any]) -> dict[str, Any]:
+def _with_partition_type(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     """Left unsaid, the type is linux-generic by the manual, but any type at all in systemd 257."""
     target = settings.get("target")
     if not isinstance(target, Mapping) or target.get("match_partition_type"):

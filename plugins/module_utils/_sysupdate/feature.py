@@ -3,63 +3,99 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
 from .._formats.text import closest
 from .._system.files.config_files import ConfigTree, Content, Special
-from .._system.files.lock import host_lock
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
+from .._values import Word, typed
 from .definitions.catalog import Catalog, Feature
 from .definitions.writer import plain_name
-from .info import describe_features
+from .info import FeatureReport, describe_features
 
-STATES = ("enabled", "disabled", "default", "masked")
 _DROP_IN = "50-systemd-sysupdate-enabled.conf"
 
 
-def switch(machine: Machine, params: Mapping[str, Any], *, check_mode: bool) -> dict[str, Any]:
-    if params["exclusive"] and params["state"] != "enabled":
-        raise FleetError(ErrorCode.INVALID_OPTION, "exclusive goes only with state: enabled")
-    wanted = {feature_name(name): params["state"] for name in params["name"]}
-    with host_lock(machine.root, params["lock_timeout"], check_mode=check_mode):
-        before = Catalog(machine, ConfigTree(machine.root), component=params["component"])
-        after = with_features(before, wanted, exclusive=params["exclusive"], allow_unknown=params["allow_unknown"])
+class FeatureState(Word):
+    ENABLED = "enabled"
+    DISABLED = "disabled"
+    DEFAULT = "default"
+    MASKED = "masked"
+
+
+@dataclass(frozen=True)
+class FeatureChoice:
+    """With `exclusive`, all features that `states` does not name go off."""
+
+    states: Mapping[str, FeatureState]
+    exclusive: bool
+    allow_unknown: bool
+
+
+@dataclass(frozen=True)
+class FeatureOptions:
+    choice: FeatureChoice
+    component: str | None = None
+    lock_timeout: float = DEFAULT_LOCK_TIMEOUT
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> FeatureOptions:
+        state = FeatureState(params["state"])
+        if params["exclusive"] and state is not FeatureState.ENABLED:
+            raise FleetError(ErrorCode.INVALID_OPTION, "exclusive goes only with state: enabled")
+        states = {feature_name(name): state for name in params["name"]}
+        return typed(cls, params, choice=typed(FeatureChoice, params, states=states))
+
+
+@dataclass(frozen=True)
+class FeatureResult:
+    features: dict[str, FeatureReport]
+    enabled_transfers: list[str]
+    disabled_transfers: list[str]
+    changed: bool
+    diff: list[dict[str, str]]
+
+
+def switch(machine: Machine, options: FeatureOptions, *, check_mode: bool) -> FeatureResult:
+    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
+        before = Catalog(machine, ConfigTree(machine.root), component=options.component)
+        after = with_features(before, options.choice)
         was_on = {transfer.name for transfer in before.transfers() if transfer.enabled}
         transfers = after.transfers()
         is_on = {transfer.name for transfer in transfers if transfer.enabled}
-        return {
-            "features": describe_features(after, transfers),
-            "enabled_transfers": sorted(is_on - was_on),
-            "disabled_transfers": sorted(was_on - is_on),
-            **after.tree.apply(check_mode=check_mode),
-        }
+        features = describe_features(after, transfers)
+        diff = after.tree.apply(check_mode=check_mode)
+        return FeatureResult(features, sorted(is_on - was_on), sorted(was_on - is_on), bool(diff), diff)
 
 
 def feature_name(name: object) -> str:
     return plain_name(name, "feature").removesuffix(".feature")
 
 
-def with_features(catalog: Catalog, wanted: Mapping[str, str], *, exclusive: bool, allow_unknown: bool) -> Catalog:
-    """`wanted` maps names to states. With `exclusive`, all others go off."""
-    features = catalog.features()
+def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
+    features, wanted = catalog.features(), choice.states
     switched_ahead = [
         name
         for entry in catalog.tree.names(catalog.directories[0])
         if entry.endswith(".feature.d") and (name := entry.removesuffix(".feature.d")) not in features
     ]
     for name, state in wanted.items():
-        if name not in features and not allow_unknown and not (name in switched_ahead and state != "enabled"):
+        is_known = name in features or (name in switched_ahead and state is not FeatureState.ENABLED)
+        if not is_known and not choice.allow_unknown:
             raise _unknown(catalog, name, features)
-    if exclusive:
-        wanted = {**dict.fromkeys(switched_ahead, "default"), **dict.fromkeys(features, "disabled"), **wanted}
+    if choice.exclusive:
+        others = dict.fromkeys(switched_ahead, FeatureState.DEFAULT) | dict.fromkeys(features, FeatureState.DISABLED)
+        wanted = {**others, **wanted}
 
     edits: dict[str, Content] = {}
     for name, state in wanted.items():
         edits.update(_edits(catalog, name, state, features.get(name)))
     catalog = catalog.edited(edits)
     for name, feature in catalog.features().items():
-        if wanted.get(name) in ("enabled", "disabled") and feature.enabled != (wanted[name] == "enabled"):
+        if wanted.get(name) is (FeatureState.DISABLED if feature.enabled else FeatureState.ENABLED):
             raise FleetError(
                 ErrorCode.FEATURE_OVERRIDDEN,
                 f"the feature {name} cannot be {wanted[name]}: {feature.decided_by} would override {_DROP_IN}",
@@ -68,15 +104,15 @@ def with_features(catalog: Catalog, wanted: Mapping[str, str], *, exclusive: boo
     return catalog
 
 
-def _edits(catalog: Catalog, name: str, state: str, feature: Feature | None) -> dict[str, Content]:
+def _edits(catalog: Catalog, name: str, state: FeatureState, feature: Feature | None) -> dict[str, Content]:
     drop_in = catalog.local_path(f"{name}.feature.d/{_DROP_IN}")
     local_file = catalog.local_path(f"{name}.feature")
-    if state == "masked":
+    if state is FeatureState.MASKED:
         return {} if feature and feature.masked else catalog.masking(f"{name}.feature")
-    if state == "default":
+    if state is FeatureState.DEFAULT:
         is_our_mask = feature and feature.masked and feature.path == local_file
         return dict.fromkeys([drop_in, local_file] if is_our_mask else [drop_in], Special.ABSENT)
-    if feature and feature.enabled == (state == "enabled"):
+    if feature and feature.enabled == (state is FeatureState.ENABLED):
         return {}
     if feature and feature.masked:
         raise FleetError(
@@ -84,7 +120,7 @@ def _edits(catalog: Catalog, name: str, state: str, feature: Feature | None) -> 
             f"the feature {name} is masked by {feature.path}",
             hint="Unmask it first; state: default removes a mask in /etc.",
         )
-    return {drop_in: f"[Feature]\nEnabled={'yes' if state == 'enabled' else 'no'}\n".encode()}
+    return {drop_in: f"[Feature]\nEnabled={'yes' if state is FeatureState.ENABLED else 'no'}\n".encode()}
 
 
 def _unknown(catalog: Catalog, name: str, features: Mapping[str, Feature]) -> FleetError:

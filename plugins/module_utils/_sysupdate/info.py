@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from .._formats.disk.partition_types import partition_type_name
 from .._formats.patterns import Pattern
-from .._formats.urls import printable_url
 from .._formats.versions import VersionKey, version_key
 from .._payload.downloader import Downloader
 from .._payload.progress import read_progress
 from .._system.files.root import Root
 from .._system.machine import Machine
-from .definitions.catalog import Catalog, selected_catalog
-from .definitions.schema import URL_TYPES
+from .._values import typed
+from .definitions.catalog import Catalog, Feature, selected_catalog
 from .definitions.transfer import SourceDefinition, TargetDefinition, Transfer
 from .options import Selection
 from .state.installed import Installed
@@ -24,52 +22,87 @@ from .state.instance import State
 from .state.snapshot import Snapshot
 
 
-def describe(machine: Machine, params: Mapping[str, Any]) -> dict[str, Any]:
-    selection = Selection.from_params(params)
+@dataclass(frozen=True)
+class InfoOptions:
+    selection: Selection
+    offline: bool = False
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> InfoOptions:
+        return typed(cls, params, selection=Selection.from_params(params))
+
+
+@dataclass(frozen=True)
+class FeatureReport(Feature):
+    transfers: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class VersionReport:
+    version: str
+    installed: bool
+    available: bool
+    staged: bool
+    incomplete: bool
+    obsolete: bool
+    protected: bool
+    booted: bool
+
+
+@dataclass(frozen=True)
+class InfoResult:
+    """`transfers` have the keys of the table of settings."""
+
+    transfers: list[dict[str, Any]]
+    features: dict[str, FeatureReport]
+    versions: list[VersionReport]
+    candidate: str | None
+    components: list[str]
+    booted_version: str | None
+    current_version: str | None
+    reboot_required: bool
+    progress: object
+    changed: bool = False
+
+
+def describe(machine: Machine, options: InfoOptions) -> InfoResult:
+    selection = options.selection
     catalog = selected_catalog(machine, selection)
     with Downloader(machine, selection.sources.download) as downloader:
         snapshot = Snapshot(catalog, downloader, selection)
         installed = snapshot.installed
         broken = any(transfer.enabled and transfer.name in installed.errors for transfer in snapshot.transfers)
-        online = not params.get("offline") and not broken
+        online = not options.offline and not broken
         available = snapshot.available() if online else {}
         best = snapshot.best_version() if online else None
-    if not snapshot.transfers and not params.get("offline"):
+    if not snapshot.transfers and not options.offline:
         machine.warn(str(catalog.nothing_defined()))
     current = installed.current_version()
-    return {
-        "changed": False,
-        "transfers": [_transfer(machine.root, transfer, installed) for transfer in snapshot.transfers],
-        "features": describe_features(catalog, snapshot.transfers),
-        "versions": _versions(installed, available),
-        "candidate": best if best and not installed.has_all(best, State.INSTALLED) else None,
-        "components": catalog.components(),
-        "booted_version": installed.booted,
-        "current_version": current,
-        "reboot_required": installed.needs_reboot(current),
-        "progress": read_progress(machine.root),
-    }
+    return InfoResult(
+        transfers=[_transfer(machine.root, transfer, installed) for transfer in snapshot.transfers],
+        features=describe_features(catalog, snapshot.transfers),
+        versions=_versions(installed, available),
+        candidate=best if best and not installed.has_all(best, State.INSTALLED) else None,
+        components=catalog.components(),
+        booted_version=installed.booted,
+        current_version=current,
+        reboot_required=installed.needs_reboot(current),
+        progress=read_progress(machine.root),
+    )
 
 
-def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, dict[str, Any]]:
-    return {
-        name: {
-            **asdict(feature),
-            "transfers": [one.name for one in transfers if name in one.features + one.requisite_features],
-        }
-        for name, feature in catalog.features().items()
-    }
+def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, FeatureReport]:
+    def users(name: str) -> tuple[str, ...]:
+        return tuple(one.name for one in transfers if name in one.features + one.requisite_features)
+
+    return {name: FeatureReport(**vars(one), transfers=users(name)) for name, one in catalog.features().items()}
 
 
 def _transfer(root: Root, transfer: Transfer, installed: Installed) -> dict[str, Any]:
     described = _plain(transfer)
-    if transfer.source.type in URL_TYPES:
-        described["source"]["path"] = printable_url(transfer.source.path)
-    definition = transfer.target
-    kind = partition_type_name(definition.match_partition_type) if definition.type == "partition" else None
-    described["target"].update(
-        match_partition_type=kind, mode=None if definition.mode is None else f"{definition.mode:04o}"
-    )
+    described["source"]["path"] = transfer.source.printable_path
+    described["target"]["match_partition_type"] = transfer.target.partition_type_name
+    described["target"]["mode"] = None if transfer.target.mode is None else f"{transfer.target.mode:04o}"
     described["is_boot_entry"] = transfer.is_boot_entry
     target = next((target for target in installed.targets if target.transfer is transfer), None)
     described["target"]["resolved_path"] = _inside(root, target.location) if target else None
@@ -104,7 +137,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, UUID) else value
 
 
-def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[dict[str, Any]]:
+def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[VersionReport]:
     here = {version_key(version): version for version in installed.versions(State.INSTALLED, State.PENDING)}
     protected = {version_key(version) for one in installed.enabled for version in one.transfer.protect_version}
     entries = []
@@ -113,15 +146,15 @@ def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[di
         whole = present and installed.has_all(version, State.INSTALLED)
         booted = installed.is_booted(version)
         entries.append(
-            {
-                "version": version,
-                "installed": present,
-                "available": key in available,
-                "staged": key in here and not whole and installed.has_all(version, State.INSTALLED, State.PENDING),
-                "incomplete": present and not whole,
-                "obsolete": installed.is_obsolete(version),
-                "protected": key in protected or (booted and present),
-                "booted": booted,
-            }
+            VersionReport(
+                version=version,
+                installed=present,
+                available=key in available,
+                staged=key in here and not whole and installed.has_all(version, State.INSTALLED, State.PENDING),
+                incomplete=present and not whole,
+                obsolete=installed.is_obsolete(version),
+                protected=key in protected or (booted and present),
+                booted=booted,
+            )
         )
     return entries

@@ -15,7 +15,7 @@ from .._sysupdate.state.booted import core
 from .._sysupdate.state.installed import Installed
 from .._sysupdate.state.instance import State
 from .._sysupdate.state.snapshot import Snapshot
-from .._sysupdate.state.target import Target
+from .._sysupdate.state.targets.interface import Target
 from .._sysupdate.update import UpdateOptions, UpdateResult, UpdateState, update
 from .options import StepOptions
 

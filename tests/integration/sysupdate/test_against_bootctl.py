@@ -6,9 +6,8 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot.order import listed_choice
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.menu_files import read_menu
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import set_boot_state
 from support.boot import LOADERS, bootctl_lists, set_variables, unified_kernel
-from support.engine import machine_of
+from support.engine import boot, machine_of
 from support.host import Host
 from support.systemd import RELEASES
 
@@ -101,7 +100,7 @@ def test_order_default_ids_and_paths_are_those_of_bootctl(tmp_path, release):
     undisputed = 0
     for host, theirs in zip(hosts, bootctl_lists(hosts, release), strict=True):
         machine = machine_of(host)
-        ours = set_boot_state(machine, {}, check_mode=True)
+        ours = boot(host, check_mode=True)
         assert [(one["id"], str(host.path(one["path"])), one["tries_left"]) for one in ours["entries"]] == [
             (one["id"], one["path"], one.get("triesLeft")) for one in theirs
         ], host.root

@@ -7,9 +7,8 @@ import uuid
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure
 from support.downloads import noise
-from support.engine import QUICK, define_file, define_slots, info, machine_of, refused, steps, update
+from support.engine import configure, define_file, define_slots, info, refused, steps, update
 from support.host import GENERIC_TYPE, ROOT_TYPE, VERITY_TYPE, foobar_content, foobar_release, foobar_uuid
 from support.repart import Repart, discovers_a_read_only_root
 from support.systemd import RELEASES, run_systemd
@@ -166,9 +165,7 @@ def test_enabling_a_feature_hashes_its_stage_too(staged, repository):
     staged.write("/usr/lib/sysupdate.d/os.feature", "[Feature]\n")
     define_slots(staged, repository.url, transfer={"Features": "os"})
     staged.disk.write(2, IMAGE[:-1] + bytes([IMAGE[-1] ^ 1]))
-    defaults = dict.fromkeys(("signing_keys", "transfers", "component_features", "keyring", "update_components"))
-    options = {**defaults, **QUICK, "features": ["os"], "allow_unknown": False, "lock_timeout": 0}
-    configure(machine_of(staged), options, check_mode=False)
+    configure(staged, features=["os"])
     assert staged.disk.read("os_2", len(IMAGE)) == IMAGE
 
 

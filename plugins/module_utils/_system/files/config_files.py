@@ -7,7 +7,7 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Union
+from typing import Union
 
 from . import durable
 from .root import Root
@@ -60,15 +60,15 @@ class ConfigTree:
         wanted = {**self.edits, **edits}
         return ConfigTree(self.root, {path: new for path, new in wanted.items() if on_disk.read(path) != new})
 
-    def apply(self, *, check_mode: bool) -> dict[str, Any]:
-        """Saves the edits, and returns `changed` and `diff` for a module's result."""
+    def apply(self, *, check_mode: bool) -> list[dict[str, str]]:
+        """Saves the edits, and returns a diff with an entry for each."""
         self.require_writable()
-        result = {"changed": bool(self.edits), "diff": self._diff()}
+        diff = self._diff()
         if not check_mode:
             self._save()
-        return result
+        return diff
 
-    def _diff(self) -> list[dict[str, Any]]:
+    def _diff(self) -> list[dict[str, str]]:
         on_disk = ConfigTree(self.root)
         return [
             {"before_header": path, "after_header": path, "before": _shown(on_disk.read(path)), "after": _shown(new)}

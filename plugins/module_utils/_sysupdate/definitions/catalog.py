@@ -84,7 +84,7 @@ class Catalog:
                 features[name] = Feature(name, path, masked=True)
             else:
                 values = self.read(path, FEATURE_SETTINGS)
-                decided_by = values.lines.get(("Feature", "enabled"))
+                decided_by = values.places.get(("Feature", "enabled"))
                 features[name] = Feature(name, path, decided_by=decided_by, **values.sections["Feature"])
         return features
 

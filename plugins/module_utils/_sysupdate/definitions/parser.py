@@ -12,7 +12,7 @@ from ..._formats.disk.partition_types import PARTITION_TYPES
 from ..._formats.specifiers import Specifiers, expand_specifiers
 from ..._formats.text import closest
 from ..._formats.unit_file import Assignment, parse_unit_file, unescape
-from .schema import FLAGS, PATTERNS, VERSION, VERSIONS, Setting
+from .schema import FLAGS, PATTERNS, VERSION, VERSIONS, Repeat, Setting
 
 # Close enough to a known key to be a slip, and not a key of some later systemd.
 _SLIP_LIKENESS = 0.8
@@ -24,11 +24,11 @@ class Values:
 
     origin: str
     sections: dict[str, dict[str, Any]]
-    lines: dict[tuple[str, str], str] = field(default_factory=dict)
+    places: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def error(self, section: str, option: str, cause: str, *, hint: str = "") -> FleetError:
         return FleetError(
-            ErrorCode.INVALID_DEFINITION, f"{self.lines.get((section, option), self.origin)}: {cause}", hint=hint
+            ErrorCode.INVALID_DEFINITION, f"{self.places.get((section, option), self.origin)}: {cause}", hint=hint
         )
 
 
@@ -85,11 +85,11 @@ class Reader:
 
     def _assign(self, values: Values, setting: Setting, assignment: Assignment) -> None:
         section = values.sections[setting.section]
-        values.lines[setting.section, setting.option] = assignment.where
+        values.places[setting.section, setting.option] = assignment.where
         if not assignment.value:
             section.pop(setting.option, None)
             return
-        words = assignment.value.split() if setting.kind.repeat == "words" else [assignment.value]
+        words = assignment.value.split() if setting.kind.repeat is Repeat.WORDS else [assignment.value]
         try:
             parsed = [value for word in words if (value := self._parse(setting, word, assignment.where)) is not None]
         except FleetError as error:

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 from uuid import UUID
 
@@ -14,22 +15,57 @@ from ..._formats.patterns import parse_number, parse_pattern, parse_uuid
 from ..._formats.text import parse_boolean
 from ..._formats.versions import is_valid_version
 from ..._system.machine import native_architecture
+from ..._values import Word
 
-URL_TYPES = ("url-file", "url-tar")
-FILE_SOURCE_TYPES = ("url-file", "regular-file")
-TREE_SOURCE_TYPES = ("url-tar", "tar", "directory", "subvolume")
-FILE_TARGET_TYPES = ("regular-file", "partition")
-TREE_TYPES = ("directory", "subvolume")
-BOOT_ANCHORS = ("esp", "xbootldr", "boot")
+
+class FileKind(Word):
+    TRANSFER = "transfer"
+    FEATURE = "feature"
+
+
+class ResourceType(Word):
+    URL_FILE = "url-file"
+    URL_TAR = "url-tar"
+    TAR = "tar"
+    REGULAR_FILE = "regular-file"
+    PARTITION = "partition"
+    DIRECTORY = "directory"
+    SUBVOLUME = "subvolume"
+
+
+class Anchor(Word):
+    """PathRelativeTo=."""
+
+    ROOT = "root"
+    ESP = "esp"
+    XBOOTLDR = "xbootldr"
+    BOOT = "boot"
+    EXPLICIT = "explicit"
+
+
+class Repeat(Enum):
+    """How a key that gathers a list parts its values."""
+
+    WORDS = auto()
+    LINES = auto()
+
+
+URL_TYPES = (ResourceType.URL_FILE, ResourceType.URL_TAR)
+URL_FORM = r"https?://[^/\s]+(/\S*)?|file:/\S*"
+TREE_TYPES = (ResourceType.DIRECTORY, ResourceType.SUBVOLUME)
+FILE_SOURCE_TYPES = (ResourceType.URL_FILE, ResourceType.REGULAR_FILE)
+TREE_SOURCE_TYPES = (ResourceType.URL_TAR, ResourceType.TAR, *TREE_TYPES)
+FILE_TARGET_TYPES = (ResourceType.REGULAR_FILE, ResourceType.PARTITION)
+BOOT_ANCHORS = (Anchor.ESP, Anchor.XBOOTLDR, Anchor.BOOT)
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`parse` gives None for a bad value. `repeat` is "words" or "lines" for a key that gathers a list."""
+    """`parse` gives None for a bad value."""
 
     expected: str
     parse: Callable[[str], Any]
-    repeat: str = ""
+    repeat: Repeat | None = None
     specifiers: bool = False
     choices: tuple[str, ...] = ()
 
@@ -59,8 +95,9 @@ def is_plain_name(name: str) -> bool:
     return bool(re.fullmatch(r"[^\s/\\\"'\x00-\x1f\x7f.][^\s/\\\"'\x00-\x1f\x7f]{0,199}", name))
 
 
-def _choice(*choices: str) -> Kind:
-    return Kind(f"one of {', '.join(choices)}", lambda text: text if text in choices else None, choices=choices)
+def _choice(*words: Word) -> Kind:
+    choices = {word.value: word for word in words}
+    return Kind(f"one of {', '.join(choices)}", choices.get, choices=tuple(choices))
 
 
 def _version(text: str) -> str | None:
@@ -101,29 +138,29 @@ def _mode(text: str) -> int | None:
 BOOLEAN = Kind("yes or no", parse_boolean)
 NUMBER = Kind("a whole number", parse_number)
 VERSION = Kind("a version", _version, specifiers=True)
-VERSIONS = Kind("a version", _version, repeat="words", specifiers=True)
-PATTERNS = Kind("a pattern", parse_pattern, repeat="words", specifiers=True)
+VERSIONS = Kind("a version", _version, repeat=Repeat.WORDS, specifiers=True)
+PATTERNS = Kind("a pattern", parse_pattern, repeat=Repeat.WORDS, specifiers=True)
 FLAGS = Kind("a 64-bit number such as 0x1000", _flags)
 MODE = Kind("an octal mode such as 0644", _mode)
 _URL = Kind("an HTTP or HTTPS URL", _url, specifiers=True)
-_FEATURES = Kind("a feature's name", _feature, repeat="words")
+_FEATURES = Kind("a feature's name", _feature, repeat=Repeat.WORDS)
 _PATH = Kind("a path or URL without ..", _path, specifiers=True)
 
 TRANSFER_SETTINGS = (
     Setting("Transfer", "MinVersion", VERSION),
     Setting("Transfer", "ProtectVersion", VERSIONS),
     Setting("Transfer", "Verify", BOOLEAN),
-    Setting("Transfer", "ChangeLog", Kind(_URL.expected, _url, repeat="lines", specifiers=True), guard=False),
-    Setting("Transfer", "AppStream", Kind(_URL.expected, _url, repeat="lines", specifiers=True), guard=False),
+    Setting("Transfer", "ChangeLog", Kind(_URL.expected, _url, repeat=Repeat.LINES, specifiers=True), guard=False),
+    Setting("Transfer", "AppStream", Kind(_URL.expected, _url, repeat=Repeat.LINES, specifiers=True), guard=False),
     Setting("Transfer", "Features", _FEATURES),
     Setting("Transfer", "RequisiteFeatures", _FEATURES),
     Setting("Source", "Type", _choice(*FILE_SOURCE_TYPES, *TREE_SOURCE_TYPES)),
     Setting("Source", "Path", _PATH),
-    Setting("Source", "PathRelativeTo", _choice("root", *BOOT_ANCHORS, "explicit")),
+    Setting("Source", "PathRelativeTo", _choice(*Anchor)),
     Setting("Source", "MatchPattern", PATTERNS),
     Setting("Target", "Type", _choice(*FILE_TARGET_TYPES, *TREE_TYPES)),
     Setting("Target", "Path", _PATH),
-    Setting("Target", "PathRelativeTo", _choice("root", *BOOT_ANCHORS)),
+    Setting("Target", "PathRelativeTo", _choice(Anchor.ROOT, *BOOT_ANCHORS)),
     Setting("Target", "MatchPattern", PATTERNS),
     Setting("Target", "MatchPartitionType", Kind("a type UUID or a name such as root or usr-verity", _type)),
     Setting("Target", "PartitionUUID", Kind("a UUID", parse_uuid)),
@@ -146,3 +183,4 @@ FEATURE_SETTINGS = (
     Setting("Feature", "AppStream", _URL, guard=False),
     Setting("Feature", "Enabled", BOOLEAN),
 )
+SETTINGS = {FileKind.TRANSFER: TRANSFER_SETTINGS, FileKind.FEATURE: FEATURE_SETTINGS}

@@ -12,8 +12,18 @@ from uuid import UUID
 
 from ..._formats.disk.partition_types import GENERIC_TYPE, partition_type_name
 from ..._formats.patterns import Pattern
+from ..._formats.urls import printable_url
 from .parser import Values
-from .schema import BOOT_ANCHORS, FILE_SOURCE_TYPES, FILE_TARGET_TYPES, TREE_TYPES, URL_TYPES
+from .schema import (
+    BOOT_ANCHORS,
+    FILE_SOURCE_TYPES,
+    FILE_TARGET_TYPES,
+    TREE_TYPES,
+    URL_FORM,
+    URL_TYPES,
+    Anchor,
+    ResourceType,
+)
 
 _DEFAULT_INSTANCES_MAX = 3
 
@@ -36,20 +46,24 @@ _BOOT_ROLES = {
 
 @dataclass(frozen=True)
 class SourceDefinition:
-    type: str
+    type: ResourceType
     path: str
     match_pattern: tuple[Pattern, ...]
-    path_relative_to: str = "root"
+    path_relative_to: Anchor = Anchor.ROOT
+
+    @property
+    def printable_path(self) -> str:
+        return printable_url(self.path) if self.type in URL_TYPES else self.path
 
 
 @dataclass(frozen=True)
 class TargetDefinition:
     """`instances_max` is None where only the number of slots sets a limit."""
 
-    type: str
+    type: ResourceType
     path: str
     match_pattern: tuple[Pattern, ...]
-    path_relative_to: str = "root"
+    path_relative_to: Anchor = Anchor.ROOT
     match_partition_type: UUID = GENERIC_TYPE
     partition_uuid: UUID | None = None
     partition_flags: int | None = None
@@ -63,6 +77,10 @@ class TargetDefinition:
     remove_temporary: bool = True
     current_symlink: str | None = None
     decompress: bool = True
+
+    @property
+    def partition_type_name(self) -> str | None:
+        return partition_type_name(self.match_partition_type) if self.type is ResourceType.PARTITION else None
 
 
 @dataclass(frozen=True)
@@ -94,7 +112,7 @@ class Transfer:
     @property
     def boot_role(self) -> BootRole:
         target = self.target
-        if target.type == "partition":
+        if target.type is ResourceType.PARTITION:
             return BootRole.NONE
         names = [os.path.normpath(f"{target.path}/{pattern.text}") for pattern in target.match_pattern]
         otherwise = BootRole.SUPPORT if target.path_relative_to in BOOT_ANCHORS else BootRole.NONE
@@ -103,8 +121,12 @@ class Transfer:
     @property
     def os_mount(self) -> str:
         """For a partition of the OS itself, or its verity data, "root" or "usr"."""
-        kind = partition_type_name(self.target.match_partition_type).partition("-")[0]
-        return kind if self.target.type == "partition" and kind in ("root", "usr") else ""
+        kind = (self.target.partition_type_name or "").partition("-")[0]
+        return kind if kind in ("root", "usr") else ""
+
+    @property
+    def is_os_part(self) -> bool:
+        return self.target.type is ResourceType.PARTITION or self.is_boot_entry
 
 
 def build_transfer(
@@ -132,9 +154,9 @@ def _source(values: Values) -> SourceDefinition:
     source = SourceDefinition(**settings)
     if source.type not in URL_TYPES:
         _check_local_path(values, "Source", source)
-    elif not re.fullmatch(r"https?://[^/\s]+(/\S*)?|file:/\S*", source.path):
+    elif not re.fullmatch(URL_FORM, source.path):
         raise values.error("Source", "path", f"Type={source.type} needs an http, https or file URL as its Path=")
-    elif source.path_relative_to != "root":
+    elif source.path_relative_to is not Anchor.ROOT:
         raise values.error("Source", "path_relative_to", "PathRelativeTo= does not apply to a URL")
     return source
 
@@ -145,20 +167,21 @@ def _target(values: Values, source: SourceDefinition, warn: Callable[[str], None
         raise values.error("Target", "path", "[Target] lacks Path=")
     if source.type in FILE_SOURCE_TYPES:
         allowed = FILE_TARGET_TYPES
-        settings.setdefault("type", "partition" if settings["path"].startswith("/dev/") else "regular-file")
+        is_device = settings["path"].startswith("/dev/")
+        settings.setdefault("type", ResourceType.PARTITION if is_device else ResourceType.REGULAR_FILE)
     else:
         allowed = TREE_TYPES
-        settings.setdefault("type", "subvolume" if source.type == "subvolume" else "directory")
+        settings.setdefault("type", source.type if source.type in TREE_TYPES else ResourceType.DIRECTORY)
     if settings["type"] not in allowed:
         cause = f"a source of type {source.type} cannot go to a target of type {settings['type']}"
         raise values.error("Target", "type", cause, hint=f"Use {' or '.join(allowed)}.")
 
-    is_partition = settings["type"] == "partition"
+    is_partition = settings["type"] is ResourceType.PARTITION
     settings["match_pattern"] = settings.get("match_pattern") or source.match_pattern
     if not settings.get("instances_max"):
         settings["instances_max"] = None if is_partition else _DEFAULT_INSTANCES_MAX
     elif settings["instances_max"] < 2:
-        warn(f"{values.lines['TargetDefinition', 'instances_max']}: InstancesMax= is at least 2; using 2")
+        warn(f"{values.places['Target', 'instances_max']}: InstancesMax= is at least 2; using 2")
         settings["instances_max"] = 2
 
     target = TargetDefinition(**settings)
@@ -175,7 +198,8 @@ def _check_local_path(values: Values, section: str, resource: SourceDefinition |
     if not resource.path.startswith("/"):
         hint = "Path=auto needs Type=partition." if resource.path == "auto" else ""
         raise values.error(section, "path", f"Path={resource.path} is not an absolute path", hint=hint)
-    if resource.path_relative_to in BOOT_ANCHORS and resource.type not in ("regular-file", "directory"):
+    fits_fat = resource.type in (ResourceType.REGULAR_FILE, ResourceType.DIRECTORY)
+    if resource.path_relative_to in BOOT_ANCHORS and not fits_fat:
         cause = f"PathRelativeTo={resource.path_relative_to} needs Type=regular-file or Type=directory"
         raise values.error(section, "path_relative_to", cause)
 

@@ -10,12 +10,18 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.specifiers import SPECIFIER_LETTERS
 from ..._formats.text import closest
 from ..._formats.versions import version_from_yaml
-from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Setting, is_plain_name
+from ..._values import Word
+from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting, is_plain_name
 
-SPECIFIER_MODES = ("auto", "all", "none")
 _NESTED_SECTIONS = {"Source": "source", "Target": "target"}
 _PERCENT = re.compile(f"%(?:%|([{SPECIFIER_LETTERS}])(?=([A-Za-z0-9])?))?")
 _CONTROL = re.compile("[\x00-\x1f\x7f]")
+
+
+class SpecifierMode(Word):
+    AUTO = "auto"
+    ALL = "all"
+    NONE = "none"
 
 
 def plain_name(name: object, what: str) -> str:
@@ -37,9 +43,9 @@ def render_definition(
     is_drop_in: bool = False,
 ) -> bytes:
     """`options` has the settings in snake case, `source` and `target` as mappings, and `specifiers`."""
-    mode = options.get("specifiers") or "auto"
-    if mode not in SPECIFIER_MODES:
-        raise FleetError(ErrorCode.INVALID_OPTION, f"{origin}: specifiers is one of {', '.join(SPECIFIER_MODES)}")
+    mode = options.get("specifiers") or SpecifierMode.AUTO
+    if mode not in SpecifierMode.choices():
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{origin}: specifiers is one of {', '.join(SpecifierMode)}")
     _check_names(options, settings, origin)
     sections: dict[str, list[str]] = {}
     for setting in settings:
@@ -50,9 +56,9 @@ def render_definition(
         what = f"{origin}: {f'{nest}.' if nest else ''}{setting.option}"
         words = [_spell(item, setting, what) for item in _items(value, setting)]
         if setting.kind.specifiers:
-            words = [_escape_percent(word, mode, what, warn) for word in words]
+            words = [_escape_percent(word, SpecifierMode(mode), what, warn) for word in words]
         # systemd drops a line with two versions on it.
-        lines = [" ".join(words)] if setting.kind.repeat == "words" and setting.kind is not VERSIONS else words
+        lines = [" ".join(words)] if setting.kind.repeat is Repeat.WORDS and setting.kind is not VERSIONS else words
         # A list in a drop-in would add to the file's own.
         if is_drop_in and setting.kind.repeat and setting.kind is not VERSIONS:
             lines = ["", *filter(None, lines)]
@@ -116,9 +122,9 @@ def _spell(value: Any, setting: Setting, what: str) -> str:
     return value.strip()
 
 
-def _escape_percent(text: str, mode: str, what: str, warn: Callable[[str], None]) -> str:
-    if mode != "auto":
-        return text if mode == "all" else text.replace("%", "%%")
+def _escape_percent(text: str, mode: SpecifierMode, what: str, warn: Callable[[str], None]) -> str:
+    if mode is not SpecifierMode.AUTO:
+        return text if mode is SpecifierMode.ALL else text.replace("%", "%%")
 
     def escape(match: re.Match[str]) -> str:
         letter, following = match.groups()

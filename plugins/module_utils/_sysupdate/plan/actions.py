@@ -10,7 +10,7 @@ from typing import Union
 from ..._system.files.writable import require_writable
 from ..state.instance import Instance
 from ..state.new_instance import NewInstance
-from ..state.target import Target
+from ..state.targets.interface import Target
 
 
 @dataclass(frozen=True)

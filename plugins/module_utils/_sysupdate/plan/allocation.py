@@ -10,7 +10,7 @@ from ..._formats.text import format_size
 from ..state.installed import Installed
 from ..state.instance import Instance, State
 from ..state.new_instance import NewInstance
-from ..state.target import Target
+from ..state.targets.interface import Target
 from .actions import Acquire, Action, Remove
 from .eviction import Eviction
 

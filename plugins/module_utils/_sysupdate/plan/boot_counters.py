@@ -12,7 +12,7 @@ from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_image_entries
 from ..definitions.transfer import BootRole
 from ..state.instance import State
-from ..state.target import Target
+from ..state.targets.interface import Target
 from .actions import Commit, Name, target_of
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from ..state.installed import Installed
 from ..state.instance import Instance, State
 from ..state.names import REMOVED_PREFIX
-from ..state.target import Target
+from ..state.targets.interface import Target
 from .actions import Remove
 
 
@@ -16,7 +16,7 @@ class Eviction:
     """Instances are first marked, and later taken off the list as actions, each once."""
 
     def __init__(self, installed: Installed, wanted: Sequence[str] = ()) -> None:
-        self._inventory = installed
+        self._installed = installed
         self._wanted = [*wanted, installed.last_resort()] if wanted else []
         self._marked: dict[tuple[str, int], Remove] = {}
         self._taken: set[tuple[str, int]] = set()
@@ -27,7 +27,7 @@ class Eviction:
 
     def mark_leftovers(self, targets: Collection[Target], *, keep: Collection[str] = ()) -> None:
         """`keep` has the paths of partial downloads that will be continued."""
-        for target in self._inventory.targets:
+        for target in self._installed.targets:
             sweep = target.definition.remove_temporary and any(target is other for other in targets)
             for instance in target.having(State.LEFTOVER, State.PARTIAL):
                 half_removed = os.path.basename(instance.path).startswith(REMOVED_PREFIX)
@@ -36,10 +36,10 @@ class Eviction:
                     self.mark(target, instance)
 
     def mark_disabled(self) -> None:
-        for target in self._inventory.targets:
+        for target in self._installed.targets:
             if not target.transfer.enabled:
                 for instance in target.having(State.INSTALLED, State.PENDING):
-                    if not self._inventory.protection(target, instance):
+                    if not self._installed.protection(target, instance):
                         self.mark(target, instance)
 
     def mark_surplus(self, target: Target, *, arriving: int = 0, spare_linked: bool = False) -> None:
@@ -57,7 +57,7 @@ class Eviction:
         free = [
             instance
             for instance in target.having(state)
-            if not any(map(instance.is_version, self._wanted)) and not self._inventory.protection(target, instance)
+            if not any(map(instance.is_version, self._wanted)) and not self._installed.protection(target, instance)
         ]
         return sorted(free, key=lambda instance: instance == target.linked())
 
@@ -82,11 +82,11 @@ class Eviction:
             return [removal]
         return [removal] + [
             Remove(later, entry)
-            for later in self._inventory.targets[self._position(removal.target) + 1 :]
+            for later in self._installed.targets[self._position(removal.target) + 1 :]
             if later.transfer.is_boot_entry and later.transfer.enabled
             for entry in later.having(State.INSTALLED)
             if entry.is_version(removal.instance.version)
         ]
 
     def _position(self, target: Target) -> int:
-        return next(index for index, other in enumerate(self._inventory.targets) if other is target)
+        return next(index for index, other in enumerate(self._installed.targets) if other is target)

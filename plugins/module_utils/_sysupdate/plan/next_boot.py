@@ -44,7 +44,7 @@ def expected_state(installed: Installed, actions: Sequence[Action]) -> Installed
 
 
 def boot_warnings(installed: Installed, version: str, actions: Sequence[Action]) -> Iterator[str]:
-    """`inventory` is as it is after the actions."""
+    """`installed` is as it is after the actions."""
     namings = [action for action in actions if isinstance(action, (Name, Commit))]
     for action in namings:
         if action.renamed:

@@ -9,7 +9,7 @@ from ..._formats.versions import compare_versions
 from ..state.installed import Installed
 from ..state.instance import State
 from ..state.new_instance import NewInstance
-from ..state.target import Target
+from ..state.targets.interface import Target
 from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
 from .allocation import choose_slots, schedule
@@ -24,7 +24,7 @@ def plan_install(
     *,
     tidy: bool,
 ) -> list[Action]:
-    """Makes `versions` whole in `holdings`, and the last of them current. `tidy` clears leftovers even when idle."""
+    """Makes `versions` whole in `targets`, and the last of them current. `tidy` clears leftovers even when idle."""
     commits = {
         pending.key: Commit(target, pending)
         for target in targets

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..._values import Word
 from ..state.installed import Installed
 from ..state.instance import Instance, State
-from ..state.target import Target
+from ..state.targets.interface import Target
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage, target_of
 
 

@@ -14,7 +14,7 @@ from ..._system.boot.menu import BootMenu
 from ..._system.disk.block import backing_device, partitions_below
 from ..._system.files.root import Root
 from .instance import Instance, State
-from .target import Target
+from .targets.interface import Target
 
 
 def with_versions(root: Root, menu: BootMenu, targets: Sequence[Target]) -> BootMenu:

@@ -14,12 +14,13 @@ from ..definitions.catalog import Catalog
 from ..definitions.transfer import BootRole, Transfer
 from .booted import booted_version, core, version_started_by, with_versions
 from .instance import Instance, State
-from .target import Target, read_target
+from .targets.choice import read_target
+from .targets.interface import Target
 
 
 @dataclass(frozen=True)
 class Installed:
-    """`holdings` are in the order of installation. `booted` is None for a component that is no part of the OS.
+    """`targets` are in the order of installation. `booted` is None for a component that is no part of the OS.
 
     `claimed` is the version in os-release, and `menu` is there if a transfer installs boot entries.
     """
@@ -95,7 +96,7 @@ class Installed:
             return False
         if self.has_any(self.booted):
             return True
-        is_os = any(_is_os_part(target.transfer) for target in self.enabled)
+        is_os = any(target.transfer.is_os_part for target in self.enabled)
         return not self.is_component and (is_os or compare_versions(version, self.booted) > 0)
 
     def protection(self, target: Target, instance: Instance) -> str | None:
@@ -132,8 +133,8 @@ class Installed:
             return None
 
         def rank(version: str) -> tuple[bool, bool]:
-            missing = ((target, target.find(version, State.INSTALLED)) for target in core(self.targets))
-            stays_in_part = any(self.protection(target, instance) for target, instance in missing if instance)
+            found = ((target, target.find(version, State.INSTALLED)) for target in core(self.targets))
+            stays_in_part = any(self.protection(target, instance) for target, instance in found if instance)
             return stays_in_part, same_version(version, self.next_version())
 
         return max(reversed(whole), key=rank, default=None)
@@ -149,7 +150,7 @@ def read_installed(catalog: Catalog, transfers: Sequence[Transfer]) -> Installed
         except (FleetError, OSError) as caught:
             error = as_fleet_error(caught)
             errors[transfer.name] = FleetError(error.code, f"{transfer.name}: {error.message}", hint=error.hint)
-    follows_os = not catalog.component or any(_is_os_part(transfer) for transfer in transfers)
+    follows_os = not catalog.component or any(transfer.is_os_part for transfer in transfers)
     # Whatever the files are called, a boot entry comes after all that backs it.
     targets.sort(key=lambda target: target.transfer.boot_role)
     settled, root, menu = _settle_claims(targets), catalog.machine.root, None
@@ -159,10 +160,6 @@ def read_installed(catalog: Catalog, transfers: Sequence[Transfer]) -> Installed
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
     menu = menu and replace(menu, running_version=booted)
     return Installed(settled, booted, bool(catalog.component), errors, claimed, menu)
-
-
-def _is_os_part(transfer: Transfer) -> bool:
-    return transfer.target.type == "partition" or transfer.is_boot_entry
 
 
 def _settle_claims(targets: Sequence[Target]) -> tuple[Target, ...]:

@@ -9,22 +9,24 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.patterns import Pattern
 from ..._system.boot.partitions import find_disk, find_esp, find_xbootldr
 from ..._system.files.root import Root
+from ..definitions.schema import Anchor
 from ..definitions.transfer import SourceDefinition, TargetDefinition
+from .names import is_unfinished
 
 
 def locate_directory(
     root: Root, resource: SourceDefinition | TargetDefinition, transfer_source: str | None = None
 ) -> str:
     anchor = resource.path_relative_to
-    if anchor == "root":
+    if anchor is Anchor.ROOT:
         return root.resolve(resource.path)
-    if anchor == "explicit":
+    if anchor is Anchor.EXPLICIT:
         if not transfer_source:
             raise FleetError(ErrorCode.INVALID_OPTION, "PathRelativeTo=explicit needs the option transfer_source")
         if not os.path.isdir(transfer_source):
             raise FleetError(ErrorCode.INVALID_OPTION, f"transfer_source {transfer_source} is not a directory")
         return Root(transfer_source).resolve(resource.path)
-    partition = (find_xbootldr(root) if anchor != "esp" else None) or find_esp(root)
+    partition = (find_xbootldr(root) if anchor is not Anchor.ESP else None) or find_esp(root)
     if not partition:
         raise FleetError(
             ErrorCode.INVALID_TARGET,
@@ -57,6 +59,9 @@ def scan(top: str, patterns: Sequence[Pattern]) -> Iterator[tuple[str, os.DirEnt
             if entry.is_symlink():
                 continue
             yield name, entry
-            unfinished = entry.name.startswith((".#", ".sysupdate."))
-            if entry.is_dir() and not unfinished and any(pattern.may_match_below(name) for pattern in patterns):
+            if (
+                entry.is_dir()
+                and not is_unfinished(name)
+                and any(pattern.may_match_below(name) for pattern in patterns)
+            ):
                 pending.append(name)

@@ -20,6 +20,10 @@ LASTING_PENDING_PREFIX = ".sysupdate.staged."
 PENDING_PREFIXES = (PENDING_PREFIX, HIDDEN_PENDING_PREFIX, LASTING_PENDING_PREFIX)
 
 
+def is_unfinished(path: str) -> bool:
+    return os.path.basename(path).startswith((".#", ".sysupdate."))
+
+
 def prefixed(path: str, prefix: str) -> str:
     directory, name = os.path.split(path)
     return os.path.join(directory, prefix + name)

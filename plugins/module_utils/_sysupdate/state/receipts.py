@@ -14,10 +14,9 @@ from ..._payload.values import Written
 from ..._system.disk.table import hash_range
 from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
-from ..._system.files.tree_writer import walk_tree
 from .instance import Instance
 from .new_instance import NewInstance
-from .target import Target
+from .targets.interface import Target
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"
 _FORMAT = 1
@@ -59,9 +58,7 @@ class Receipts:
             self._save()
 
     def _key(self, target: Target, name: str) -> str:
-        # A disk's device name can change with a reboot.
-        definition = target.definition
-        return f"{definition.match_partition_type if target.table else self._root.inside(target.location)}/{name}"
+        return f"{target.identity(self._root)}/{name}"
 
     def _receipt(self, target: Target, name: str) -> dict[str, Any]:
         receipt = self._entries.get(self._key(target, name))
@@ -80,6 +77,8 @@ class Receipts:
 
 def tree_hash(path: str) -> str:
     """Empty if this user cannot read all of the tree."""
+    from ..._system.files.tree_writer import walk_tree
+
     digest = hashlib.sha256()
     try:
         for entry in walk_tree(path):

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.urls import printable_url
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
 from ..._payload.downloader import Downloader
 from ..definitions.catalog import Catalog
@@ -15,8 +14,9 @@ from .installed import read_installed
 from .instance import Instance, State
 from .new_instance import NewInstance, prepare_instance
 from .receipts import Receipts
-from .source import SourceInstance, read_offers
-from .target import Target
+from .sources.choice import SOURCES
+from .sources.interface import SourceInstance
+from .targets.interface import Target
 
 _VERSIONS_SHOWN = 10
 
@@ -26,7 +26,6 @@ class Snapshot:
         self, catalog: Catalog, downloader: Downloader, selection: Selection, instances_max: int | None = None
     ) -> None:
         self.catalog = catalog
-        self.downloader = downloader
         self.transfers = catalog.transfers(selection.transfers)
         if instances_max:
             self.transfers = [
@@ -34,8 +33,10 @@ class Snapshot:
                 for transfer in self.transfers
             ]
         self.installed = read_installed(catalog, self.transfers)
-        self._options = selection.sources
-        self._source_instances: dict[str, dict[VersionKey, SourceInstance]] = {}
+        self._sources = {
+            transfer.name: SOURCES[transfer.source.type](catalog.machine.root, transfer, downloader, selection.sources)
+            for transfer in self.transfers
+        }
 
     def require_readable(self, *, only_optional: bool = False) -> None:
         """An unreadable target stops the run only if the run would write to it."""
@@ -45,21 +46,9 @@ class Snapshot:
                     raise error
                 self.catalog.machine.warn(f"{error.message}; this transfer was passed over")
 
-    def source_instances(self, target: Target) -> dict[VersionKey, SourceInstance]:
-        transfer = target.transfer
-        if transfer.name not in self._source_instances:
-            self._source_instances[transfer.name] = read_offers(
-                self.catalog.machine.root,
-                transfer,
-                self.downloader,
-                verify=self._options.verify,
-                transfer_source=self._options.transfer_source,
-            )
-        return self._source_instances[transfer.name]
-
     def available(self) -> dict[VersionKey, str]:
         """The versions that the source of every enabled transfer has."""
-        first, *others = [self.source_instances(target) for target in self.installed.enabled] or [{}]
+        first, *others = [self._sources[target.transfer.name].instances for target in self.installed.enabled] or [{}]
         return {
             key: instance.fields.version for key, instance in first.items() if all(key in other for other in others)
         }
@@ -76,7 +65,8 @@ class Snapshot:
             if installed.is_obsolete(version) or any(compare_versions(version, floor) < 0 for floor in floors if floor):
                 return None
             if all(
-                key in self.source_instances(target) or target.find(version, State.INSTALLED, State.PENDING)
+                key in self._sources[target.transfer.name].instances
+                or target.find(version, State.INSTALLED, State.PENDING)
                 for target in installed.enabled
             ):
                 return version
@@ -103,9 +93,9 @@ class Snapshot:
                 continue
             if self.installed.is_obsolete(version):
                 raise FleetError(ErrorCode.VERSION_OBSOLETE, f"version {version} is older than MinVersion= allows")
-            new = prepare_instance(target, self._source_instance(target, version), self.downloader)
+            new = prepare_instance(target, self._sources[target.transfer.name], self._source_instance(target, version))
             # Two transfers may name one file, so that either of two features brings it in.
-            first = missing.setdefault((new.path, target.table and target.definition.match_partition_type), new)
+            first = missing.setdefault((new.path, target.definition.partition_type_name), new)
             if first.payload != new.payload:
                 raise FleetError(
                     ErrorCode.INVALID_DEFINITION,
@@ -114,13 +104,13 @@ class Snapshot:
         return list(missing.values())
 
     def _source_instance(self, target: Target, version: str) -> SourceInstance:
-        source_instances = self.source_instances(target)
+        source_instances = self._sources[target.transfer.name].instances
         if version_key(version) in source_instances:
             return source_instances[version_key(version)]
         newest = sort_versions(instance.fields.version for instance in source_instances.values())[-_VERSIONS_SHOWN:]
         raise FleetError(
             ErrorCode.VERSION_UNAVAILABLE,
-            f"{target.transfer.name}: {printable_url(target.transfer.source.path)} has no version {version}",
+            f"{target.transfer.name}: {target.transfer.source.printable_path} has no version {version}",
             hint=f"Its newest are {', '.join(newest)}." if newest else "No name there matches MatchPattern=.",
         )
 

@@ -1,72 +1,71 @@
-"""Changes what the table and the record of staged slots say of a slot. Each change looks at the disk again first."""
+"""Installs into a slot. Each change to the table or to the record of staged slots looks at the disk again first."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from uuid import UUID, uuid4
 
 from ...._errors import ErrorCode, FleetError
 from ...._formats.disk.gpt import Partition, Table
 from ...._formats.disk.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLAG, READ_ONLY_FLAG, defined_flags
 from ...._formats.versions import compare_versions
-from ...._payload.values import Written
+from ...._payload.values import Destination, Written
 from ...._system.disk.block import partition_user
 from ...._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
-from ...._system.files.root import Root
+from ...._system.files.writable import nearest_existing
+from ...._system.mounts.mountinfo import is_in_memory
 from ...._system.systemd_release import systemd_release
+from ...plan.actions import Acquire, Commit, Name, Remove, Restage, Stage
+from ...state.instance import Instance
 from ...state.names import EMPTY_LABEL
 from ...state.new_instance import NewInstance
 from ...state.staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
-from ...state.target import Target
+from ...state.targets.interface import Target
+from .interface import Installer
 
 _FIRST_SYSTEMD_TO_SKIP_EMPTY = 258
 
 
-class SlotEditor:
-    def __init__(self, root: Root, lock_timeout: float) -> None:
-        self._root = root
-        self._lock_timeout = lock_timeout
+@dataclass
+class PartitionInstaller(Installer):
+    _written: dict[tuple[str, int], Written] = field(default_factory=dict)
 
-    def empty(self, target: Target, slot: Partition) -> None:
-        """The data stays, and can seed a delta."""
-        table, current = _look_again(target, slot)
-        if current == _emptied(target, current):
-            StagedSlots(self._root).forget(table, current)
-        else:
-            # Or a record that outlived its commit would count again.
-            with contextlib.suppress(OSError):
-                StagedSlots(self._root).forget(table, current)
-            self._rewrite(target, [(current, self._shielded(target, _emptied(target, current)))])
+    def acquire(self, action: Acquire) -> None:
+        new, slot, disk = action.new, _partition(action.slot), action.new.target.location
+        # The slot must be free, and no boot may find what is about to be written there.
+        current = _look_again(new.target, _emptied(new.target, slot))[1]
+        if (shielded := self._shielded(new.target, current)) != current:
+            self._rewrite(new.target, [(current, shielded)])
+        written = self.receipts.written(new.target, new.name)
+        if not written or not self.receipts.vouch_for(new, disk, slot):
+            written = self._download(
+                new, Destination(disk, slot.offset, slot.size, f"partition {slot.number} of {disk}")
+            )
+        self._written[disk, slot.number] = written
 
-    def prepare(self, target: Target, slot: Partition) -> None:
-        """Makes sure that the slot is free, and that no boot will find what is about to be written there."""
-        current = _look_again(target, _emptied(target, slot))[1]
-        if (shielded := self._shielded(target, current)) != current:
-            self._rewrite(target, [(current, shielded)])
+    def name(self, action: Name) -> None:
+        self._label(action.new.target, *self._acquired(action))
 
-    def install(self, new: NewInstance, slot: Partition) -> None:
-        table, current = _look_again(new.target, _emptied(new.target, slot))
-        final = _final_entry(new, current, was_shielded=self._needs_shield(new.target, current))
-        self._label(new.target, table, current, final)
+    def stage(self, action: Stage) -> None:
+        table, slot, final = self._acquired(action)
+        self._record(action.new.target, table, slot, final, self._written[action.new.target.location, slot.number])
 
-    def stage(self, new: NewInstance, slot: Partition, written: Written) -> None:
-        table, current = _look_again(new.target, _emptied(new.target, slot))
-        final = _final_entry(new, current, was_shielded=self._needs_shield(new.target, current))
-        self._record(new.target, table, current, final, written)
-
-    def restage(self, target: Target, slot: Partition, written: Written | None) -> None:
+    def restage(self, action: Restage) -> None:
         """Moves a slot from the pending type to the record. If its hash is unknown, it is taken as it stands."""
-        table, current = _look_again(target, slot)
+        target = action.target
+        table, current = _look_again(target, _partition(action.instance))
+        written = self.receipts.written(target, action.instance.name)
         written = written or Written(current.size, hash_range(target.location, current.offset, current.size))
         emptied = self._shielded(target, _emptied(target, current))
         self._record(target, table, emptied, _pending_entry(target, current), written)
         self._rewrite(target, [(current, emptied)])
 
-    def commit(self, target: Target, slot: Partition, staged: StagedSlot | None) -> None:
-        """A slot that is not `staged` on the record has the pending type."""
-        table, current = _look_again(target, slot)
+    def commit(self, action: Commit) -> None:
+        """A slot that is not staged on the record has the pending type."""
+        target, staged = action.target, action.instance.staged
+        table, current = _look_again(target, _partition(action.instance))
         # All of it was hashed for the plan, but other parts may have been downloaded since.
         if staged and not staged.has_its_head(target.location, current):
             raise FleetError(
@@ -75,6 +74,26 @@ class SlotEditor:
                 hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
             )
         self._label(target, table, current, staged.final if staged else _pending_entry(target, current))
+
+    def remove(self, action: Remove) -> None:
+        """The data stays, and can seed a delta."""
+        target = action.target
+        table, current = _look_again(target, _partition(action.instance))
+        if current == _emptied(target, current):
+            StagedSlots(self.machine.root).forget(table, current)
+        else:
+            # Or a record that outlived its commit would count again.
+            with contextlib.suppress(OSError):
+                StagedSlots(self.machine.root).forget(table, current)
+            self._rewrite(target, [(current, self._shielded(target, _emptied(target, current)))])
+
+    def discard(self, new: NewInstance, *, keep_data: bool) -> None:
+        """The slot is still labelled empty."""
+
+    def _acquired(self, action: Name | Stage) -> tuple[Table, Partition, FinalEntry]:
+        target = action.new.target
+        table, slot = _look_again(target, _emptied(target, _partition(action.slot)))
+        return table, slot, _final_entry(action.new, slot, was_shielded=self._needs_shield(target, slot))
 
     def _shielded(self, target: Target, slot: Partition) -> Partition:
         return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(target, slot) else slot
@@ -95,11 +114,17 @@ class SlotEditor:
 
     @functools.cached_property
     def _skips_empty_slots(self) -> bool:
-        return (systemd_release(self._root) or 0) >= _FIRST_SYSTEMD_TO_SKIP_EMPTY
+        return (systemd_release(self.machine.root) or 0) >= _FIRST_SYSTEMD_TO_SKIP_EMPTY
 
     def _record(self, target: Target, table: Table, slot: Partition, final: FinalEntry, written: Written) -> None:
         head = hash_range(target.location, slot.offset, min(written.size, HEAD_SIZE))
-        StagedSlots(self._root).add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head))
+        record = StagedSlots(self.machine.root)
+        record.add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head))
+        if record.is_in_var and is_in_memory(nearest_existing(record.path)):
+            self.machine.warn(
+                f"the staged partitions will be fetched again after a reboot: {record.path} is held in memory, "
+                "and no boot partition is mounted writable to keep it"
+            )
 
     def _label(self, target: Target, table: Table, slot: Partition, final: FinalEntry) -> None:
         kind = target.definition.match_partition_type
@@ -113,13 +138,19 @@ class SlotEditor:
         self._rewrite(target, [*stale, (slot, labelled)])
         # The part is installed, and a record says nothing of a slot that has a label.
         with contextlib.suppress(OSError):
-            record = StagedSlots(self._root)
+            record = StagedSlots(self.machine.root)
             for old, new in stale:
                 record.follow(table, old, new.uuid)
             record.forget(read_table(target.location), labelled)
 
     def _rewrite(self, target: Target, changes: list[tuple[Partition, Partition]]) -> None:
-        rewrite_table(target.location, changes, lock_timeout=self._lock_timeout)
+        rewrite_table(target.location, changes, lock_timeout=self.lock_timeout)
+
+
+def _partition(slot: Instance | None) -> Partition:
+    if not (slot and slot.partition):
+        raise ValueError(f"{slot} is no slot")
+    return slot.partition
 
 
 def _final_entry(new: NewInstance, slot: Partition, *, was_shielded: bool) -> FinalEntry:

@@ -1,0 +1,88 @@
+"""Installs a directory or subvolume. It gets its names as a file does."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+
+from ...._errors import ErrorCode, FleetError, from_os_error
+from ...._formats.text import format_size
+from ...._payload.values import Written
+from ...._system.files import durable, trees
+from ...._system.files.tree_writer import TreeWriter
+from ...._system.files.writable import free_space
+from ...definitions.schema import ResourceType
+from ...plan.actions import Commit, Name, Remove
+from ...state.instance import State
+from ...state.names import REMOVED_PREFIX, temporary_path
+from ...state.new_instance import NewInstance
+from ...state.receipts import tree_hash
+from .file import FileInstaller
+
+
+class TreeInstaller(FileInstaller):
+    def name(self, action: Name) -> None:
+        super().name(action)
+        # An immutable directory cannot be renamed, so this comes last.
+        if action.new.fields.read_only:
+            self.seal(action.new.path)
+
+    def commit(self, action: Commit) -> None:
+        super().commit(action)
+        if action.instance.unsealed:
+            self.seal(action.target.final_node(action.instance))
+
+    def remove(self, action: Remove) -> None:
+        path = action.instance.path
+        if os.path.isdir(path) and action.instance.state is not State.LEFTOVER:
+            # Half a tree must not keep a version's name.
+            trees.set_sealed(path, False)
+            path = temporary_path(path, "", REMOVED_PREFIX)
+            trees.remove_tree(path)
+            durable.rename(action.instance.path, path)
+        self._delete(action.target, path)
+
+    def seal(self, path: str) -> bool:
+        try:
+            if trees.is_sealed(path) is not None:
+                trees.set_sealed(path, True)
+                return True
+        except OSError as error:
+            if error.errno not in (errno.EPERM, errno.EOPNOTSUPP):
+                raise
+        self.machine.warn(f"{path} stays writable: ReadOnly= needs root and a file system with the immutable attribute")
+        return False
+
+    def _could_be_ours(self, status: os.stat_result) -> bool:
+        return stat.S_ISDIR(status.st_mode)
+
+    def _write(self, new: NewInstance) -> None:
+        if not self.receipts.vouch_for(new, new.temporary, None):
+            size = self._unpack(new)
+            self._set_time_and_mode(new, new.fields.mode)
+            trees.sync_file_system(new.temporary)
+            self.receipts.record(new, Written(size, tree_hash(new.temporary)))
+
+    def _unpack(self, new: NewInstance) -> int:
+        path, name = new.temporary, new.payload.name
+        trees.remove_tree(path)
+        space = free_space(path)
+        if new.target.definition.type is ResourceType.SUBVOLUME:
+            trees.make_subvolume(path)
+        else:
+            os.mkdir(path)
+        # The top stays closed until the archive is verified, so nobody can run a setuid file from it.
+        durable.set_mode(path, 0o700)
+        writer = TreeWriter(path, name, self.machine.warn)
+        try:
+            new.source.unpack(new.payload, writer.add)
+            writer.finish()
+        except OSError as caught:
+            error = from_os_error(caught, caught.filename or path)
+            if error.code != ErrorCode.NO_SPACE:
+                raise error from caught
+            needed = format_size(max(writer.size, space + 1))
+            message = f"{name} needs at least {needed}, but {new.target.location} has {format_size(space)} free"
+            raise FleetError(ErrorCode.NO_SPACE, message, hint=error.hint) from caught
+        return writer.size

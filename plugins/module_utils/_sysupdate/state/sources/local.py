@@ -1,0 +1,50 @@
+"""A source that is a directory of the host, with files, archives or trees in it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ...._formats.patterns import match_first
+from ...._payload.values import Payload, Sizes
+from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
+from ..locations import locate_directory, scan
+from ..names import is_unfinished
+from .interface import Source, SourceInstance
+
+if TYPE_CHECKING:
+    from ...._system.files.tree_writer import Entry
+
+
+class LocalSource(Source):
+    def scan(self) -> Iterator[SourceInstance]:
+        source = self.transfer.source
+        wants_tree = source.type in TREE_TYPES
+        directory = locate_directory(self.root, source, self.options.transfer_source)
+        for name, entry in scan(directory, source.match_pattern):
+            fields = match_first(source.match_pattern, name)
+            if not fields or is_unfinished(name) or not (entry.is_dir() if wants_tree else entry.is_file()):
+                continue
+            # An archive's own mode and time say nothing about the tree in it.
+            if source.type is not ResourceType.TAR:
+                status = entry.stat()
+                mode = status.st_mode & 0o775 if fields.mode is None else fields.mode
+                mtime = status.st_mtime_ns // 1000 if fields.mtime is None else fields.mtime
+                fields = replace(fields, mode=mode, mtime=mtime)
+            yield SourceInstance(Payload(name, entry.path, None if wants_tree else fields.sha256), fields)
+
+    def download_size(self, sizes: Sizes) -> int:
+        return 0
+
+    def sizes(self, payload: Payload) -> Sizes:
+        return super().sizes(payload) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
+
+    def unpack(self, payload: Payload, add: Callable[[Entry], None]) -> None:
+        from ...._system.files.tree_writer import walk_tree
+
+        if self.transfer.source.type in TREE_TYPES:
+            for entry in walk_tree(payload.location):
+                add(entry)
+        else:
+            super().unpack(payload, add)

@@ -1,0 +1,28 @@
+"""A source that is a folder on a server, with a manifest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ...._errors import ErrorCode, FleetError
+from ...._formats.patterns import match_first
+from ...._payload.values import Sizes
+from .interface import Source, SourceInstance
+
+
+class UrlSource(Source):
+    def scan(self) -> Iterator[SourceInstance]:
+        source = self.transfer.source
+        verify = self.transfer.verify if self.options.verify is None else self.options.verify
+        for name, payload in self.downloader.listing(source.path, verify=verify).items():
+            if fields := match_first(source.match_pattern, name):
+                if fields.sha256 not in (None, payload.sha256):
+                    raise FleetError(
+                        ErrorCode.CHECKSUM_MISMATCH,
+                        f"the manifest of {source.printable_path} gives {name} another hash than its name does",
+                    )
+                yield SourceInstance(payload, replace(fields, sha256=payload.sha256))
+
+    def download_size(self, sizes: Sizes) -> int:
+        return sizes.download or 0
