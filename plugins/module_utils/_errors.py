@@ -63,6 +63,8 @@ class ErrorCode(Word):
     INVALID_IMAGE = "invalid_image"
     NO_EXTENSION_RELEASE = "no_extension_release"
     INVALID_WRITE_DIRECTORY = "invalid_write_directory"
+    INVALID_UNIT = "invalid_unit"
+    HIDES_FILES = "hides_files"
     MOUNT_FAILED = "mount_failed"
     SERVICE_FAILED = "service_failed"
 

@@ -13,7 +13,9 @@ description:
   - Every new image is fetched, verified and opened before anything changes. One that is broken is not installed.
   - Sysexts are merged if O(images) is empty or has one, or if O(sysext) sets anything. Confexts are merged if
     O(images) has one, or if O(confext) sets anything. Extensions that are not listed stay, and are merged too.
-  - Masks and unit files are written to the host's own C(/etc), also while a confext makes it read-only.
+  - Masks and unit files are changed in the C(/etc) that the host shows, and in the one beneath merged confexts, with
+    which a boot starts. That also works while a confext makes C(/etc) read-only.
+  - A restart that fails makes the task fail, and each later run tries it again until it has succeeded.
 options:
   images:
     description: The extensions to install, remove or mask.
@@ -81,6 +83,8 @@ options:
   persist:
     description:
       - Make C(systemd-sysext.service) and C(systemd-confext.service) bring about the same state at boot.
+      - This takes the drop-in C(zz-imagefleet.conf), which keeps the other arguments of the host's own command line.
+        If a later file would override it, the task fails and names that file.
       - With V(false), their unit files are left as they are.
     type: bool
     default: true
@@ -97,7 +101,7 @@ extends_documentation_fragment:
   - imagefleet.linux._download
 notes:
   - With O(reload), the service manager is also reloaded before units restart, and after unit files are written.
-  - Check mode fetches nothing, so it takes for granted that a new image will merge.
+  - Check mode fetches nothing, so it takes for granted that a new image will merge and hides nothing.
 seealso:
   - module: imagefleet.linux.sysext_merge
 """
@@ -123,7 +127,8 @@ actions:
   elements: dict
   contains:
     action:
-      description: V(install), V(remove), V(mask), V(unmask), V(write), V(enable), V(merge), V(unmerge) or V(restart).
+      description: V(install), V(remove), V(mask), V(unmask), V(link), V(write), V(enable), V(merge), V(unmerge) or
+        V(restart).
       type: str
     kind:
       description: V(sysext) or V(confext). Null for a restart.
@@ -136,7 +141,9 @@ bytes_downloaded:
   returned: success
   type: int
 sysext:
-  description: C(extensions), C(changed_extensions) and C(skipped_extensions) of the merge.
+  description:
+    - C(extensions), C(changed_extensions), C(skipped_extensions), C(hidden_paths), C(settings) and C(setting_origins),
+      as M(imagefleet.linux.sysext_merge) returns them.
   returned: when an image or a setting names sysexts
   type: dict
 confext:
@@ -164,23 +171,21 @@ _IMAGE_OPTIONS = {
     **_UNITS_OPTION,
 }
 _SETTINGS = {"state": {"type": "str", "choices": ["merged", "unmerged"]}, **SELECTION_OPTIONS, **MOUNT_OPTIONS}
+ARGUMENTS = {
+    "images": {"type": "list", "elements": "dict", "options": _IMAGE_OPTIONS},
+    "sysext": {"type": "dict", "options": _SETTINGS},
+    "confext": {"type": "dict", "options": _SETTINGS},
+    "persist": {"type": "bool", "default": True},
+    **_UNITS_OPTION,
+    **MERGE_OPTIONS,
+    **DOWNLOAD_OPTIONS,
+    **ROOT_OPTION,
+    **LOCK_OPTION,
+}
 
 
 def main() -> None:
-    module = AnsibleModule(
-        argument_spec={
-            "images": {"type": "list", "elements": "dict", "options": _IMAGE_OPTIONS},
-            "sysext": {"type": "dict", "options": _SETTINGS},
-            "confext": {"type": "dict", "options": _SETTINGS},
-            "persist": {"type": "bool", "default": True},
-            **_UNITS_OPTION,
-            **MERGE_OPTIONS,
-            **DOWNLOAD_OPTIONS,
-            **ROOT_OPTION,
-            **LOCK_OPTION,
-        },
-        supports_check_mode=True,
-    )
+    module = AnsibleModule(argument_spec=ARGUMENTS, supports_check_mode=True)
     run_module(
         module,
         lambda machine: configure(machine, ConfigureOptions.from_params(module.params), check_mode=module.check_mode),

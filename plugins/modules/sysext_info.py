@@ -86,7 +86,7 @@ images:
       description: Whether an extension of this name is merged now.
       type: bool
 hierarchies:
-  description: C(/usr) and C(/opt), or C(/etc).
+  description: Those that the host is set up with, by default C(/usr) and C(/opt) or C(/etc), and all that are merged.
   returned: success
   type: list
   elements: dict
@@ -114,10 +114,35 @@ lost_at_boot:
   returned: success
   type: list
   elements: dict
+hidden_paths:
+  description: What a merge would hide of the host or of an extension. A file that replaces a file is not listed.
+  returned: success
+  type: list
+  elements: dict
+  version_added: 1.1.0
+  contains:
+    path:
+      description: The path in the merged hierarchy.
+      type: str
+    reason:
+      description: What lies there, and what it hides.
+      type: str
+      sample: /usr/sbin is a directory in the sysext vrrp, which hides a link to bin of the host
+    harmful:
+      description: Whether it takes a directory of the host away, so that the merge needs C(allow_hiding).
+      type: bool
 settings:
-  description: The C(mutable), C(noexec), C(force) and C(image_policy) that a merge would use.
+  description:
+    - The C(mutable), C(noexec), C(force), C(image_policy), C(hierarchies) and C(mount_options) that a merge would use.
   returned: success
   type: dict
+setting_origins:
+  description:
+    - Where each of RV(settings) comes from. That is a file, mostly with its line, or else V(the task),
+      V(an earlier task), V(the current merge), V(the kernel command line) or V(default).
+  returned: success
+  type: dict
+  version_added: 1.1.0
 refresh_needed:
   description: Whether M(imagefleet.linux.sysext_merge) would change anything. Null if a status is V(unknown).
   returned: success

@@ -12,11 +12,12 @@ description:
   - Lays the installed extensions over C(/usr) and C(/opt), or over C(/etc), as C(systemd-sysext) and
     C(systemd-confext) do. It needs neither, and each can take over a merge from the other.
   - A new overlay is complete before it replaces the old one, and from Linux 6.5 no file is missing meanwhile.
-  - A setting that is omitted stays as in the current merge. With nothing merged, it is what the host uses at boot.
+  - A setting that is omitted stays as an earlier task gave it. Otherwise it is what the host uses at boot, as
+    C(systemd-sysext.service) or C(systemd-confext.service) says with its drop-ins, environment and command line.
   - The merge lasts until the next boot. M(imagefleet.linux.sysext_configure) makes it permanent.
 requirements:
   - Linux 5.8 or later, and root
-  - For images with verity, C(veritysetup) or C(systemd-veritysetup), and C(openssl) for keys in C(verity.d)
+  - For images with verity, C(veritysetup) or C(systemd-veritysetup), and C(libcrypto) for keys in C(verity.d)
 options:
   state:
     description:
@@ -28,14 +29,15 @@ options:
     choices: [merged, refreshed, unmerged]
   mutable:
     description:
-      - Whether the merged hierarchies can be written to. It starts as V(no).
+      - Whether the merged hierarchies can be written to. If neither a task nor the host sets it, it is V(no).
       - V(yes) keeps writes in C(/var/lib/extensions.mutable), and V(auto) does if a directory is there already.
       - V(import) is read-only, with the content of that directory on top.
       - V(ephemeral) and V(ephemeral-import) drop all writes at the next refresh or unmerge.
     type: raw
   noexec:
     description:
-      - Forbid running programs from the merged hierarchies. It starts as V(true) for a confext, else V(false).
+      - Forbid running programs from the merged hierarchies.
+      - If neither a task nor the host sets it, it is V(true) for a confext, else V(false).
     type: bool
 extends_documentation_fragment:
   - imagefleet.linux._common
@@ -94,6 +96,41 @@ skipped_extensions:
       description: Why it is skipped.
       type: str
       sample: it has VERSION_ID=1, and the host has VERSION_ID=2
+hidden_paths:
+  description: What the merge hides of the host or of an extension. A file that replaces a file is not listed.
+  returned: success
+  type: list
+  elements: dict
+  version_added: 1.1.0
+  contains:
+    path:
+      description: The path in the merged hierarchy.
+      type: str
+    reason:
+      description: What lies there, and what it hides.
+      type: str
+      sample: /usr/sbin is a directory in the sysext vrrp, which hides a link to bin of the host
+    harmful:
+      description: Whether it takes a directory of the host away, so that the merge needs C(allow_hiding).
+      type: bool
+settings:
+  description: The C(mutable), C(noexec), C(force), C(image_policy), C(hierarchies) and C(mount_options) of the merge.
+  returned: success
+  type: dict
+  version_added: 1.1.0
+setting_origins:
+  description:
+    - Where each of RV(settings) comes from. That is a file, mostly with its line, or else V(the task),
+      V(an earlier task), V(the current merge), V(the kernel command line) or V(default).
+  returned: success
+  type: dict
+  version_added: 1.1.0
+restarted_units:
+  description: The units that were restarted, reloaded or stopped because an extension names them.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.1.0
 reloaded:
   description: Whether the service manager was reloaded.
   returned: success

@@ -31,8 +31,8 @@ class UnitFile:
     warnings: tuple[str, ...]
 
 
-def parse_unit_file(data: bytes, origin: str) -> UnitFile:
-    """A line that systemd would skip is an error here: it may have been meant to protect something."""
+def parse_unit_file(data: bytes, origin: str, *, strict: bool = True) -> UnitFile:
+    """A line that systemd would skip is an error if `strict`: it may have been meant to protect something."""
     text = decode_text(data, origin)
     warnings = []
     if text.encoding != "UTF-8":
@@ -43,6 +43,8 @@ def parse_unit_file(data: bytes, origin: str) -> UnitFile:
     for number, line in _joined_lines(text.lines):
         where = f"{origin}:{number}"
         key, equals, value = line.partition("=")
+        if not strict and not line.startswith("[") and not (equals and key and section and is_utf8(line)):
+            continue
         if not is_utf8(line):
             raise FleetError(ErrorCode.INVALID_TEXT, f"{where}: the line is not UTF-8", hint="Save the file as UTF-8.")
         if line.startswith("["):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,25 +13,25 @@ from .._formats.versions import sort_versions
 from .._payload.downloader import Downloader
 from .._payload.options import DownloadOptions
 from .._system.files.lock import host_lock
-from .._system.files.root import Root
-from .._system.files.writable import require_writable
 from .._system.machine import Machine
 from .._values import OPTIONAL, typed
 from .apply.download import clear_staging, fetch_image
-from .apply.files import apply_edit, purge_removed
-from .apply.restarts import restart_units, units_to_restart
+from .apply.files import apply_edits, purge_removed
+from .apply.restarts import Restarts
 from .definitions.image_specs import ImageSpec, ImageState, read_image_specs, unit_names
 from .definitions.kinds import CONFEXT, KINDS, SYSEXT, Kind
-from .definitions.settings import Settings, Writes
-from .merge import MergeResult, merge_with_lock_held
+from .merge import KindResult, MergeResult, choose, merge_with_lock_held
 from .options import MergeOptions, MergeState
 from .plan.boot_service import plan_boot
 from .plan.edits import Action, Edit
-from .plan.images import plan_image
+from .plan.hidden_paths import find_hidden_paths, report_hidden_paths
+from .plan.images import images_after, plan_image, require_installed
+from .plan.planner import plan_merge
+from .plan.views import EditPlan, plan_in_both_views
 from .state.fingerprint import file_hash
-from .state.inspection import Skipped, Status
+from .state.inspection import Status, inspect_extensions
 from .state.markers import merged_names, read_merges
-from .state.settings import choose_settings
+from .state.settings import Choice
 from .state.workspace import unmerged_view
 
 
@@ -65,13 +65,6 @@ class Step:
 
 
 @dataclass(frozen=True)
-class KindResult:
-    extensions: list[str]
-    changed_extensions: list[str]
-    skipped_extensions: list[Skipped]
-
-
-@dataclass(frozen=True)
 class ConfigureResult:
     changed: bool
     actions: list[Step]
@@ -94,7 +87,7 @@ class _Goal:
     """All that is asked for one kind."""
 
     merge: MergeOptions
-    settings: Settings
+    choice: Choice
     images: tuple[ImageSpec, ...]
 
     @property
@@ -109,57 +102,72 @@ class _Goal:
 def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) -> ConfigureResult | UploadRequest:
     root = machine.root
     with host_lock(root, options.lock_timeout, check_mode=check_mode):
-        goals = [_goal(root, merge, options.images) for merge in options.merges]
-        edits = _plan_edits(machine, goals, persist=options.persist)
+        goals = [_goal(machine, options, merge) for merge in options.merges]
+        plan = _plan_edits(machine, goals, persist=options.persist)
+        edits = plan.edits
+        restarts = Restarts(
+            machine, options.images, options.restart_units, reload=options.reload, check_mode=check_mode
+        )
         if check_mode:
-            merges = {goal.kind: _foresee_merge(machine, options, goal, edits) for goal in goals}
-            return _result(edits, merges, _units(machine, options, merges), downloaded=0)
+            _refuse_hiding(machine, goals, edits)
+            merges = {goal.kind: _foresee_merge(machine, goal, edits, restarts) for goal in goals}
+            return _result(edits, merges, restarts.due, downloaded=0)
 
         uploads = [spec for spec in _to_install(options.images, edits) if spec.source and not spec.source.location]
         if uploads:
             return UploadRequest([options.images.index(spec) for spec in uploads])
         edits, downloaded = _change_files(machine, options.download, goals, edits)
-        merges = _merge_all(machine, options, goals, edits)
-        with _own_etc(root):
-            for goal in goals:
-                purge_removed(root, goal.kind)
-        units = _units(machine, options, merges)
-        wrote_units = any(not edit.name for edit in edits)
-        restart_units(machine, units, reload=options.reload and (wrote_units or bool(units)))
+        if any(not edit.name for edit in edits):
+            restarts.note_reload()
+        merges = _merge_all(machine, options, goals, restarts, remounts_confexts=plan.needs_remount)
+        for goal in goals:
+            purge_removed(root, goal.kind)
+        units = restarts.due
+        restarts.reload_manager()
+        if failures := restarts.restart_units():
+            raise FleetError(
+                ErrorCode.SERVICE_FAILED,
+                f"the extensions are in place, but {'; '.join(failures.values())}",
+                hint="Mend the cause and run again: the restart is tried until it succeeds.",
+            )
         return _result(edits, merges, units, downloaded=downloaded)
 
 
-def _goal(root: Root, merge: MergeOptions, images: Sequence[ImageSpec]) -> _Goal:
-    settings = choose_settings(root, merge.kind, read_merges(root, merge.kind), merge.settings)
-    own = tuple(spec for spec in images if spec.kind is merge.kind)
-    return _Goal(replace(merge, settings=settings.as_overrides()), settings, own)
+def _goal(machine: Machine, options: ConfigureOptions, merge: MergeOptions) -> _Goal:
+    choice = choose(machine, merge, persist=options.persist)
+    return _Goal(merge, choice, tuple(spec for spec in options.images if spec.kind is merge.kind))
 
 
-def _units(machine: Machine, options: ConfigureOptions, merges: Mapping[Kind, MergeResult]) -> list[str]:
-    changed = {kind: result.changed_extensions for kind, result in merges.items()}
-    return units_to_restart(machine, options.images, options.restart_units, changed)
+def _plan_edits(machine: Machine, goals: Sequence[_Goal], *, persist: bool) -> EditPlan:
+    root, boot = machine.root, {}
+    for goal in goals:
+        for spec in goal.images:
+            require_installed(root, spec)
+        if persist:
+            boot[goal.kind] = plan_boot(machine, goal.kind, goal.choice, goal.images, on=goal.is_merged)
 
-
-@contextlib.contextmanager
-def _own_etc(root: Root) -> Iterator[None]:
-    """Masks and units belong in the /etc beneath any confext: it may be read-only above, and boot starts without."""
-    with contextlib.ExitStack() as stack:
-        if read_merges(root, CONFEXT):
-            stack.enter_context(unmerged_view(root, CONFEXT, stack))
-        yield
-
-
-def _plan_edits(machine: Machine, goals: Sequence[_Goal], *, persist: bool) -> list[Edit]:
-    edits: list[Edit] = []
-    with _own_etc(machine.root):
+    def plan() -> list[Edit]:
+        edits: list[Edit] = []
         for goal in goals:
-            for spec in goal.images:
-                edits += plan_image(machine.root, spec)
-            if persist:
-                edits += plan_boot(machine, goal.kind, goal.settings, goal.images, on=goal.is_merged)
-        for edit in edits:
-            require_writable(os.path.dirname(machine.root.resolve(edit.path, follow=False)))
-    return edits
+            edits += [edit for spec in goal.images for edit in plan_image(root, spec)]
+            edits += boot[goal.kind].edits(root) if persist else ()
+        return edits
+
+    return plan_in_both_views(machine, plan)
+
+
+def _refuse_hiding(machine: Machine, goals: Sequence[_Goal], edits: Sequence[Edit]) -> None:
+    """Asked before any edit is made, since a boot would merge what the edits leave."""
+    root = machine.root
+    for goal in goals:
+        if goal.is_merged and not goal.merge.allow_hiding and any(edit.kind is goal.kind for edit in edits):
+            kind, settings = goal.kind, goal.choice.settings
+            if not (images := images_after(machine, kind, edits)):
+                continue
+            with contextlib.ExitStack() as clones, unmerged_view(root, kind, clones, settings.hierarchies) as workspace:
+                extensions = inspect_extensions(machine.quiet, kind, settings, workspace, images)
+                overlays = plan_merge(root, kind, goal.choice, extensions, []).overlays
+                report_hidden_paths(machine.quiet, find_hidden_paths(root, kind, overlays, workspace), allowed=False)
 
 
 def _to_install(specs: Sequence[ImageSpec], edits: Sequence[Edit]) -> list[ImageSpec]:
@@ -178,7 +186,7 @@ def _change_files(
             for goal in goals:
                 for spec in _to_install(goal.images, planned):
                     if spec.source:
-                        staged[spec.path] = fetch_image(machine, downloader, spec, spec.source, goal.settings)
+                        staged[spec.path] = fetch_image(machine, downloader, spec, spec.source, goal.choice.settings)
         except FleetError as error:
             if error.code == ErrorCode.DOWNLOAD_FAILED:
                 # The next run goes on from what has arrived.
@@ -186,14 +194,12 @@ def _change_files(
             raise
         # Without extended attributes, only a download shows that a compressed image is installed already.
         edits = [
-            replace(edit, content=staged.get(edit.path, edit.content))
+            replace(edit, content=staged[edit.path]) if edit.action is Action.INSTALL else edit
             for edit in planned
             if edit.action is not Action.INSTALL or not _same_content(staged[edit.path], root.resolve(edit.path))
         ]
-        if edits:
-            with _own_etc(root):
-                for edit in edits:
-                    apply_edit(root, edit)
+        _refuse_hiding(machine, goals, edits)
+        apply_edits(root, edits)
     return edits, downloader.bytes_downloaded
 
 
@@ -202,20 +208,22 @@ def _same_content(new: str, old: str) -> bool:
 
 
 def _merge_all(
-    machine: Machine, options: ConfigureOptions, goals: Sequence[_Goal], edits: Sequence[Edit]
+    machine: Machine, options: ConfigureOptions, goals: Sequence[_Goal], restarts: Restarts, *, remounts_confexts: bool
 ) -> dict[Kind, MergeResult]:
     changed_early = []
-    confexts = read_merges(machine.root, CONFEXT)
-    if confexts and any(edit.path.startswith("/etc/") for edit in edits):
+    if remounts_confexts:
         # A running overlay need not show what was written beneath it, and the sysext merge must see the masks.
-        if confexts[0].layout.writes is Writes.EPHEMERAL:
-            machine.warn("the confexts were mounted anew to show the changes in /etc, which drops ephemeral writes")
-        refresh = MergeOptions(CONFEXT, MergeState.REFRESHED, reload=options.reload)
-        changed_early = merge_with_lock_held(machine, refresh, check_mode=False).changed_extensions
-    merges = {
-        goal.kind: merge_with_lock_held(machine, goal.merge, check_mode=False, persisted=options.persist)
-        for goal in goals
+        allowed = any(goal.merge.allow_hiding for goal in goals)
+        refresh = MergeOptions(CONFEXT, MergeState.REFRESHED, reload=options.reload, allow_hiding=allowed)
+        choice = next((goal.choice for goal in goals if goal.kind is CONFEXT), None) or choose(machine, refresh)
+        early = merge_with_lock_held(machine, refresh, choice, restarts, check_mode=False)
+        changed_early = early.changed_extensions
+    # A confext may bring links to sysexts, so those are merged last.
+    done = {
+        goal.kind: merge_with_lock_held(machine, goal.merge, goal.choice, restarts, check_mode=False)
+        for goal in sorted(goals, key=lambda goal: goal.kind is SYSEXT)
     }
+    merges = {goal.kind: done[goal.kind] for goal in goals}
     if changed_early and (result := merges.get(CONFEXT)):
         names = sorted({*changed_early, *result.changed_extensions})
         merges[CONFEXT] = replace(result, changed=True, changed_extensions=names)
@@ -227,13 +235,14 @@ def _merge_all(
     return merges
 
 
-def _foresee_merge(machine: Machine, options: ConfigureOptions, goal: _Goal, edits: Sequence[Edit]) -> MergeResult:
+def _foresee_merge(machine: Machine, goal: _Goal, edits: Sequence[Edit], restarts: Restarts) -> MergeResult:
     """The edits are not made, so the merge sees the old images and is corrected for them."""
     edited = {edit.name for edit in edits if edit.kind is goal.kind and edit.name and goal.is_merged}
-    merge = replace(goal.merge, fail_on_broken=goal.merge.fail_on_broken and not edited)
-    result = merge_with_lock_held(machine, merge, check_mode=True, persisted=options.persist)
+    merge = replace(goal.merge, fail_on_broken=False, allow_hiding=True) if edited else goal.merge
+    result = merge_with_lock_held(machine, merge, goal.choice, restarts, check_mode=True)
     coming = {spec.name for spec in goal.images if spec.state is ImageState.PRESENT} & edited
     going = set(merged_names(read_merges(machine.root, goal.kind))) & edited
+    restarts.note_units(goal.kind, sorted(coming | going))
     return replace(
         result,
         changed=result.changed or bool(coming | going),
@@ -246,7 +255,7 @@ def _foresee_merge(machine: Machine, options: ConfigureOptions, goal: _Goal, edi
 def _result(
     edits: Sequence[Edit], merges: Mapping[Kind, MergeResult], units: Sequence[str], *, downloaded: int
 ) -> ConfigureResult:
-    steps = [Step(edit.action, edit.kind.name, edit.path) for edit in edits]
+    steps = list(dict.fromkeys(Step(edit.action, edit.kind.name, edit.path) for edit in edits))
     for kind, result in merges.items():
         if result.changed:
             steps.append(Step(Action.MERGE if result.extensions else Action.UNMERGE, kind.name, kind.name))

@@ -11,11 +11,13 @@ from typing import Any
 from .._errors import ErrorCode, FleetError
 from .._formats.os_release import parse_release
 from .._system.machine import Machine
+from .._system.mounts.merges import Writes
 from .._system.os_release import os_release_fields
 from .._values import OPTIONAL
 from .definitions.kinds import KINDS, Kind
-from .definitions.settings import Overrides, Settings, Writes
+from .definitions.settings import Overrides, Settings
 from .plan.boot_losses import forecast_from, losses_of, warn_of_refusals
+from .plan.hidden_paths import HiddenPath, find_hidden_paths
 from .plan.planner import plan_merge
 from .state.boot_service import service_state
 from .state.compatibility import COMPARED_FIELDS, release_changes
@@ -77,7 +79,9 @@ class Info:
     images: list[ImageInfo]
     hierarchies: list[HierarchyInfo]
     lost_at_boot: list[Finding]
+    hidden_paths: list[HiddenPath]
     settings: Settings
+    setting_origins: Mapping[str, str]
     refresh_needed: bool | None
     incompatible_with_next: list[Finding] | None = field(metadata=OPTIONAL)
     changed: bool = False
@@ -86,20 +90,23 @@ class Info:
 def describe(machine: Machine, options: InfoOptions) -> Info:
     root, kind = machine.root, options.kind
     merges = read_merges(root, kind)
-    settings = choose_settings(root, kind, merges, options.settings)
+    choice = choose_settings(machine, kind, merges, options.settings)
+    settings, hidden = choice.settings, []
     with contextlib.ExitStack() as stack:
         try:
-            workspace = stack.enter_context(unmerged_view(root, kind, stack))
+            workspace = stack.enter_context(unmerged_view(root, kind, stack, settings.hierarchies))
         except FleetError as error:
             if error.code != ErrorCode.PERMISSION_DENIED:
                 raise
             workspace = None
         extensions = inspect_extensions(machine, kind, settings, workspace)
-        coming = forecast_from(machine, kind, extensions, settings, workspace)
+        coming = forecast_from(machine, kind, extensions, choice, workspace)
         warn_of_refusals(machine, coming, extensions)
         host = os_release_fields(machine)
         try:
-            refresh_needed = not plan_merge(root, kind, settings, extensions, merges).is_current
+            plan = plan_merge(root, kind, choice, extensions, merges)
+            refresh_needed = not plan.is_current
+            hidden = find_hidden_paths(root, kind, plan.overlays, workspace)
         except FleetError as error:
             machine.warn(f"a merge would fail: {error}")
             refresh_needed = True
@@ -107,6 +114,7 @@ def describe(machine: Machine, options: InfoOptions) -> Info:
     names = merged_names(merges)
     losses = losses_of(machine, coming, service_state(machine, kind), extensions, names) if extensions or names else []
     by_hierarchy = {merged.hierarchy: merged for merged in merges}
+    hierarchies = dict.fromkeys([*settings.hierarchies, *by_hierarchy])
     incompatible = None
     if options.next_os_release is not None:
         next_host = _next_release(machine, options.next_os_release, host)
@@ -121,9 +129,11 @@ def describe(machine: Machine, options: InfoOptions) -> Info:
         extensions=names,
         skipped_extensions=skipped(extensions),
         images=[_image(machine, extension, names) for extension in extensions],
-        hierarchies=[_hierarchy(hierarchy, by_hierarchy.get(hierarchy)) for hierarchy in kind.hierarchies],
+        hierarchies=[_hierarchy(hierarchy, by_hierarchy.get(hierarchy)) for hierarchy in hierarchies],
         lost_at_boot=[Finding(loss.name, loss.reason) for loss in losses],
+        hidden_paths=hidden,
         settings=settings,
+        setting_origins=choice.origins,
         refresh_needed=None if any(found.status is Status.UNKNOWN for found in extensions) else refresh_needed,
         incompatible_with_next=incompatible,
     )

@@ -3,135 +3,118 @@
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from .._errors import ErrorCode, FleetError
 from .._system.files.lock import host_lock
-from .._system.files.root import Root
 from .._system.machine import Machine
-from .._system.mounts.mountinfo import mounts_at
-from .._system.services import has_manager, systemctl
-from .apply.overlay import build_overlay
-from .apply.remount import clear_work_directory, put_in_place, take_away
+from .apply.remount import prepare_remount, remount
+from .apply.restarts import Restarts
 from .definitions.kinds import Kind
 from .definitions.settings import Settings
 from .options import MergeOptions, MergeState
-from .plan.boot_losses import forecast_from, warn_of_refusals
-from .plan.overlay import Overlay
-from .plan.planner import Plan, describe_mounts, plan_merge
+from .plan.boot_losses import forecast_from, warn_of_lost_writes, warn_of_refusals
+from .plan.hidden_paths import HiddenPath, find_hidden_paths, report_hidden_paths
+from .plan.planner import Plan, describe_change, plan_merge, plan_unmerge
+from .state.boot_service import Service, is_switched_off
 from .state.discovery import ImageType, all_images
 from .state.inspection import Extension, Skipped, Status, inspect_extensions, skipped
 from .state.markers import Merged, merged_names, read_merges
-from .state.release import asks_for_reload
-from .state.settings import choose_settings
-from .state.submounts import make_mount_point
+from .state.release import merged_releases
+from .state.settings import Choice, choose_settings
 from .state.workspace import Workspace, unmerged_view
 
 
 @dataclass(frozen=True)
-class MergeResult:
-    changed: bool
+class KindResult:
+    """What is merged of one kind, and how."""
+
     extensions: list[str]
     changed_extensions: list[str]
     skipped_extensions: list[Skipped]
+    hidden_paths: list[HiddenPath]
+    settings: Settings
+    setting_origins: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class MergeResult(KindResult):
+    changed: bool
     diff: dict[str, str]
     reloaded: bool = False
+    restarted_units: Sequence[str] = ()
 
 
 def merge(machine: Machine, options: MergeOptions, *, check_mode: bool) -> MergeResult:
     with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
-        return merge_with_lock_held(machine, options, check_mode=check_mode)
+        restarts = Restarts(machine, reload=options.reload, check_mode=check_mode)
+        result = merge_with_lock_held(machine, options, choose(machine, options), restarts, check_mode=check_mode)
+        due, reloaded, failures = restarts.due, restarts.reload_manager(), restarts.restart_units()
+    for failure in failures.values():
+        machine.warn(f"the extensions are in place, but {failure}; the next run tries again")
+    restarted = [unit for unit in due if unit not in failures]
+    return replace(result, changed=result.changed or bool(restarted), reloaded=reloaded, restarted_units=restarted)
+
+
+def choose(machine: Machine, options: MergeOptions, *, persist: bool = False) -> Choice:
+    kind = options.kind
+    try:
+        return choose_settings(machine, kind, read_merges(machine.root, kind), options.settings, persist=persist)
+    except FleetError as error:
+        if persist or options.state is not MergeState.UNMERGED or error.code is not ErrorCode.INVALID_UNIT:
+            raise
+        # The mounts tell all that an unmerge needs.
+        return Choice.default(kind)
 
 
 def merge_with_lock_held(
-    machine: Machine, options: MergeOptions, *, check_mode: bool, persisted: bool = False
+    machine: Machine, options: MergeOptions, choice: Choice, restarts: Restarts, *, check_mode: bool
 ) -> MergeResult:
-    """`persisted` says that the caller gives the boot service the same settings."""
-    root, kind, state = machine.root, options.kind, options.state
+    """What the service manager has to do afterwards is noted in `restarts`."""
+    root, kind = machine.root, options.kind
     merges = read_merges(root, kind)
-    settings = choose_settings(root, kind, merges, options.settings)
-    if not merges and (
-        state is MergeState.UNMERGED or not any(image.type is not ImageType.MISSING for image in all_images(root, kind))
-    ):
-        extensions = [] if state is MergeState.UNMERGED else inspect_extensions(machine, kind, settings, None)
-        return _result(plan_merge(root, kind, settings, [], []), extensions, merges, changed=False)
+    is_wanted = options.state is not MergeState.UNMERGED
+    has_images = any(image.type is not ImageType.MISSING for image in all_images(root, kind))
+    if not merges and not (is_wanted and (has_images or plan_merge(root, kind, choice, [], []).overlays)):
+        extensions = inspect_extensions(machine, kind, choice.settings, None) if is_wanted else []
+        return _result(Plan(), choice, extensions, [], merges)
+    if is_wanted and is_switched_off(root, kind):
+        machine.warn(f"{Service.SWITCHED_OFF.obstacle(kind)}, so this merge lasts only until the next boot")
 
+    old_releases = merged_releases(machine, kind, merged_names(merges))
     with contextlib.ExitStack() as clones:
-        with unmerged_view(root, kind, clones) as workspace:
-            extensions = [] if state is MergeState.UNMERGED else inspect_extensions(machine, kind, settings, workspace)
-            _keep_what_cannot_be_opened(kind, extensions, merges)
-            _report_broken(machine, kind, extensions, fatal=options.fail_on_broken)
-            if extensions:
-                coming = forecast_from(machine, kind, extensions, settings, workspace, persisted=persisted)
-                warn_of_refusals(machine, coming, extensions)
-            plan = plan_merge(root, kind, settings, extensions, merges)
-            changed = not plan.is_current or (state is not MergeState.MERGED and bool(merges))
-            result = _result(plan, extensions, merges, changed=changed)
-            if check_mode or not changed:
+        with unmerged_view(root, kind, clones, choice.settings.hierarchies) as workspace:
+            extensions = _inspect(machine, options, choice, merges, workspace) if is_wanted else []
+            plan = plan_merge(root, kind, choice, extensions, merges) if is_wanted else plan_unmerge(merges)
+            hidden = find_hidden_paths(root, kind, plan.overlays, workspace)
+            report_hidden_paths(machine, hidden, allowed=options.allow_hiding)
+            warn_of_lost_writes(machine, kind, choice, plan.overlays)
+            if options.state is MergeState.REFRESHED and merges:
+                plan = replace(plan, is_current=False)
+            result = _result(plan, choice, extensions, hidden, merges)
+            if plan.is_current:
                 return result
-            depths = {overlay.hierarchy: len(mounts_at(overlay.path)) for overlay in plan.overlays}
-            trees = _prepare(root, kind, plan, settings, merges, workspace, clones)
+            ready = None if check_mode else prepare_remount(root, kind, plan, choice, merges, workspace, clones)
 
-        wants_reload = bool(merges) and asks_for_reload(machine, kind)
-        for hierarchy, tree in trees.items():
-            put_in_place(machine, kind, hierarchy, tree, depths[hierarchy])
-        for merged in merges:
-            if merged.hierarchy not in trees:
-                take_away(root, kind, merged.hierarchy, workspace.submounts[merged.hierarchy])
-    _clear_work_directories(root, merges, plan.overlays)
-
-    wants_reload = wants_reload or (bool(trees) and asks_for_reload(machine, kind))
-    if wants_reload and options.reload and has_manager(root):
-        systemctl(machine, "daemon-reload")
-        return replace(result, reloaded=True)
+        releases = [*old_releases.items(), *((each.image.name, each.release) for each in plan.usable)]
+        restarts.note_reload(release for _, release in releases)
+        restarts.note_units(kind, plan.changed_names, [each for name, each in releases if name in plan.changed_names])
+        if ready:
+            remount(machine, kind, ready)
     return result
 
 
-def _prepare(
-    root: Root,
-    kind: Kind,
-    plan: Plan,
-    settings: Settings,
-    merges: Sequence[Merged],
-    workspace: Workspace,
-    clones: contextlib.ExitStack,
-) -> dict[str, int]:
-    """Does all that may fail, for every hierarchy, before the host's mounts change. Returns the new overlays."""
-    trees = {}
-    with contextlib.ExitStack() as undo:
-        for overlay in plan.overlays:
-            if overlay.work_directory:
-                undo.callback(_abandon, overlay.work_directory)
-            trees[overlay.hierarchy] = build_overlay(root, kind, overlay, settings, plan.usable, workspace)
-            clones.callback(os.close, trees[overlay.hierarchy])
-        for merged in merges:
-            for submount in () if merged.hierarchy in trees else workspace.submounts[merged.hierarchy]:
-                try:
-                    make_mount_point(submount, merged.path)
-                except OSError as error:
-                    raise FleetError(
-                        ErrorCode.MOUNT_FAILED,
-                        f"the mount at {merged.path}/{submount.name} would be lost: "
-                        f"without extensions there is no such path, and none can be made ({error.strerror})",
-                        hint="Unmount it first.",
-                    ) from error
-        undo.pop_all()
-    return trees
-
-
-def _abandon(work_directory: str) -> None:
-    clear_work_directory(work_directory)
-    with contextlib.suppress(OSError):
-        os.rmdir(os.path.dirname(work_directory))
-
-
-def _clear_work_directories(root: Root, merges: Sequence[Merged], overlays: Sequence[Overlay]) -> None:
-    in_use = {os.path.dirname(new.work_directory): new.work_directory for new in overlays if new.work_directory}
-    old = {root.resolve(merged.work_directory, follow=False) for merged in merges if merged.work_directory}
-    for path in old | in_use.keys():
-        clear_work_directory(path, keep=in_use.get(path))
+def _inspect(
+    machine: Machine, options: MergeOptions, choice: Choice, merges: Sequence[Merged], workspace: Workspace
+) -> list[Extension]:
+    kind = options.kind
+    extensions = inspect_extensions(machine, kind, choice.settings, workspace)
+    _keep_what_cannot_be_opened(kind, extensions, merges)
+    _report_broken(machine, kind, extensions, fatal=options.fail_on_broken)
+    if extensions:
+        warn_of_refusals(machine, forecast_from(machine, kind, extensions, choice, workspace), extensions)
+    return extensions
 
 
 def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], merges: Sequence[Merged]) -> None:
@@ -141,7 +124,7 @@ def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], mer
             raise FleetError(
                 ErrorCode.MISSING_PROGRAM,
                 f"the {kind.name} {extension.image.name} is merged, but could not be merged again: {extension.reason}",
-                hint=f"Add the program to the image, or refresh with systemd-{kind.name}. Nothing was changed.",
+                hint=f"Add the program to the image, or refresh with {kind.program}. Nothing was changed.",
             )
 
 
@@ -159,12 +142,16 @@ def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension]
         machine.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
 
 
-def _result(plan: Plan, extensions: Sequence[Extension], merges: Sequence[Merged], *, changed: bool) -> MergeResult:
-    old_names = merged_names(merges)
-    before = describe_mounts([(merged.hierarchy, merged.layout) for merged in merges], old_names)
-    replaced = [name for name in plan.changed_names if name in old_names]
-    after = describe_mounts([(overlay.hierarchy, overlay.layout) for overlay in plan.overlays], plan.names, replaced)
-    if after == before:
-        after += "(mounted anew)\n"
-    diff = {"before": before, "after": after if changed else before}
-    return MergeResult(changed, plan.names, list(plan.changed_names), skipped(extensions), diff)
+def _result(
+    plan: Plan, choice: Choice, extensions: Sequence[Extension], hidden: list[HiddenPath], merges: Sequence[Merged]
+) -> MergeResult:
+    return MergeResult(
+        extensions=plan.names,
+        changed_extensions=list(plan.changed_names),
+        skipped_extensions=skipped(extensions),
+        hidden_paths=hidden,
+        settings=choice.settings,
+        setting_origins=choice.origins,
+        changed=not plan.is_current,
+        diff=describe_change(plan, merges),
+    )

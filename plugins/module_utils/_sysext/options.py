@@ -18,6 +18,7 @@ MOUNT_OPTIONS: dict[str, Any] = {"mutable": {"type": "raw"}, "noexec": {"type": 
 MERGE_OPTIONS: dict[str, Any] = {
     "reload": {"type": "bool", "default": True},
     "fail_on_broken": {"type": "bool", "default": False},
+    "allow_hiding": {"type": "bool", "default": False},
 }
 
 
@@ -34,6 +35,7 @@ class MergeOptions:
     settings: Overrides = field(default_factory=Overrides)
     reload: bool = True
     fail_on_broken: bool = False
+    allow_hiding: bool = False
     lock_timeout: int = DEFAULT_LOCK_TIMEOUT
 
     @classmethod

@@ -68,13 +68,20 @@ argument_specs:
         type: bool
         default: true
       sysext_reload:
-        description: Reload the service manager when an extension asks for it, and before units restart.
+        description: >-
+          Reload the service manager when an extension asks for it and before units restart, and restart the units that
+          an extension names in its release file.
         type: bool
         default: true
       sysext_fail_on_broken:
         description: Fail if an extension on the host is broken, instead of skipping it with a warning.
         type: bool
         default: false
+      sysext_allow_hiding:
+        description: Merge an extension even if it hides a directory of the host, instead of failing.
+        type: bool
+        default: false
+        version_added: 1.1.0
       sysext_restart_units:
         description: Units to restart when any extension comes, goes or changes.
         type: list

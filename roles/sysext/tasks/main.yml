@@ -13,6 +13,7 @@
     persist: "{{ sysext_persist }}"
     reload: "{{ sysext_reload }}"
     fail_on_broken: "{{ sysext_fail_on_broken }}"
+    allow_hiding: "{{ sysext_allow_hiding }}"
     restart_units: "{{ sysext_restart_units }}"
   module_defaults:
     imagefleet.linux.sysext_configure: "{{ sysext_download }}"

@@ -1,12 +1,16 @@
 from functools import partial
 
 import pytest
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.configure import ConfigureOptions
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.configure import configure as configure_core
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.merge import merge as merge_core
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.options import MergeOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
+from ansible_collections.imagefleet.linux.plugins.modules.sysext_configure import ARGUMENTS
 from support.ansible import run_module
 from support.extensions import Extensions, mounts_below
 from support.systemd import RELEASES, run_systemd
@@ -63,6 +67,20 @@ def merge(host, extensions):
         return {**result, "warnings": warned, "reasons": reasons}
 
     return merge
+
+
+@pytest.fixture
+def configure_here(host, extensions):
+    """sysext_configure in this process. `run` stands in for the host's programs."""
+
+    def configure(*, check_mode=False, run=run_program, **options):
+        warned = []
+        params = ArgumentSpecValidator(ARGUMENTS).validate(options).validated_parameters
+        machine = Machine(Root(str(host.root)), run, warned.append)
+        result = configure_core(machine, ConfigureOptions.from_params(params), check_mode=check_mode)
+        return {**plain(result), "warnings": warned}
+
+    return configure
 
 
 @pytest.fixture

@@ -99,8 +99,9 @@ def test_only_262_makes_a_hierarchy_mutable_that_no_extension_adds_to(host, exte
     systemd("merge", "--mutable=yes")
     assert status(systemd).keys() == ({"/usr", "/opt"} if release == 262 else {"/usr"})
     assert not merge()["changed"]
+    theirs = status(systemd)
     merge(state="refreshed")
-    assert status(systemd).keys() == {"/usr"}
+    assert status(systemd) == theirs
     systemd("unmerge")
     assert mounts_below(host.root) == []
 

@@ -133,7 +133,7 @@ def test_systemd_repeats_the_merge_at_boot_and_that_is_no_change(host, extension
     configure(sysext=settings)
     run("umount", "--lazy", host.path("/usr"))
 
-    lines = host.path(f"{UNITS}/systemd-sysext.service.d/50-imagefleet.conf").read_text().splitlines()
+    lines = host.path(f"{UNITS}/systemd-sysext.service.d/zz-imagefleet.conf").read_text().splitlines()
     unit = dict(line.split("=", 1) for line in lines if "=" in line)
     run("mount", "--bind", host.root, host.root)
     run("mount", "--make-shared", host.root)

@@ -18,6 +18,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.state imp
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk import libcrypto
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.disk.verity_certificates import is_certified
 from support.ansible import run_module
+from support.extension_service import ADMIN_UNITS, drop_in
 from support.extensions import VerityKey, add_verity, make_gpt, make_image, make_tree, make_verity_gpt
 from support.host import MIB, Disk
 from support.systemd import systemd_tree
@@ -65,7 +66,7 @@ def signed_beside(image, key):
 
 
 def boot_policy(host, policy):
-    host.write("/etc/systemd/sysext.conf", f"[SysExt]\nImagePolicy={policy}\n")
+    drop_in(host, "ExecStart=", f"ExecStart=systemd-sysext refresh --image-policy={policy}", directory=ADMIN_UNITS)
 
 
 def assert_foreseen(host, machine, merge, systemd, *options):

@@ -18,7 +18,7 @@ from .kinds import KINDS, Kind
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9._+~^-]{0,179}")
 _SUFFIXES = (".raw", ".v", ".sysext", ".confext")
 _CHECKSUM = re.compile(r"(?:sha256:)?([0-9a-f]{64})")
-_UNIT = re.compile(r"[A-Za-z0-9:_.\\][A-Za-z0-9:_.\\@-]{0,254}")
+UNIT_NAME = re.compile(r"[A-Za-z0-9:_.\\][A-Za-z0-9:_.\\@-]{0,254}")
 
 
 class ImageState(Word):
@@ -63,7 +63,7 @@ def read_image_specs(images: Sequence[Mapping[str, Any]]) -> list[ImageSpec]:
 
 def unit_names(names: Sequence[str]) -> tuple[str, ...]:
     for name in names:
-        if not _UNIT.fullmatch(name):
+        if not UNIT_NAME.fullmatch(name):
             raise FleetError(ErrorCode.INVALID_OPTION, f"{name!r} in restart_units is not the name of a unit")
     return tuple(names)
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..._system.mounts.merges import marker_directory
+
 _ANY_PROTECTION = "verity+signed+encrypted+unprotected+absent"
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`search_paths` has the highest precedence first."""
+    """`search_paths` has the highest precedence first. A host may have other `hierarchies` than these."""
 
     name: str
     hierarchies: tuple[str, ...]
@@ -25,15 +27,22 @@ class Kind:
 
     @property
     def marker_directory(self) -> str:
-        return f".systemd-{self.name}"
+        return marker_directory(self.name)
 
     @property
-    def initrd_path(self) -> str:
-        return f"/.extra/{self.name}"
+    def initrd_paths(self) -> tuple[str, ...]:
+        return f"/.extra/{self.name}", f"/.extra/global_{self.name}"
+
+    @property
+    def program(self) -> str:
+        return f"systemd-{self.name}"
 
     @property
     def service(self) -> str:
-        return f"systemd-{self.name}.service"
+        return f"{self.program}.service"
+
+    def variable(self, suffix: str) -> str:
+        return f"SYSTEMD_{self.name.upper()}_{suffix}"
 
 
 SYSEXT = Kind(

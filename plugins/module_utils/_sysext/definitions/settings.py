@@ -10,7 +10,9 @@ from typing import Any
 from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.image_policy import parse_image_policy
 from ..._formats.text import parse_boolean
+from ..._system.mounts.merges import Writes
 from ..._values import Word
+from .kinds import Kind
 
 DEFAULT_POLICY = "default"
 
@@ -24,10 +26,13 @@ class MutableMode(Word):
     EPHEMERAL_IMPORT = "ephemeral-import"
 
 
-class Writes(Word):
-    REFUSED = "refused"
-    PERSISTENT = "persistent"
-    EPHEMERAL = "ephemeral"
+class Origin(Word):
+    """Where a setting came from, if not from a file."""
+
+    DEFAULT = "default"
+    TASK = "the task"
+    EARLIER_TASK = "an earlier task"
+    CURRENT_MERGE = "the current merge"
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,12 @@ class Overrides:
     noexec: bool | None = None
     force: bool | None = None
     image_policy: str | None = None
+    hierarchies: tuple[str, ...] | None = None
+    mount_options: str | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], origin: str = "the option") -> Overrides:
@@ -61,21 +72,35 @@ class Overrides:
 
 @dataclass(frozen=True)
 class Settings:
-    """Without an `image_policy`, each image gets the default for the place where it lies."""
+    """Without an `image_policy`, each image gets the default for the place where it lies.
+
+    `mount_options` replace the usual options of overlayfs.
+    """
 
     mutable: MutableMode
     noexec: bool
     force: bool
     image_policy: str | None
+    hierarchies: tuple[str, ...]
+    mount_options: str | None = None
+
+    @classmethod
+    def default(cls, kind: Kind) -> Settings:
+        return cls(MutableMode.NO, kind.noexec, force=False, image_policy=None, hierarchies=kind.hierarchies)
 
     def overridden(self, overrides: Overrides) -> Settings:
-        changes = {name: value for name, value in vars(overrides).items() if value is not None}
+        changes = overrides.given
         if overrides.image_policy == DEFAULT_POLICY:
             changes["image_policy"] = None
         return dataclasses.replace(self, **changes)
 
     def as_overrides(self) -> Overrides:
+        """Those that a task can give."""
         return Overrides(self.mutable, self.noexec, self.force, self.image_policy or DEFAULT_POLICY)
+
+    def spelt_out(self, kind: Kind) -> Settings:
+        """For comparing: a command line can ask for the default policy only by its text."""
+        return dataclasses.replace(self, image_policy=self.image_policy or kind.default_policy)
 
     def layout(self, *, has_write_directory: bool) -> Layout:
         if self.mutable in (MutableMode.EPHEMERAL, MutableMode.EPHEMERAL_IMPORT):
@@ -85,7 +110,36 @@ class Settings:
         else:
             writes = Writes.REFUSED
         imports = self.mutable in (MutableMode.IMPORT, MutableMode.EPHEMERAL_IMPORT)
-        return Layout(writes, imports and has_write_directory, self.noexec)
+        switches = [word for word in (self.mount_options or "").split(",") if word in ("exec", "noexec")]
+        return Layout(writes, imports and has_write_directory, switches[-1] == "noexec" if switches else self.noexec)
+
+
+@dataclass(frozen=True)
+class TracedSettings:
+    """`origins` says by name where each setting came from."""
+
+    settings: Settings
+    origins: Mapping[str, str]
+
+    @classmethod
+    def default(cls, kind: Kind) -> TracedSettings:
+        settings = Settings.default(kind)
+        return cls(settings, dict.fromkeys(vars(settings), Origin.DEFAULT))
+
+    def is_default(self, name: str) -> bool:
+        return self.origins[name] == Origin.DEFAULT
+
+    def overridden(self, overrides: Overrides, origin: str) -> TracedSettings:
+        origins = {**self.origins, **dict.fromkeys(overrides.given, origin)}
+        return TracedSettings(self.settings.overridden(overrides), origins)
+
+
+def parse_mutable_mode(text: str) -> MutableMode | None:
+    """As systemd reads it."""
+    switch = parse_boolean(text)
+    if switch is not None:
+        return MutableMode.YES if switch else MutableMode.NO
+    return MutableMode(text) if text in MutableMode.choices() else None
 
 
 def _policy(text: str, what: str) -> str:
@@ -93,12 +147,9 @@ def _policy(text: str, what: str) -> str:
 
 
 def _mutable_mode(text: str, what: str) -> MutableMode:
-    """YAML turns an unquoted yes or no into a boolean, and the manual page also says enabled and disabled."""
-    switch = {"enabled": True, "disabled": False}.get(text, parse_boolean(text))
-    if switch is not None:
-        return MutableMode.YES if switch else MutableMode.NO
-    if text not in MutableMode.choices():
-        raise FleetError(
-            ErrorCode.INVALID_OPTION, f"{what} is {text!r}", hint=f"Use one of: {', '.join(MutableMode.choices())}."
-        )
-    return MutableMode(text)
+    """A task may also say enabled and disabled, as the manual page does."""
+    if mode := parse_mutable_mode({"enabled": "yes", "disabled": "no"}.get(text, text)):
+        return mode
+    raise FleetError(
+        ErrorCode.INVALID_OPTION, f"{what} is {text!r}", hint=f"Use one of: {', '.join(MutableMode.choices())}."
+    )

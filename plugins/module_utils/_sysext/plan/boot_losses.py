@@ -6,17 +6,20 @@ import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
+from ..._errors import FleetError
 from ..._system.machine import Machine
+from ..._system.units import read_unit
 from ..definitions.kinds import KINDS, Kind
-from ..definitions.settings import Settings
-from ..state.boot_service import Service, service_state
+from ..definitions.systemd_releases import OVERLAY_WITHOUT_EXTENSIONS
+from ..state.boot_service import Service, directory_triggers, service_state
 from ..state.compatibility import release_changes
 from ..state.discovery import Image, ImageType, discover
 from ..state.inspection import Extension, Status, inspect_extensions
 from ..state.markers import merged_names, read_merges
-from ..state.settings import boot_settings, choose_settings
+from ..state.settings import Choice, choose_settings
 from ..state.workspace import Workspace, unmerged_view
 from .boot_refusals import Forecast, NextRelease, forecast, is_volatile
+from .overlay import Overlay
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,17 @@ def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Se
         merges = read_merges(machine.root, kind)
         if not merges and all(image.type is ImageType.MISSING for image in discover(quiet, kind)):
             continue
-        settings = choose_settings(machine.root, kind, merges)
+        try:
+            choice = choose_settings(quiet, kind, merges)
+        except FleetError as error:
+            losses += [Loss(kind.name, name, None, error.message) for name in merged_names(merges)]
+            continue
         next_release = NextRelease(release_changes(os_release), tuple(renewed))
         # Asked before the view changes, since systemctl may need what is merged.
         service = service_state(machine, kind)
         with contextlib.ExitStack() as clones, unmerged_view(machine.root, kind, clones) as workspace:
-            now = inspect_extensions(quiet, kind, settings, workspace)
-            coming = forecast_from(quiet, kind, now, settings, workspace, next_release=next_release)
+            now = inspect_extensions(quiet, kind, choice.settings, workspace)
+            coming = forecast_from(quiet, kind, now, choice, workspace, next_release=next_release)
         losses += losses_of(machine, coming, service, now, merged_names(merges))
     return losses
 
@@ -84,8 +91,12 @@ def missing_after_boot(machine: Machine, merged_before: Collection[str]) -> list
         service = service_state(machine, kind)
         if service is not Service.ENABLED and expected <= merged:
             continue
+        try:
+            settings = choose_settings(quiet, kind, ()).at_boot
+        except FleetError as error:
+            losses += [Loss(kind.name, name, None, error.message) for name in sorted(expected - merged)]
+            continue
         with contextlib.ExitStack() as clones, unmerged_view(root, kind, clones) as workspace:
-            settings = boot_settings(root, kind)
             now = inspect_extensions(quiet, kind, settings, workspace)
             found = forecast(quiet, kind, settings, workspace, opened=now)
         if service is Service.ENABLED:
@@ -101,14 +112,13 @@ def forecast_from(
     machine: Machine,
     kind: Kind,
     now: Sequence[Extension],
-    settings: Settings,
+    choice: Choice,
     workspace: Workspace | None,
     *,
     next_release: NextRelease | None = None,
-    persisted: bool = False,
 ) -> Forecast:
-    """`now` was inspected with `settings`. If those are `persisted`, the boot service gets them too."""
-    at_boot = settings if persisted else boot_settings(machine.root, kind)
+    """`now` was inspected with the settings of `choice`."""
+    at_boot, settings = choice.at_boot, choice.settings
     opens_alike = (at_boot.force, at_boot.image_policy) == (settings.force, settings.image_policy)
     return forecast(machine, kind, at_boot, workspace, opened=now if opens_alike else (), next_release=next_release)
 
@@ -147,6 +157,22 @@ def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension
     for extension in now:
         if extension.doubt and extension.image not in warned:
             machine.warn(f"{extension.image.path}: {extension.doubt}; it counts as unsigned")
+
+
+def warn_of_lost_writes(machine: Machine, kind: Kind, choice: Choice, overlays: Sequence[Overlay]) -> None:
+    """What was written to a hierarchy that no extension adds to shows after a boot only if systemd mounts it too."""
+    root = machine.root
+    for overlay in overlays:
+        if overlay.layers or not overlay.keeps_changes:
+            continue
+        if choice.release and not OVERLAY_WITHOUT_EXTENSIONS.is_in(choice.release):
+            cause = f"systemd {choice.release} mounts it only for an extension. Keep one that adds to it"
+        elif (triggers := directory_triggers(read_unit(root, kind.service))) and not any(map(root.names, triggers)):
+            cause = f"{kind.service} does not start without extensions. The sysext role mends that"
+        else:
+            continue
+        written = root.inside(overlay.write_directory)
+        machine.warn(f"after a boot, {overlay.hierarchy} will lack the changes that are kept in {written}: {cause}")
 
 
 def _mergeable(machine: Machine, extensions: Sequence[Extension]) -> list[str]:

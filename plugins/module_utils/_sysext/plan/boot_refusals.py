@@ -7,30 +7,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..._errors import FleetError
-from ..._formats.boot.kernel_command_line import parse_command_line
 from ..._formats.os_release import fields_for_systemd
 from ..._formats.text import parse_boolean
 from ..._system.disk.verity_certificates import is_certified
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.os_release import read_os_release
-from ..._system.systemd_release import systemd_release
+from ..._system.systemd_release import kernel_options, systemd_release
+from ..definitions import systemd_releases as changes
 from ..definitions.kinds import Kind
 from ..definitions.settings import MutableMode, Settings
 from ..state.discovery import Image, ImageType, discover, unfinished_images
 from ..state.dissect import DiskImage, Volume
+from ..state.drop_ins import mask_drop_in
 from ..state.inspection import Extension, Reaction, Status, open_extension, reason_against
-from ..state.settings import drop_in_path
+from ..state.markers import write_directory
 from ..state.workspace import Workspace
-from .overlay import WRITE_DIRECTORIES
-
-# The first release of systemd that does each of these.
-_CHECKS_USR_SIGNATURES = 258
-_MOUNTS_EVERY_HIERARCHY = 258
-_TAKES_UNTRUSTED_AS_UNSIGNED = 259
-_HIDES_UNFINISHED_UPDATES = 260
-# Where the release cannot be told, the one that refuses the most signatures is assumed.
-_STRICTEST = 258
 
 
 @dataclass(frozen=True)
@@ -102,14 +94,13 @@ def is_volatile(root: Root, image: Image) -> bool:
 
 
 def _is_there_at_boot(root: Root, kind: Kind, image: Image) -> bool:
-    return not is_volatile(root, image) or os.path.exists(root.resolve(drop_in_path(kind, f"-mask-{image.name}")))
+    return not is_volatile(root, image) or os.path.exists(root.resolve(mask_drop_in(kind, image.name)))
 
 
 class _Systemd:
     def __init__(self, machine: Machine, kind: Kind, settings: Settings, next_release: NextRelease) -> None:
         self._root, self._kind, self._settings, self._next = machine.root, kind, settings, next_release
-        self._known_release = systemd_release(machine.root)
-        self._release = self._known_release or _STRICTEST
+        self._release = systemd_release(machine.root)
         host = read_os_release(machine)
         self._host = host.fields if host else {}
         self._host_as_read = fields_for_systemd(host.data) if host else {}
@@ -118,6 +109,12 @@ class _Systemd:
         image = extension.image
         if self._unseen_characters() & set(image.version):
             return Refusal(image, f"systemd {self._release} does not see the version {image.version}", is_fatal=False)
+        if (
+            image.type is ImageType.DIRECTORY
+            and image.name.endswith(".mstack")
+            and self._has(changes.KNOWS_MOUNT_STACKS)
+        ):
+            return Refusal(image, "systemd takes it for a mount stack, which it cannot merge", is_fatal=True)
         if extension.disk and (reason := next(self._against_disk(extension.disk, extension.kernel_trusts), None)):
             return Refusal(image, reason, is_fatal=True)
         if extension.reaction is Reaction.MAY_MERGE_IT:
@@ -131,25 +128,30 @@ class _Systemd:
         if not self._host_as_read.get("ID"):
             return "it finds no ID in the host's os-release file"
         mode = self._settings.mutable
-        if (self._known_release or 0) < _MOUNTS_EVERY_HIERARCHY or mode not in (MutableMode.AUTO, MutableMode.IMPORT):
+        if mode not in (MutableMode.AUTO, MutableMode.IMPORT) or not self._has(changes.OVERLAY_WITHOUT_EXTENSIONS):
             return None
-        for hierarchy in self._kind.hierarchies:
+        for hierarchy in self._settings.hierarchies:
             # The kernel takes no overlay whose only layer is systemd's marker.
             has_layer = self._root.names(hierarchy) or any(hierarchy in extension.layers for extension in taken)
-            if not has_layer and not os.path.isdir(self._root.resolve(directory := WRITE_DIRECTORIES + hierarchy)):
+            if not has_layer and not os.path.isdir(self._root.resolve(directory := write_directory(hierarchy))):
                 return f"in the mutable mode {mode} it cannot mount an empty {hierarchy} unless {directory} exists"
         return None
 
     def leftovers(self) -> Iterator[Refusal]:
-        if not self._known_release or self._known_release >= _HIDES_UNFINISHED_UPDATES:
+        if self._has(changes.SKIPS_UNFINISHED_UPDATES):
             return
         for image in unfinished_images(self._root, self._kind):
             if image.type is ImageType.FILE and not is_volatile(self._root, image):
                 yield Refusal(image, "systemd before 260 takes this unfinished update for an image", is_fatal=True)
 
     def _unseen_characters(self) -> set[str]:
-        """Those that hide a version in a .v directory. When between 257 and 262 they changed is not known."""
-        return set("~^" if self._release <= 257 else "_+," if self._release >= 262 else "")
+        """Those that hide a version in a .v directory."""
+        if not self._has(changes.SEES_TILDE_IN_VERSIONS):
+            return set("~^")
+        return set("_+," if self._has(changes.SKIPS_PLUS_IN_VERSIONS) else "")
+
+    def _has(self, change: changes.Change) -> bool:
+        return change.is_in(self._release)
 
     def _misfit(self, extension: Extension) -> str | None:
         is_renewed = self._root.inside(extension.image.path).startswith(self._next.renewed)
@@ -173,7 +175,7 @@ class _Systemd:
         verity, allowed = volume.verity, disk.policy.flags(volume.designator)
         if not verity or verity.signature is None or "signed" not in allowed:
             return None
-        if volume.designator == "usr" and self._release < _CHECKS_USR_SIGNATURES and not verity.is_hash_given:
+        if volume.designator == "usr" and not (self._has(changes.CHECKS_USR_SIGNATURES) or verity.is_hash_given):
             return None
         if self._heeds_certificates():
             try:
@@ -184,8 +186,7 @@ class _Systemd:
             reason = "its verity signature is not by a key in the kernel's keyring or in verity.d outside /run"
         else:
             reason = "the kernel's keyring lacks its verity key, and systemd.allow_userspace_verity= rules out verity.d"
-        return None if self._release >= _TAKES_UNTRUSTED_AS_UNSIGNED and "verity" in allowed else reason
+        return None if self._has(changes.TAKES_UNTRUSTED_AS_UNSIGNED) and "verity" in allowed else reason
 
     def _heeds_certificates(self) -> bool:
-        options = parse_command_line(os.fsdecode(self._root.read("/proc/cmdline") or b""))
-        return parse_boolean(options.get("systemd.allow_userspace_verity") or "yes") is True
+        return parse_boolean(kernel_options(self._root).get("systemd.allow_userspace_verity") or "yes") is True

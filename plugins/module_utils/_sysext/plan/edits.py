@@ -17,6 +17,7 @@ class Action(Word):
     UNMASK = "unmask"
     WRITE = "write"
     ENABLE = "enable"
+    LINK = "link"
     MERGE = "merge"
     UNMERGE = "unmerge"
     RESTART = "restart"
@@ -26,7 +27,8 @@ class Action(Word):
 class Edit:
     """`name` is the extension's, or empty for the boot service.
 
-    `content` is the text to write, the destination of the link that enables, or the real path of the file to install.
+    `content` is the text to write, the destination of a link, or the real path of the file to install.
+    It is made `beneath` a merged confext, or else where the running host sees it.
     """
 
     action: Action
@@ -34,3 +36,4 @@ class Edit:
     name: str
     path: str
     content: str = ""
+    beneath: bool = False

@@ -2,82 +2,123 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
-from ..._system.files.root import Root
-from ..definitions.kinds import Kind
-from ..definitions.settings import Layout, Settings, Writes
+from ..._system.files.root import Root, is_below, list_directory
+from ..._system.files.writable import nearest_existing
+from ..._system.mounts.merges import Writes
+from ..definitions.settings import Layout, MutableMode
+from ..definitions.systemd_releases import OVERLAY_WITHOUT_EXTENSIONS
 from ..state.fingerprint import Fingerprint, take_fingerprint
 from ..state.inspection import Extension
-from ..state.markers import work_directory_name
+from ..state.markers import Merged, work_directory_name, write_directory
+from ..state.settings import Choice
 
 # The kernel stacks 500 layers, and up to four of them are not extensions.
 MAX_EXTENSIONS = 496
-WRITE_DIRECTORIES = "/var/lib/extensions.mutable"
 
 
 @dataclass(frozen=True)
 class Overlay:
-    """`layers` are those of the extensions, top first. `imported` is the fingerprint of an imported directory.
+    """`layers` are those of the extensions by name, top first. `imported` is the fingerprint of an imported directory.
 
     Each mount works in its own `work_directory`, since the old overlay still runs while the new one is made.
     """
 
     hierarchy: str
     path: str
-    layers: tuple[str, ...]
+    layers: dict[str, str]
     layout: Layout
     write_directory: str
     work_directory: str | None
     imported: Fingerprint | None
 
+    @property
+    def writes_to_host(self) -> bool:
+        return bool(self.work_directory) and self.write_directory == self.path
 
-def plan_overlays(root: Root, kind: Kind, settings: Settings, extensions: Sequence[Extension]) -> list[Overlay]:
+    @property
+    def keeps_changes(self) -> bool:
+        """Whether its write directory holds any, which show only while it is mounted."""
+        return bool(self.work_directory and not self.writes_to_host and list_directory(self.write_directory))
+
+
+def plan_overlays(
+    root: Root, choice: Choice, extensions: Sequence[Extension], merges: Sequence[Merged]
+) -> list[Overlay]:
     overlays = []
-    for hierarchy in kind.hierarchies:
-        layers = tuple(found.layers[hierarchy] for found in reversed(extensions) if hierarchy in found.layers)
-        if not layers:
-            continue
-        writes_to = root.resolve(WRITE_DIRECTORIES + hierarchy)
-        layout = settings.layout(has_write_directory=os.path.isdir(writes_to))
+    for hierarchy in choice.settings.hierarchies:
+        writes_to = root.resolve(write_directory(hierarchy))
+        layout = choice.settings.layout(has_write_directory=os.path.isdir(writes_to))
         work = os.path.join(os.path.dirname(writes_to), work_directory_name(hierarchy), os.urandom(6).hex())
         overlay = Overlay(
             hierarchy=hierarchy,
             path=root.resolve(hierarchy),
-            layers=layers,
+            layers={each.image.name: each.layers[hierarchy] for each in extensions[::-1] if hierarchy in each.layers},
             layout=layout,
             write_directory=writes_to,
             work_directory=work if layout.writes is Writes.PERSISTENT else None,
-            imported=None,
+            imported=take_fingerprint([writes_to]) if layout.imports and writes_to != root.resolve(hierarchy) else None,
         )
-        _check(root, kind, overlay)
-        imported = take_fingerprint([writes_to]) if layout.imports else None
-        overlays.append(dataclasses.replace(overlay, imported=imported))
+        if overlay.layers or _is_needed_without_layers(root, overlay, choice, merges):
+            overlays.append(overlay)
+    overlays = _one_for_each_place(overlays)
+    for overlay in overlays:
+        _check(root, overlay, overlays)
     return overlays
 
 
-def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
+def overlaps(path: str, other: str) -> bool:
+    return path == other or is_below(path, other) or is_below(other, path)
+
+
+def _is_needed_without_layers(root: Root, overlay: Overlay, choice: Choice, merges: Sequence[Merged]) -> bool:
+    has_place = os.path.isdir(overlay.path) or os.access(nearest_existing(overlay.path), os.W_OK)
+    if choice.settings.mutable is MutableMode.NO or overlay.path == root.path or not has_place:
+        return False
+    shows_more = overlay.layout.writes is not Writes.REFUSED or overlay.layout.imports
+    if OVERLAY_WITHOUT_EXTENSIONS.is_in(choice.release):
+        return shows_more or bool(list_directory(overlay.path))
+    # What was written to it must not vanish with the last extension, whatever an older systemd does.
+    is_merged = any(merged.path == overlay.path for merged in merges)
+    return (shows_more and is_merged) or (choice.release is None and overlay.keeps_changes)
+
+
+def _one_for_each_place(overlays: Sequence[Overlay]) -> list[Overlay]:
+    """Hierarchies can lead into each other, as /usr/sbin does to /usr/bin. One that adds nothing there gives way."""
+    kept: list[Overlay] = []
+    for overlay in sorted(overlays, key=lambda each: (not each.layers, len(each.path))):
+        if not any(overlaps(other.path, overlay.path) and _shows_layers_of(other, overlay) for other in kept):
+            kept.append(overlay)
+    return [overlay for overlay in overlays if overlay in kept]
+
+
+def _shows_layers_of(outer: Overlay, inner: Overlay) -> bool:
+    rest = inner.path.removeprefix(outer.path)
+    return all(name in outer.layers and outer.layers[name] + rest == layer for name, layer in inner.layers.items())
+
+
+def _check(root: Root, overlay: Overlay, overlays: Sequence[Overlay]) -> None:
     if len(overlay.layers) > MAX_EXTENSIONS:
         raise FleetError(
             ErrorCode.LIMIT_EXCEEDED,
             f"{len(overlay.layers)} extensions add to {overlay.path}; the limit is {MAX_EXTENSIONS}",
         )
-    others = [root.resolve(other) for other in kind.hierarchies if other != overlay.hierarchy]
-    if overlay.path == root.path or any(f"{overlay.path}/".startswith(f"{other}/") for other in others):
+    others = [other.path for other in overlays if other is not overlay]
+    if overlay.path == root.path or any(is_below(f"{overlay.path}/", other) for other in others):
         raise FleetError(
             ErrorCode.MOUNT_FAILED,
             f"{overlay.hierarchy} leads to {overlay.path}, which cannot have an overlay of its own",
-            hint=f"Remove the extensions that add to {overlay.hierarchy}.",
+            hint=f"Remove the extensions that add to {overlay.hierarchy}, or name hierarchies that do not overlap.",
         )
     if overlay.layout.imports and overlay.write_directory == overlay.path:
         raise FleetError(
             ErrorCode.INVALID_WRITE_DIRECTORY,
-            f"{WRITE_DIRECTORIES}{overlay.hierarchy} leads to {overlay.path}, which cannot be imported into itself",
+            f"{write_directory(overlay.hierarchy)} leads to {overlay.path}, which cannot be imported into itself",
             hint="Remove the link, or use another mutable mode.",
         )
     if overlay.work_directory and os.path.isdir(overlay.write_directory):
@@ -93,5 +134,5 @@ def _check(root: Root, kind: Kind, overlay: Overlay) -> None:
             raise FleetError(
                 ErrorCode.INVALID_WRITE_DIRECTORY,
                 f"{overlay.write_directory} is a mount point, and overlayfs needs a work directory beside it",
-                hint=f"Let {WRITE_DIRECTORIES}{overlay.hierarchy} lead to a directory inside a file system.",
+                hint=f"Let {write_directory(overlay.hierarchy)} lead to a directory inside a file system.",
             )

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._system.files.root import Root
+from ..._system.mounts.merges import Writes
 from ..definitions.kinds import Kind
-from ..definitions.settings import Layout, MutableMode, Settings, Writes
+from ..definitions.settings import Layout, MutableMode, Settings
 from ..state.discovery import search_paths
-from ..state.dissect import Protection
 from ..state.inspection import Extension, Status
 from ..state.markers import Merged, merged_names
+from ..state.settings import Choice
 from .overlay import Overlay, plan_overlays
 
 
@@ -21,10 +21,10 @@ from .overlay import Overlay, plan_overlays
 class Plan:
     """`changed_names` are the extensions that come, go or have other content."""
 
-    usable: tuple[Extension, ...]
-    overlays: tuple[Overlay, ...]
-    changed_names: tuple[str, ...]
-    is_current: bool
+    usable: tuple[Extension, ...] = ()
+    overlays: tuple[Overlay, ...] = ()
+    changed_names: tuple[str, ...] = ()
+    is_current: bool = True
 
     @property
     def names(self) -> list[str]:
@@ -32,10 +32,10 @@ class Plan:
 
 
 def plan_merge(
-    root: Root, kind: Kind, settings: Settings, extensions: Sequence[Extension], merges: Sequence[Merged]
+    root: Root, kind: Kind, choice: Choice, extensions: Sequence[Extension], merges: Sequence[Merged]
 ) -> Plan:
     usable = [extension for extension in extensions if extension.status is Status.USABLE]
-    overlays = plan_overlays(root, kind, settings, usable)
+    overlays = plan_overlays(root, choice, usable, merges)
     if not overlays:
         usable = []
     names = [extension.image.name for extension in usable]
@@ -44,18 +44,32 @@ def plan_merge(
         for extension in usable
         if not merges or not all(_holds(root, merged, extension) for merged in merges)
     ]
-    wanted = {overlay.hierarchy: overlay for overlay in overlays}
+    wanted = {overlay.path: overlay for overlay in overlays}
     is_current = (
         not changed
         and not any(_may_have_been_hidden(root, kind, merged, each) for merged in merges for each in usable)
-        and wanted.keys() <= {merged.hierarchy for merged in merges}
-        and all(_is_as_wanted(merged, wanted.get(merged.hierarchy), settings, usable) for merged in merges)
+        and wanted.keys() <= {merged.path for merged in merges}
+        and all(_is_as_wanted(kind, merged, wanted.get(merged.path), choice.settings, usable) for merged in merges)
     )
     return Plan(tuple(usable), tuple(overlays), tuple(changed), is_current)
 
 
-def describe_mounts(states: Sequence[tuple[str, Layout]], names: Sequence[str], marked: Sequence[str] = ()) -> str:
-    """One side of a diff."""
+def plan_unmerge(merges: Sequence[Merged]) -> Plan:
+    return Plan(changed_names=tuple(merged_names(merges)), is_current=not merges)
+
+
+def describe_change(plan: Plan, merges: Sequence[Merged]) -> dict[str, str]:
+    """As a diff."""
+    old_names = merged_names(merges)
+    before = _describe([(merged.hierarchy, merged.layout) for merged in merges], old_names)
+    replaced = [name for name in plan.changed_names if name in old_names]
+    after = _describe([(overlay.hierarchy, overlay.layout) for overlay in plan.overlays], plan.names, replaced)
+    if after == before:
+        after += "(mounted anew)\n"
+    return {"before": before, "after": before if plan.is_current else after}
+
+
+def _describe(states: Sequence[tuple[str, Layout]], names: Sequence[str], marked: Sequence[str] = ()) -> str:
     lines = []
     for hierarchy, layout in states:
         writes = "read-only" if layout.writes is Writes.REFUSED else f"{layout.writes} writes"
@@ -66,8 +80,8 @@ def describe_mounts(states: Sequence[tuple[str, Layout]], names: Sequence[str], 
 
 def _holds(root: Root, merged: Merged, extension: Extension) -> bool:
     name = extension.image.name
-    if merged.fingerprints is not None:
-        return merged.fingerprints.get(name) == extension.fingerprint.digest
+    if merged.record:
+        return merged.record.fingerprints.get(name) == extension.fingerprint.digest
     # systemd merged this, at boot most likely. It is still right if neither the image nor its entry is newer.
     entry = extension.image.entry
     times = [os.lstat(root.resolve(entry, follow=follow)).st_ctime_ns for follow in (False, True)]
@@ -78,21 +92,32 @@ def _may_have_been_hidden(root: Root, kind: Kind, merged: Merged, extension: Ext
     """Whether systemd may have merged another image of this name, which has left a search path since."""
     directories = search_paths(root, kind)
     earlier = map(root.resolve, directories[: directories.index(os.path.dirname(extension.image.entry))])
-    return merged.settings is None and any(
+    return not merged.record and any(
         os.stat(path).st_ctime_ns >= merged.since for path in earlier if os.path.isdir(path)
     )
 
 
-def _is_as_wanted(merged: Merged, overlay: Overlay | None, settings: Settings, usable: Sequence[Extension]) -> bool:
+def _is_as_wanted(
+    kind: Kind, merged: Merged, overlay: Overlay | None, settings: Settings, usable: Sequence[Extension]
+) -> bool:
     if overlay is None:
-        # From version 258, systemd makes a hierarchy mutable even if no extension adds to it.
-        return merged.settings is None and settings.mutable is not MutableMode.NO
-    if merged.layout != overlay.layout:
+        # The host's systemd may be of a release that makes a hierarchy mutable even if no extension adds to it.
+        return not merged.record and settings.mutable is not MutableMode.NO and merged.hierarchy in settings.hierarchies
+    is_forced_read_only = "ro" in (settings.mount_options or "").split(",")
+    if merged.layout != (replace(overlay.layout, writes=Writes.REFUSED) if is_forced_read_only else overlay.layout):
         return False
-    if merged.settings is not None:
-        imported = overlay.imported and overlay.imported.digest
-        return merged.settings == dataclasses.asdict(settings) and merged.imported == imported
+    if merged.record:
+        imported = overlay.imported.digest if overlay.imported else ""
+        return merged.record.settings.spelt_out(kind) == settings.spelt_out(kind) and merged.record.imported == imported
+    # A merge that tells no mode is by a release that does not tell its options either.
+    if merged.mutable and merged.mount_options != (settings.mount_options or None):
+        return False
     # systemd 257 ignores verity partitions whose root hash it is not told, whatever the policy demands.
-    if settings.image_policy and any(extension.protection is Protection.VERITY for extension in usable):
+    if settings.image_policy and any(map(_has_untold_hash, usable)):
         return False
     return overlay.imported is None or overlay.imported.changed_at < merged.since
+
+
+def _has_untold_hash(extension: Extension) -> bool:
+    verities = [volume.verity for volume in extension.disk.volumes] if extension.disk else []
+    return any(verity and not verity.is_hash_given and verity.signature is None for verity in verities)

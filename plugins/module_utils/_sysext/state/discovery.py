@@ -6,7 +6,7 @@ import enum
 import os
 import re
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,7 +46,7 @@ class Image:
 
 
 def search_paths(root: Root, kind: Kind) -> tuple[str, ...]:
-    return (*kind.search_paths, kind.initrd_path) if in_initrd(root) else kind.search_paths
+    return (*kind.search_paths, *kind.initrd_paths) if in_initrd(root) else kind.search_paths
 
 
 def discover(machine: Machine, kind: Kind, *, only: Callable[[Image], bool] = lambda image: True) -> list[Image]:
@@ -63,7 +63,11 @@ def discover(machine: Machine, kind: Kind, *, only: Callable[[Image], bool] = la
             )
         if image.path == machine.root.resolve("/dev/null"):
             machine.warn(f"{image.entry}: a link to /dev/null masks no extension; an empty directory does")
-    return sorted(found.values(), key=lambda image: (version_key(image.name), image.name))
+    return in_merge_order(found.values())
+
+
+def in_merge_order(images: Iterable[Image]) -> list[Image]:
+    return sorted(images, key=lambda image: (version_key(image.name), image.name))
 
 
 def all_images(root: Root, kind: Kind) -> Iterator[Image]:
@@ -85,7 +89,7 @@ def unfinished_images(root: Root, kind: Kind) -> Iterator[Image]:
 
 
 def _image(root: Root, kind: Kind, entry: str) -> Image | None:
-    path, found_type = _follow(root, entry)
+    path, found_type = follow(root, entry)
     file_name = os.path.basename(entry)
     versioned = found_type is ImageType.DIRECTORY and file_name.endswith(".v")
     if versioned:
@@ -99,7 +103,7 @@ def _image(root: Root, kind: Kind, entry: str) -> Image | None:
     return Image(name, entry, path, found_type)
 
 
-def _follow(root: Root, entry: str) -> tuple[str, ImageType | None]:
+def follow(root: Root, entry: str) -> tuple[str, ImageType | None]:
     try:
         path = root.resolve(entry)
     except OSError:
@@ -117,7 +121,7 @@ def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, Imag
     for entry in root.names(directory):
         if entry.startswith(f"{name}_") and entry.endswith(suffix):
             version, rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
-            path, found_type = _follow(root, f"{directory}/{entry}")
+            path, found_type = follow(root, f"{directory}/{entry}")
             if rank and found_type and found_type in wanted:
                 candidates.append((rank, entry, path, found_type, version))
     return max(candidates)[2:] if candidates else (root.resolve(directory), ImageType.MISSING, "")

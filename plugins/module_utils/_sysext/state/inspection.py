@@ -79,10 +79,10 @@ class Skipped:
 
 
 def inspect_extensions(
-    machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None
+    machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None, images: Sequence[Image] | None = None
 ) -> list[Extension]:
-    """Without a workspace, disk images stay closed."""
-    images = discover(machine, kind)
+    """By default those that are installed. Without a workspace, disk images stay closed."""
+    images = discover(machine, kind) if images is None else images
     host = os_release_fields(machine) if images else {}
     extensions = []
     for image in images:
@@ -133,13 +133,13 @@ def open_extension(
                 image, Status.UNKNOWN, "only root can look into a disk image", reaction=Reaction.MAY_MERGE_IT
             )
         else:
-            from_initrd = image.entry.startswith(f"{kind.initrd_path}/")
+            from_initrd = image.entry.startswith(kind.initrd_paths)
             policy = settings.image_policy or (kind.initrd_policy if from_initrd else kind.default_policy)
             disk = dissect(image.path, read_sidecars(machine.root, image), parse_image_policy(policy, "image_policy"))
             tree = workspace.new_directory()
             mounted = mount_image(machine, disk, tree)
             extension = dataclasses.replace(extension, format=disk.format, disk=disk, **mounted._asdict())
-        return _read_tree(machine, kind, extension, Root(tree), force=settings.force)
+        return _read_tree(machine, kind, extension, Root(tree), settings)
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
         if error.code == ErrorCode.MOUNT_FAILED:
@@ -175,7 +175,7 @@ def _has_os_release(kind: Kind, tree: Root) -> bool:
     return kind is SYSEXT and tree.has("/usr/lib/os-release")
 
 
-def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *, force: bool) -> Extension:
+def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, settings: Settings) -> Extension:
     image = extension.image
     if _has_os_release(kind, tree):
         raise FleetError(ErrorCode.INVALID_IMAGE, "it has a /usr/lib/os-release, which would hide the host's")
@@ -185,10 +185,10 @@ def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, *
         extension = dataclasses.replace(extension, release=release.fields, release_data=release.data)
     except FleetError as error:
         # As in systemd, force gets a plain directory by without a release file, but no disk image.
-        if not (force and image.type is ImageType.DIRECTORY and error.code == ErrorCode.NO_EXTENSION_RELEASE):
+        if not (settings.force and image.type is ImageType.DIRECTORY and error.code == ErrorCode.NO_EXTENSION_RELEASE):
             raise
 
-    layers = {name: path for name in kind.hierarchies if list_directory(path := tree.resolve(name))}
+    layers = {name: path for name in settings.hierarchies if list_directory(path := tree.resolve(name))}
     for hierarchy, layer in layers.items():
         if layer.startswith(f"{machine.root.resolve(hierarchy)}/"):
             raise FleetError(

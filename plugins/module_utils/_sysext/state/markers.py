@@ -5,16 +5,19 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, TypeVar
 
-from ..._errors import FleetError
 from ..._formats.unit_file import unescape
 from ..._system.files.root import Root
-from ..._system.mounts.mountinfo import Mount, mounts_at
+from ..._system.mounts.merges import WRITE_DIRECTORIES, device_text, merge_at, read_marker
+from ..._system.mounts.mountinfo import Mount, read_mounts
 from ..definitions.kinds import Kind
-from ..definitions.settings import Layout, Writes
+from ..definitions.settings import Layout, MutableMode, Overrides, Settings, parse_mutable_mode
+
+_T = TypeVar("_T")
 
 _RECORD_FILE = "imagefleet.json"
 _RECORD_FORMAT = 1
@@ -22,8 +25,24 @@ _SYSTEMD_WORKSPACE = "/run/systemd/sysext/"
 
 
 @dataclass(frozen=True)
+class Record:
+    """What we note of our own merge. `imported` is the fingerprint of the imported directory, or empty.
+
+    `replaced` has, for each setting that a task gave, the value that the host had then. Release 1.0.0 noted none.
+    """
+
+    settings: Settings
+    fingerprints: Mapping[str, str]
+    imported: str
+    replaced: Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
 class Merged:
-    """`since` is in nanoseconds. The last three are known only for our own merges."""
+    """`since` is in nanoseconds.
+
+    A merge that systemd made has no `record`, but from release 260 on it tells its `mutable` and `mount_options`.
+    """
 
     hierarchy: str
     path: str
@@ -31,45 +50,20 @@ class Merged:
     layout: Layout
     since: int
     work_directory: str | None
-    settings: dict[str, Any] | None
-    fingerprints: dict[str, str] | None
-    imported: str | None
+    record: Record | None
+    mutable: MutableMode | None
+    mount_options: str | None
 
 
 def read_merges(root: Root, kind: Kind) -> list[Merged]:
-    return [merged for hierarchy in kind.hierarchies if (merged := read_merged(root, kind, hierarchy))]
-
-
-def read_merged(root: Root, kind: Kind, hierarchy: str) -> Merged | None:
-    path = root.resolve(hierarchy)
-    stack = mounts_at(path)
-    if not stack:
-        return None
-
-    def marker(name: str) -> str:
-        with contextlib.suppress(FleetError):
-            return os.fsdecode(Root(path).read(f"{kind.marker_directory}/{name}") or b"")
-        return ""
-
-    if marker("dev").strip() != device_text(os.stat(path).st_dev):
-        return None
-    record = _parse_record(marker(_RECORD_FILE))
-    work_directory = _work_directory(hierarchy, marker("work_dir"))
-    imports = record["imported"] if record else _systemd_imports(stack[-1], path)
-    writes = Writes.PERSISTENT if work_directory else Writes.EPHEMERAL
-    return Merged(
-        hierarchy=hierarchy,
-        path=path,
-        extensions=tuple(filter(None, marker(kind.names_file).split("\n"))),
-        layout=Layout(
-            writes if "rw" in stack[-1].options else Writes.REFUSED, bool(imports), "noexec" in stack[-1].options
-        ),
-        since=os.stat(Root(path).resolve(f"{kind.marker_directory}/dev")).st_mtime_ns,
-        work_directory=work_directory,
-        settings=record.get("settings"),
-        fingerprints=record.get("fingerprints"),
-        imported=record.get("imported") or None,
-    )
+    """All that are there, whatever hierarchies the host is set up with by now."""
+    table = [mount for mount in reversed(read_mounts()) if mount.is_merge and mount.source == kind.name]
+    by_path: dict[str, str] = {}
+    for hierarchy in (*filter(None, (_hierarchy_of(kind, mount) for mount in table)), *kind.hierarchies):
+        by_path.setdefault(root.resolve(hierarchy), hierarchy)
+    order = [*kind.hierarchies, *sorted(by_path.values())]
+    hierarchies = sorted(by_path.values(), key=order.index) if table else []
+    return [merged for hierarchy in hierarchies if (merged := _read_merged(root, kind, hierarchy))]
 
 
 def merged_names(merges: Sequence[Merged]) -> list[str]:
@@ -77,62 +71,94 @@ def merged_names(merges: Sequence[Merged]) -> list[str]:
 
 
 def marker_files(
-    kind: Kind,
-    fingerprints: Mapping[str, str],
-    settings: Mapping[str, Any],
-    *,
-    imported: str | None,
-    work_directory: str | None,
-    backing_device: int,
+    kind: Kind, hierarchy: str, record: Record, *, work_directory: str | None, backing_device: int
 ) -> dict[str, str]:
     """All but `dev`, which is known only once the overlay is mounted."""
-    record = {
-        "format": _RECORD_FORMAT,
-        "settings": settings,
-        "fingerprints": fingerprints,
-        "imported": imported or "",
-    }
-    files = {kind.names_file: "\n".join(fingerprints), _RECORD_FILE: json.dumps(record)}
+    document = json.dumps({"format": _RECORD_FORMAT, "hierarchy": hierarchy, **asdict(record)})
+    files = {kind.names_file: "".join(f"{name}\n" for name in record.fingerprints), _RECORD_FILE: f"{document}\n"}
     if work_directory:
         escaped = (chr(b) if 32 < b < 127 and b != ord("\\") else f"\\{b:03o}" for b in os.fsencode(work_directory))
-        files["work_dir"] = "".join(escaped).lstrip("/")
+        files["work_dir"] = "".join(escaped).lstrip("/") + "\n"
     if os.major(backing_device):
-        files["backing"] = device_text(backing_device)
+        files["backing"] = f"{device_text(backing_device)}\n"
     return files
 
 
-def device_text(device: int) -> str:
-    return f"{os.major(device)}:{os.minor(device)}"
+def write_directory(hierarchy: str) -> str:
+    return f"{WRITE_DIRECTORIES}/{_as_file_name(hierarchy)}"
 
 
 def work_directory_name(hierarchy: str) -> str:
-    return f".systemd-{hierarchy.strip('/')}-workdir"
+    return f".systemd-{_as_file_name(hierarchy)}-workdir"
+
+
+def _as_file_name(hierarchy: str) -> str:
+    return hierarchy.strip("/").replace("/", ".")
+
+
+def _read_merged(root: Root, kind: Kind, hierarchy: str) -> Merged | None:
+    path = root.resolve(hierarchy)
+    if not (merge := merge_at(kind.name, path)):
+        return None
+    record = _parse_record(kind, _read_json(kind, path, _RECORD_FILE))
+    imports = bool(record.imported) if record else _systemd_imports(merge.mount)
+    origin = _read_json(kind, path, "origin")
+    return Merged(
+        hierarchy=hierarchy,
+        path=path,
+        extensions=tuple(filter(None, read_marker(kind.name, path, kind.names_file).split("\n"))),
+        layout=Layout(merge.writes, imports, "noexec" in merge.mount.options),
+        since=merge.since,
+        work_directory=_work_directory(hierarchy, read_marker(kind.name, path, "work_dir")),
+        record=record,
+        mutable=parse_mutable_mode(_field(_field(origin, "mutable", dict) or {}, "mode", str) or ""),
+        mount_options=_field(origin, "mountOptions", str),
+    )
+
+
+def _hierarchy_of(kind: Kind, mount: Mount) -> str | None:
+    """The name that it was merged under. That tells a hierarchy of this root from one of a root below it."""
+    if found := re.search(f"={_SYSTEMD_WORKSPACE}meta(/[^:,]+)", ",".join(mount.file_system_options)):
+        return found[1].rstrip("/")
+    return _field(_read_json(kind, mount.path, _RECORD_FILE), "hierarchy", str)
 
 
 def _work_directory(hierarchy: str, text: str) -> str | None:
     """It gets deleted, and under systemd an image can bring this marker along: only the one right name will do."""
     if not text.isascii():
         return None
-    path = os.fsdecode(unescape(text.strip("\n")).encode("latin-1"))
+    path = os.fsdecode(unescape(text).encode("latin-1"))
     return f"/{path}" if os.path.basename(path) == work_directory_name(hierarchy) and "\0" not in path else None
 
 
-def _parse_record(text: str) -> dict[str, Any]:
-    """Empty unless it is of the format that we write."""
-    try:
-        record = json.loads(text)
-    except (ValueError, RecursionError):
-        return {}
-    shape = {"format": int, "settings": dict, "fingerprints": dict, "imported": str}
-    if not isinstance(record, dict) or any(not isinstance(record.get(key), shape[key]) for key in shape):
-        return {}
-    return record if record["format"] == _RECORD_FORMAT else {}
+def _read_json(kind: Kind, path: str, name: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(document := json.loads(read_marker(kind.name, path, name)), dict):
+            return document
+    return {}
 
 
-def _systemd_imports(mount: Mount, path: str) -> bool:
+def _field(document: Mapping[str, Any], key: str, shape: type[_T]) -> _T | None:
+    return value if isinstance(value := document.get(key), shape) else None
+
+
+def _parse_record(kind: Kind, found: Mapping[str, Any]) -> Record | None:
+    """None unless it is of the format that we write."""
+    values, fingerprints = _field(found, "settings", dict), _field(found, "fingerprints", dict)
+    if found.get("format") != _RECORD_FORMAT or values is None or fingerprints is None:
+        return None
+    settings = replace(
+        Settings.default(kind).overridden(Overrides.parse(values, f"{_RECORD_FILE}:")),
+        hierarchies=tuple(_field(values, "hierarchies", list) or kind.hierarchies),
+        mount_options=_field(values, "mount_options", str),
+    )
+    return Record(settings, fingerprints, _field(found, "imported", str) or "", _field(found, "replaced", dict))
+
+
+def _systemd_imports(mount: Mount) -> bool:
     """systemd's layers are its marker, then what it imports, then the extensions from its workspace."""
     for option in mount.file_system_options:
         if option.startswith("lowerdir="):
             second = [*option.split(":"), ""][1]
-            return second not in ("", path) and _SYSTEMD_WORKSPACE not in second
+            return second.removeprefix("/sysroot") not in ("", mount.path) and _SYSTEMD_WORKSPACE not in second
     return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
+from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import parse_boolean
@@ -39,14 +40,13 @@ def has_extension_release(tree: Root, kind: Kind, name: str) -> bool:
     return os.path.isfile(tree.resolve(f"{kind.release_directory}/{_PREFIX}{name}"))
 
 
-def asks_for_reload(machine: Machine, kind: Kind) -> bool:
-    """Whether an extension that is merged now has EXTENSION_RELOAD_MANAGER= set."""
-    for path in _release_files(machine.root, kind):
+def merged_releases(machine: Machine, kind: Kind, names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """The release data of merged extensions, as the host shows it. Their images may be gone."""
+    releases = {}
+    for name in names:
         with contextlib.suppress(FleetError, OSError):
-            release = read_release(machine.quiet, path)
-            if release and parse_boolean(release.fields.get("EXTENSION_RELOAD_MANAGER", "")):
-                return True
-    return False
+            releases[name] = read_extension_release(machine.quiet, kind, name).fields
+    return releases
 
 
 def _release_files(root: Root, kind: Kind) -> list[str]:

@@ -1,103 +1,107 @@
-"""How to merge. What the caller leaves open stays as it is merged now, or else as the host merges at boot."""
+"""Which settings a merge gets: those of the task, then those of earlier tasks, then those of the boot service."""
 
 from __future__ import annotations
 
-import dataclasses
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from ..._formats.unit_file import Assignment, parse_unit_file
-from ..._system.files.root import Root
+from ..._system.machine import Machine
+from ..._system.systemd_release import systemd_release
+from ..._system.units import read_unit
 from ..definitions.kinds import Kind
-from ..definitions.settings import MutableMode, Overrides, Settings
-from .markers import Merged
+from ..definitions.settings import MutableMode, Origin, Overrides, Settings, TracedSettings
+from ..definitions.systemd_releases import READS_CONFIG_FILES
+from .boot_service import configured_settings, service_settings
+from .drop_ins import own_drop_ins, read_own_settings
+from .markers import Merged, Record
+from .workspace import before_merge
 
-_CONFIG_DIRECTORIES = ("/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd")
+
+@dataclass(frozen=True)
+class Choice:
+    """`at_boot` are the settings of the boot service, and `release` is that of the host's systemd.
+
+    `asked` are the settings that come from tasks. `replaced` has the host's own value for those that the merge notes.
+    """
+
+    settings: Settings
+    origins: Mapping[str, str]
+    at_boot: Settings
+    release: int | None = None
+    asked: Overrides = field(default_factory=Overrides)
+    replaced: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def default(cls, kind: Kind) -> Choice:
+        default = TracedSettings.default(kind)
+        return cls(default.settings, default.origins, default.settings)
 
 
-def choose_settings(root: Root, kind: Kind, merges: Sequence[Merged], given: Overrides | None = None) -> Settings:
-    if merges and merges[0].settings is not None:
-        settings = _defaults(kind).overridden(Overrides.parse(merges[0].settings, f"the merge at {merges[0].path}"))
+def choose_settings(
+    machine: Machine, kind: Kind, merges: Sequence[Merged], given: Overrides | None = None, *, persist: bool = False
+) -> Choice:
+    """With `persist`, our drop-in is about to be written anew from the vendor's unit and the result."""
+    root, given = machine.root, given or Overrides()
+    with before_merge(root, kind):
+        release = systemd_release(root)
+        unit = read_unit(root, kind.service, drop_ins=dict.fromkeys(own_drop_ins(kind)) if persist else None)
+        service = service_settings(machine, kind, unit, release)
+        host = _with_unread_policy(machine, kind, service, release)
+        own = read_own_settings(machine.quiet, kind, service.settings) if persist else []
+    for overrides, path in own:
+        host = host.overridden(overrides, path)
+
+    if merges and merges[0].record:
+        kept, origin = _still_asked(kind, merges[0].record, host.settings), Origin.EARLIER_TASK
     else:
-        settings = _as_mounted(boot_settings(root, kind), merges)
-    return settings.overridden(given or Overrides())
+        kept, origin = _as_mounted(host, merges), Origin.CURRENT_MERGE
+    chosen = host.overridden(kept, origin).overridden(given, Origin.TASK)
+    asked = Overrides()
+    for overrides in (*(each for each, _ in own), kept, given):
+        asked = replace(asked, **overrides.given)
+    replaced = {name: vars(host.settings)[name] for name in (*kept.given, *given.given)}
+    at_boot = chosen.settings if persist else service.settings
+    return Choice(chosen.settings, chosen.origins, at_boot, release, asked, replaced)
 
 
-def service_lines(root: Root, kind: Kind, settings: Settings) -> list[str]:
-    """What the boot service needs to merge with `settings`. Old versions of systemd know few flags, so none is idle."""
-    defaults, configured = _defaults(kind), _configured_settings(root, kind)
-    lines, flags = [], ["--force"] if settings.force else []
-    if not settings.mutable == defaults.mutable == configured.mutable:
-        # Unlike the flag, the variable does not keep a systemd without mutable modes from merging.
-        lines.append(f"Environment={_mutable_variable(kind)}={settings.mutable}")
-    if settings.noexec != defaults.noexec:
-        flags.append(f"--noexec={'yes' if settings.noexec else 'no'}")
-    if settings.image_policy or configured.image_policy:
-        flags.append(f"--image-policy={settings.image_policy or kind.default_policy}")
-    for key in ("ExecStart", "ExecReload") if flags else ():
-        lines += [f"{key}=", f"{key}=systemd-{kind.name} refresh {' '.join(flags)}"]
-    return lines
+def _with_unread_policy(machine: Machine, kind: Kind, service: TracedSettings, release: int | None) -> TracedSettings:
+    """An older systemd does not read sysext.conf. Its image policy counts all the same, as it only refuses more."""
+    if READS_CONFIG_FILES.is_in(release):
+        return service
+    configured = configured_settings(machine, kind)
+    if configured.settings.mutable is not MutableMode.NO and service.is_default("mutable"):
+        machine.warn(
+            f"{configured.origins['mutable']}: Mutable= is ignored, as the host's systemd {release} does not read "
+            "this file; give the mode to the sysext role"
+        )
+    policy = configured.settings.image_policy if service.is_default("image_policy") else None
+    return service.overridden(Overrides(image_policy=policy), configured.origins["image_policy"])
 
 
-def drop_in_path(kind: Kind, topic: str = "") -> str:
-    return f"/etc/systemd/system/{kind.service}.d/50-imagefleet{topic}.conf"
+def _still_asked(kind: Kind, record: Record, host: Settings) -> Overrides:
+    """What a task gave holds until the host's own value for that setting changes."""
+    values, default = record.settings.as_overrides().given, Settings.default(kind).as_overrides().given
+    if record.replaced is None:
+        return Overrides(**{name: value for name, value in values.items() if value != default[name]})
+    still = [name for name in values if name in record.replaced and record.replaced[name] == vars(host)[name]]
+    return Overrides(**{name: values[name] for name in still})
 
 
-def _defaults(kind: Kind) -> Settings:
-    return Settings(mutable=MutableMode.NO, noexec=kind.noexec, force=False, image_policy=None)
-
-
-def _configured_settings(root: Root, kind: Kind) -> Settings:
-    """From sysext.conf or confext.conf, which systemd reads since version 259."""
-    settings = _defaults(kind)
-    keys = {"Mutable": "mutable", "ImagePolicy": "image_policy"}
-    for path in _config_files(root, f"{kind.name}.conf"):
-        for line in _assignments(root, path):
-            if line.section == kind.config_section and line.key in keys:
-                settings = settings.overridden(Overrides.parse({keys[line.key]: line.value or None}, f"{line.where}:"))
-    return settings
-
-
-def boot_settings(root: Root, kind: Kind) -> Settings:
-    """Reads back what `service_lines` wrote."""
-    settings = _configured_settings(root, kind)
-    keys = {
-        _mutable_variable(kind): "mutable",
-        "--noexec": "noexec",
-        "--force": "force",
-        "--image-policy": "image_policy",
-    }
-    for line in _assignments(root, drop_in_path(kind)):
-        words = dict(word.partition("=")[::2] for word in line.value.split())
-        values = {keys[word]: value or "yes" for word, value in words.items() if word in keys}
-        settings = settings.overridden(Overrides.parse(values, f"{line.where}:"))
-    return settings
-
-
-def _mutable_variable(kind: Kind) -> str:
-    return f"SYSTEMD_{kind.name.upper()}_MUTABLE_MODE"
-
-
-def _as_mounted(settings: Settings, merges: Sequence[Merged]) -> Settings:
-    """systemd records no settings, but most of them show in its mounts."""
+def _as_mounted(host: TracedSettings, merges: Sequence[Merged]) -> Overrides:
+    """Where the host has no setting, one that systemd was given by hand shows in its mounts."""
     if not merges:
-        return settings
-    settings = dataclasses.replace(settings, noexec=merges[0].layout.noexec)
-    for mode in (settings.mutable, *MutableMode):
-        candidate = dataclasses.replace(settings, mutable=mode)
-        possible = [candidate.layout(has_write_directory=exists) for exists in (False, True)]
-        if all(merged.layout in possible for merged in merges):
-            return candidate
-    return settings
+        return Overrides()
+    noexec = merges[0].layout.noexec
+    is_noexec_given = host.is_default("noexec") and host.is_default("mount_options") and noexec != host.settings.noexec
+    mutable = (merges[0].mutable or _mode_of(host.settings, merges)) if host.is_default("mutable") else None
+    return Overrides(mutable=None if mutable is MutableMode.NO else mutable, noexec=noexec if is_noexec_given else None)
 
 
-def _config_files(root: Root, name: str) -> list[str]:
-    mains = [f"{directory}/{name}" for directory in _CONFIG_DIRECTORIES]
-    drop_ins = {entry: f"{main}.d/{entry}" for main in reversed(mains) for entry in root.names(f"{main}.d")}
-    first = [main for main in mains if root.has(main)][:1]
-    return first + [path for entry, path in sorted(drop_ins.items()) if entry.endswith(".conf")]
-
-
-def _assignments(root: Root, path: str) -> tuple[Assignment, ...]:
-    real_path = root.resolve(path)
-    return parse_unit_file(root.read(path) or b"", real_path).assignments if os.path.isfile(real_path) else ()
+def _mode_of(settings: Settings, merges: Sequence[Merged]) -> MutableMode | None:
+    for mode in MutableMode:
+        layouts = [replace(settings, mutable=mode).layout(has_write_directory=each) for each in (False, True)]
+        possible = {(layout.writes, layout.imports) for layout in layouts}
+        if all((merged.layout.writes, merged.layout.imports) in possible for merged in merges):
+            return mode
+    return None

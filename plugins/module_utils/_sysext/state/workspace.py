@@ -4,65 +4,58 @@ from __future__ import annotations
 
 import contextlib
 import os
-import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ..._errors import ErrorCode, FleetError
 from ..._system.files.root import Root
 from ..._system.mounts import syscalls as mounts
+from ..._system.mounts.beneath import beneath, detach_merge, private_view
+from ..._system.mounts.submounts import Submount, clone_submounts
 from ..definitions.kinds import Kind
-from .markers import read_merged
-from .submounts import Submount, attach_submount, clone_submounts, has_mount_point, is_in_place
+from .markers import read_merges
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """`path` is a tmpfs of our own. `submounts` has, by hierarchy, what the host shows mounted below it."""
+    """`path` is a tmpfs of our own. The other two go by the real path of a hierarchy.
+
+    `submounts` has what the host shows mounted below it, and `running` a path that leads into its present overlay.
+    """
 
     path: str
     submounts: dict[str, list[Submount]]
+    running: dict[str, str]
 
     def new_directory(self) -> str:
         return tempfile.mkdtemp(dir=self.path)
 
 
 @contextlib.contextmanager
-def unmerged_view(root: Root, kind: Kind, clones: contextlib.ExitStack) -> Iterator[Workspace]:
-    """The host sees nothing of what happens in here, apart from written files. `clones` closes the submounts."""
+def unmerged_view(
+    root: Root, kind: Kind, clones: contextlib.ExitStack, hierarchies: Sequence[str] = ()
+) -> Iterator[Workspace]:
+    """`clones` closes the submounts, which are those of `hierarchies` and of all that is merged."""
     with contextlib.ExitStack() as stack:
         path = os.path.realpath(tempfile.mkdtemp(prefix="imagefleet-"))
         # Never recursive: overlays that write to the host get mounted in there.
         stack.callback(os.rmdir, path)
-        try:
-            stack.enter_context(mounts.private_namespace())
-        except PermissionError as error:
-            raise FleetError(
-                ErrorCode.PERMISSION_DENIED, "only root can mount extensions", hint="Run the task with become: true."
-            ) from error
+        stack.enter_context(private_view())
         mounts.mount("imagefleet", path, "tmpfs", mounts.NO_DEVICES, "mode=0700")
-        submounts = {hierarchy: clone_submounts(root.resolve(hierarchy), clones) for hierarchy in kind.hierarchies}
-        for hierarchy in kind.hierarchies:
-            if merged := read_merged(root, kind, hierarchy):
-                _keep_python_importable(merged.path)
-                copies = clone_submounts(merged.path, stack)
-                while read_merged(root, kind, hierarchy):
-                    mounts.detach(merged.path)
-                for copy in copies:
-                    if has_mount_point(copy, merged.path) and not is_in_place(copy, merged.path):
-                        attach_submount(copy, merged.path)
-        yield Workspace(path, submounts)
+        merged, submounts, running = [each.path for each in read_merges(root, kind)], {}, {}
+        # The innermost first, so that no merge counts as a submount of another hierarchy.
+        for each in sorted({*merged, *map(root.resolve, hierarchies)}, reverse=True):
+            submounts[each] = clone_submounts(each, clones)
+            if each in merged:
+                stack.callback(os.close, descriptor := os.open(each, os.O_PATH))
+                running[each] = f"/proc/self/fd/{descriptor}"
+                detach_merge(kind.name, each)
+        yield Workspace(path, submounts, running)
 
 
-def _keep_python_importable(hierarchy: str) -> None:
-    """Our own Python may live in an extension, and imports late. It goes on reading the overlay that it began in."""
-    package_paths = [getattr(module, "__dict__", {}).get("__path__") for module in list(sys.modules.values())]
-    held = None
-    for entries in (sys.path, *(paths for paths in package_paths if isinstance(paths, list))):
-        for index, entry in enumerate(entries):
-            if entry.startswith("/proc/") or not (real_path := os.path.realpath(entry)).startswith(f"{hierarchy}/"):
-                continue
-            # Never closed: the overlay is freed when the process ends.
-            held = held or mounts.clone(hierarchy)
-            entries[index] = f"/proc/self/fd/{held}{real_path[len(hierarchy) :]}"
+@contextlib.contextmanager
+def before_merge(root: Root, kind: Kind) -> Iterator[bool]:
+    """The files as the boot service of `kind` finds them. Yields whether that is another view, which takes root."""
+    merged = [each.path for each in read_merges(root, kind)] if os.geteuid() == 0 else []
+    with beneath(kind.name, merged) if merged else contextlib.nullcontext():
+        yield bool(merged)

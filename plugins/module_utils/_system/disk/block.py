@@ -62,7 +62,7 @@ def backing_device(path: str) -> Device | None:
         return Device.numbered(number)
     while True:
         for mount in reversed(mounts_at(path)):
-            if mount.file_system != "overlay" or mount.source not in ("sysext", "confext"):
+            if not mount.is_merge:
                 return _device_of(mount)
         if path == "/":
             return None

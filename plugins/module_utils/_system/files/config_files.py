@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
@@ -10,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Union
 
 from . import durable
+from .lasting import in_each_view, require_changeable
 from .root import Root
-from .writable import require_writable
 
 
 class Special(enum.Enum):
@@ -55,10 +56,9 @@ class ConfigTree:
         return dict(sorted(found.items()))
 
     def edited(self, edits: Mapping[str, Content]) -> ConfigTree:
-        """Edits that would change nothing are dropped."""
-        on_disk = ConfigTree(self.root)
+        """Edits that would change nothing, now or after a boot, are dropped."""
         wanted = {**self.edits, **edits}
-        return ConfigTree(self.root, {path: new for path, new in wanted.items() if on_disk.read(path) != new})
+        return ConfigTree(self.root, {path: new for path, new in wanted.items() if not self._is_saved(path, new)})
 
     def apply(self, *, check_mode: bool) -> list[dict[str, str]]:
         """Saves the edits, and returns a diff with an entry for each."""
@@ -77,19 +77,28 @@ class ConfigTree:
 
     def require_writable(self) -> None:
         for path in self.edits:
-            require_writable(os.path.dirname(self.root.resolve(path, follow=False)))
+            require_changeable(self.root, self.root.resolve(path, follow=False))
+
+    def _is_saved(self, path: str, content: Content) -> bool:
+        read = functools.partial(ConfigTree(self.root).read, path)
+        return set(in_each_view(self.root, self.root.resolve(path, follow=False), read)) == {content}
 
     def _save(self) -> None:
-        for path, content in self.edits.items():
-            real_path = self.root.resolve(path, follow=False)
-            if isinstance(content, bytes):
-                durable.write_file(real_path, content)
-            elif content is Special.MASK:
-                durable.write_symlink(real_path, "/dev/null")
-            else:
-                durable.remove_file(real_path)
-                directory = os.path.dirname(real_path)
-                durable.prune_directories(directory, stop_at=os.path.dirname(directory))
+        for path in self.edits:
+            in_each_view(self.root, self.root.resolve(path, follow=False), functools.partial(self._write, path))
+
+    def _write(self, path: str) -> None:
+        content, real_path = self.edits[path], self.root.resolve(path, follow=False)
+        if ConfigTree(self.root).read(path) == content:
+            return
+        if isinstance(content, bytes):
+            durable.write_file(real_path, content)
+        elif content is Special.MASK:
+            durable.write_symlink(real_path, "/dev/null")
+        else:
+            durable.remove_file(real_path)
+            directory = os.path.dirname(real_path)
+            durable.prune_directories(directory, stop_at=os.path.dirname(directory))
 
 
 def _shown(content: Content) -> str:

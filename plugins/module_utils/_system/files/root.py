@@ -57,7 +57,7 @@ class Root:
 
     def is_volatile(self, real_path: str) -> bool:
         """Whether it lies in /run, which a boot empties."""
-        return f"{real_path}/".startswith(f"{self.resolve('/run')}/")
+        return is_below(f"{real_path}/", self.resolve("/run"))
 
     def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
         return read_file(self.resolve(path), limit=limit)
@@ -95,6 +95,10 @@ def list_directory(real_path: str) -> list[str]:
         return sorted(os.listdir(real_path))
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def is_below(path: str, directory: str) -> bool:
+    return path.startswith(f"{directory.rstrip('/')}/")
 
 
 def _parts(path: str) -> list[str]:

@@ -7,6 +7,7 @@ import stat
 
 from ..._errors import ErrorCode, FleetError
 from ..disk.block import Device
+from ..mounts.merges import Writes, merge_over
 from ..mounts.mountinfo import mounts_at
 
 
@@ -32,6 +33,12 @@ def require_writable(path: str) -> None:
             )
     elif os.statvfs(existing).f_flag & os.ST_RDONLY:
         raise _read_only(path, existing)
+    elif (merge := merge_over(existing)) and merge.writes is Writes.EPHEMERAL:
+        raise FleetError(
+            ErrorCode.READ_ONLY,
+            f"a change to {path} would not last, because the {merge.kind} merge of {merge.mount.path} is ephemeral",
+            hint=_unmerge_hint(merge.kind),
+        )
     if not os.access(existing, os.W_OK):
         raise FleetError(
             ErrorCode.PERMISSION_DENIED,
@@ -41,17 +48,20 @@ def require_writable(path: str) -> None:
 
 
 def _read_only(path: str, mount_point: str) -> FleetError:
-    while mount_point != "/" and not mounts_at(mount_point):
-        mount_point = os.path.dirname(mount_point)
-    kind = next((mount.source for mount in mounts_at(mount_point)[-1:]), "")
-    if kind in ("sysext", "confext"):
+    if merge := merge_over(mount_point):
         return FleetError(
             ErrorCode.READ_ONLY,
-            f"{path} cannot be changed, because a merged {kind} makes {mount_point} read-only",
-            hint=f"Unmerge first (sysext_merge with kind: {kind} and state: unmerged), or merge in a mutable mode.",
+            f"{path} cannot be changed, because a merged {merge.kind} makes {merge.mount.path} read-only",
+            hint=_unmerge_hint(merge.kind),
         )
+    while mount_point != "/" and not mounts_at(mount_point):
+        mount_point = os.path.dirname(mount_point)
     return FleetError(
         ErrorCode.READ_ONLY,
         f"{path} cannot be changed, because {mount_point} is mounted read-only",
         hint="Make it writable.",
     )
+
+
+def _unmerge_hint(kind: str) -> str:
+    return f"Unmerge first (sysext_merge with kind: {kind} and state: unmerged), or merge with mutable: yes."

@@ -6,6 +6,8 @@ import os
 import re
 from dataclasses import dataclass
 
+MERGE_KINDS = ("sysext", "confext")
+
 
 @dataclass(frozen=True)
 class Mount:
@@ -17,6 +19,11 @@ class Mount:
     file_system: str
     source: str
     file_system_options: tuple[str, ...]
+
+    @property
+    def is_merge(self) -> bool:
+        """Whether it is an overlay of extensions. Its `source` is then their kind."""
+        return self.file_system == "overlay" and self.source in MERGE_KINDS
 
 
 def read_mounts() -> list[Mount]:

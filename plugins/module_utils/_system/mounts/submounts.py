@@ -9,10 +9,12 @@ import stat
 from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
-from ..._system.files.durable import make_directories, write_file
-from ..._system.mounts import syscalls as mounts
-from ..._system.mounts.mountinfo import read_mounts
-from ..definitions.kinds import KINDS
+from ..files.durable import make_directories, write_file
+from . import syscalls as mounts
+from .merges import marker_directory
+from .mountinfo import MERGE_KINDS, read_mounts
+
+_MARKER_DIRECTORIES = set(map(marker_directory, MERGE_KINDS))
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,7 @@ def _visible_below(path: str) -> list[str]:
         return []
     parent_id = _mount_id(path)
     children = {mount.path for mount in read_mounts() if mount.parent_id == parent_id}
-    names = {child[len(path) + 1 :] for child in children if child.startswith(f"{path}/")}
-    names -= {kind.marker_directory for kind in KINDS.values()}
+    names = {child[len(path) + 1 :] for child in children if child.startswith(f"{path}/")} - _MARKER_DIRECTORIES
     return sorted(name for name in names if not any(name.startswith(f"{other}/") for other in names))
 
 

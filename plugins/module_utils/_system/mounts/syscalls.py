@@ -19,11 +19,38 @@ _MOVE_MOUNT_F_EMPTY_PATH, _MOVE_MOUNT_BENEATH = 4, 0x200
 _SYSCALL_BASE = (5000 if sys.maxsize > 1 << 32 else 4000) if os.uname().machine.startswith("mips") else 0
 _OPEN_TREE, _MOVE_MOUNT = _SYSCALL_BASE + 428, _SYSCALL_BASE + 429
 
+# The words of mount(8) that stand for a flag: the one that sets it, and the one that clears it.
+_FLAG_WORDS = {
+    READ_ONLY: ("ro", "rw"),
+    NO_SUID: ("nosuid", "suid"),
+    NO_DEVICES: ("nodev", "dev"),
+    NO_EXEC: ("noexec", "exec"),
+    16: ("sync", "async"),
+    128: ("dirsync", None),
+    256: ("nosymfollow", "symfollow"),
+    NO_ATIME: ("noatime", "atime"),
+    2048: ("nodiratime", "diratime"),
+    1 << 21: ("relatime", "norelatime"),
+    1 << 24: ("strictatime", "nostrictatime"),
+    1 << 25: ("lazytime", "nolazytime"),
+}
+
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def mount(source: str, path: str, file_system: str, flags: int = 0, options: str = "") -> None:
     _call("mount", path, source, path, file_system, flags, options)
+
+
+def split_options(flags: int, options: str) -> tuple[int, str]:
+    """Works the words that stand for a flag into `flags`, and leaves the rest for the file system."""
+    rest = []
+    for word in options.split(","):
+        if flag := next((flag for flag, words in _FLAG_WORDS.items() if word in words), None):
+            flags = flags | flag if word == _FLAG_WORDS[flag][0] else flags & ~flag
+        elif word not in ("", "defaults"):
+            rest.append(word)
+    return flags, ",".join(rest)
 
 
 def bind_read_only(source: str, path: str) -> None:

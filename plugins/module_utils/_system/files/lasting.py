@@ -1,0 +1,82 @@
+"""Changes below a merged hierarchy that the running host sees, and the next boot too.
+
+Such a path is there twice: in the overlay, and beneath it. A boot starts with what is beneath, and reads units and
+extensions from there before it merges anything. So a small file or a link is changed in both views.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..._errors import ErrorCode, FleetError
+from ..mounts.beneath import beneath
+from ..mounts.merges import WRITE_DIRECTORIES, Merge, Writes, merge_over
+from .root import Root, is_below
+from .writable import nearest_existing, require_writable
+
+_T = TypeVar("_T")
+
+
+def in_each_view(root: Root, path: str, work: Callable[[], _T]) -> list[_T]:
+    """Calls `work` as the running host sees the real path `path`, and again beneath a merge that is mutable."""
+    results = [work()]
+    merge = separate_view(root, path)
+    if merge and merge.writes is not Writes.REFUSED:
+        with beneath(merge.kind, [merge.mount.path]):
+            if not os.statvfs(nearest_existing(os.path.dirname(path))).f_flag & os.ST_RDONLY:
+                results.append(work())
+    return results
+
+
+def require_changeable(root: Root, path: str) -> None:
+    """Asked before a change is made through `in_each_view`."""
+    merge = separate_view(root, path)
+    if not merge or merge.writes is not Writes.EPHEMERAL:
+        require_writable(os.path.dirname(path))
+        return
+    refuse_file_of_extension(root, path)
+    with beneath(merge.kind, [merge.mount.path]):
+        require_writable(os.path.dirname(path))
+
+
+def refuse_file_of_extension(root: Root, path: str) -> None:
+    """Only a write directory can keep a change to what an extension brings."""
+    merge, shown = separate_view(root, path), _changed_at(path)
+    # What was written to the overlay is newer than the merge, and what shows through from beneath is that very file.
+    if not merge or merge.writes is Writes.PERSISTENT or shown is None or shown >= merge.since:
+        return
+    with beneath(merge.kind, [merge.mount.path]):
+        if _changed_at(path) == shown:
+            return
+    raise FleetError(
+        ErrorCode.READ_ONLY,
+        f"{path} cannot be changed for good, because it comes with a {merge.kind} or from {WRITE_DIRECTORIES}",
+        hint="Change it there, or merge with mutable: yes. Nothing was changed.",
+    )
+
+
+def require_seen_at_boot(root: Root, directory: str) -> None:
+    """For a directory that is to hold images of extensions, which are too large to be written twice."""
+    if merge := separate_view(root, directory):
+        raise FleetError(
+            ErrorCode.READ_ONLY,
+            f"an extension in {directory} would be lost: it would lie in the {merge.kind} overlay of "
+            f"{merge.mount.path}, and a boot looks for extensions before it mounts that",
+            hint="Keep the images in /var, or unmerge first. Nothing was changed.",
+        )
+
+
+def separate_view(root: Root, path: str) -> Merge | None:
+    """The merge that makes `path` differ from what a boot starts with. Only the superuser can look beneath one."""
+    merge = merge_over(path) if os.geteuid() == 0 else None
+    is_own = merge and is_below(merge.mount.path, root.path)
+    return merge if merge and is_own and not merge.writes_to_host(root) else None
+
+
+def _changed_at(path: str) -> int | None:
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        return os.lstat(path).st_ctime_ns
+    return None
