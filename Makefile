@@ -18,11 +18,15 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test test-arm64 test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
 	$(VENV)/bin/pytest --numprocesses=$$(($$(nproc) + 1)) --dist=worksteal $(PYTEST_ARGS)
+
+test-arm64: setup
+	tools/ensure-packages $(TEST_PACKAGES) qemu-user-static
+	ARM64=1 $(VENV)/bin/pytest tests/integration/runtime -k arm64 $(PYTEST_ARGS)
 
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)

@@ -8,11 +8,18 @@
     __status_root: "{{ sysupdate_root | default('/') }}"
   tasks:
     # A host that cannot be read gets its reason in the table, so no task here fails.
+    - name: See that the host has Python and gpgv
+      imagefleet.linux.runtime_setup:
+        temporary: true
+      register: __status_runtime
+      failed_when: false
+
     - name: Read the OS release
       imagefleet.linux.os_release_facts:
         root: "{{ __status_root }}"
       register: __status_release
       failed_when: false
+      when: __status_runtime.msg is undefined
 
     - name: Read versions and features
       imagefleet.linux.sysupdate_info:
@@ -22,7 +29,7 @@
         imagefleet.linux.sysupdate_info: "{{ sysupdate_download | default({}) }}"
       register: __status_online
       failed_when: false
-      when: __status_release is reachable
+      when: __status_release is not skipped and __status_release is reachable
 
     - name: Read them without the sources
       imagefleet.linux.sysupdate_info:
@@ -39,7 +46,7 @@
       loop: [sysext, confext]
       register: __status_extensions
       failed_when: false
-      when: __status_release is reachable
+      when: __status_release is not skipped and __status_release is reachable
 
     - name: Print the table  # noqa: run-once[task]
       ansible.builtin.debug:

@@ -11,6 +11,7 @@ from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._sysext.state.fingerprint import file_hash
 from ..plugin_utils._ansible import Ansible
 from ..plugin_utils._controller_files import controller_file
+from ..plugin_utils._runtime.ensure import HostRuntime, with_runtime
 
 _MODULE = "imagefleet.linux.sysext_configure"
 
@@ -23,18 +24,22 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         try:
             if isinstance(arguments.get("images"), list):
                 arguments["images"] = [_with_checksum(ansible, image) for image in arguments["images"]]
-            result = ansible.run_module(_MODULE, arguments)
-            while needed := result.pop("uploads_needed", None):
-                for index in needed:
-                    image = arguments["images"][index]
-                    with controller_file(ansible, str(image["src"])) as path:
-                        image["uploaded"] = ansible.upload(path, f"image-{index}")
-                result = ansible.run_module(_MODULE, arguments)
-            return result
+            return with_runtime(ansible, lambda runtime: _configure(ansible, runtime, arguments))
         except FleetError as error:
             return {"failed": True, "msg": str(error), "error": error.code.value}
         finally:
             ansible.clean_up()
+
+
+def _configure(ansible: Ansible, runtime: HostRuntime, arguments: dict[str, Any]) -> dict[str, Any]:
+    result = runtime.run_module(_MODULE, arguments)
+    while needed := result.pop("uploads_needed", None):
+        for index in needed:
+            image = arguments["images"][index]
+            with controller_file(ansible, str(image["src"])) as path:
+                image["uploaded"] = ansible.upload(path, f"image-{index}")
+        result = ansible.run_module(_MODULE, arguments)
+    return result
 
 
 def _with_checksum(ansible: Ansible, image: Any) -> Any:

@@ -10,6 +10,9 @@ from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.openpgp import merge_keys
 from ..plugin_utils._ansible import Ansible, AsyncAction
 from ..plugin_utils._controller_files import controller_file
+from ..plugin_utils._runtime.ensure import with_runtime
+
+_MODULE = "imagefleet.linux.sysupdate_configure"
 
 
 class ActionModule(AsyncAction):
@@ -22,7 +25,7 @@ class ActionModule(AsyncAction):
                 arguments["signing_keys"] = [_armoured(ansible, keys if isinstance(keys, list) else [keys])]
         except FleetError as error:
             return {"failed": True, "msg": str(error), "error": error.code.value}
-        result = ansible.run_module("imagefleet.linux.sysupdate_configure", arguments)
+        result = with_runtime(ansible, lambda runtime: runtime.run_module(_MODULE, arguments))
         ansible.clean_up()
         return result
 

@@ -5,22 +5,28 @@ from __future__ import annotations
 import contextlib
 import copy
 import gc
+import re
+import shlex
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ansible import constants
 from ansible.errors import AnsibleError
 from ansible.executor.task_queue_manager import TaskQueueManager
+from ansible.playbook.play_context import PlayContext
 from ansible.playbook.role.include import RoleInclude
 from ansible.playbook.task import Task
 from ansible.plugins.action import ActionBase
-from ansible.plugins.loader import action_loader, module_loader
+from ansible.plugins.loader import action_loader, become_loader, connection_loader, module_loader
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._system.machine import CommandResult
 from ..module_utils._values import Word
 
 DISCOVERED_PYTHON = "discovered_interpreter_python"
+_DISCOVERY_MODE = re.compile(r"auto(_legacy)?(_silent)?|__omit_place_holder__\w+")
+_CONTEXT_FIELDS = ("remote_addr", "remote_user", "port", "password", "private_key_file", "executable", "timeout")
 
 
 class Absence(Word):
@@ -67,6 +73,11 @@ class Ansible:
             value
         )
 
+    def variable(self, name: str) -> Any:
+        """That of the host at the other end of the connection, with its templates resolved. None if it is not set."""
+        known = self._target_variables
+        return self.template(known[name], None if known is self.variables else known) if name in known else None
+
     @contextlib.contextmanager
     def controller_file(self, name: str, more_places: Sequence[str]) -> Iterator[str]:
         """Looks where the copy module looks, and then in `more_places`. A file in an Ansible vault is decrypted."""
@@ -87,6 +98,17 @@ class Ansible:
     def is_local(self) -> bool:
         return bool(self._action._connection.transport == "local")
 
+    @property
+    def target(self) -> str:
+        """The host that commands run on."""
+        return str(self._action._task.delegate_to or self.variables["inventory_hostname"])
+
+    @property
+    def user(self) -> str | None:
+        """Whom they run as, unless that is left to the connection."""
+        user = self._action._connection.become and (self._action.get_become_option("become_user") or "root")
+        return str(user or self._action._get_remote_user() or "") or None
+
     def run_module(self, name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Call `clean_up` after the last one."""
         background = bool(self._action._task.async_val)
@@ -98,6 +120,36 @@ class Ansible:
         """Through the host's shell, with `become`. It needs no Python there."""
         result = self._action._low_level_execute_command(command, in_data=stdin)
         return CommandResult(result["rc"], result["stdout"].encode(errors="surrogateescape"), result["stderr"])
+
+    def run_script(self, script: str, stdin: bytes | None = None) -> CommandResult:
+        """As a module is run: in the task's environment, and through a file where `become` may want a terminal."""
+        if environment := self._action._compute_environment_string().strip():
+            script = f"export {environment}\n{script}"
+        # Ansible appends to the last line.
+        if not stdin or not self._action._connection.become or self._action._is_pipelining_enabled("new"):
+            result = self.run_command(f"({script}\n)", stdin)
+        else:
+            with tempfile.NamedTemporaryFile(dir=self.scratch_directory) as file:
+                file.write(stdin)
+                file.flush()
+                try:
+                    result = self.run_command(f"({script}\n) <{shlex.quote(self.upload(file.name, 'input'))}")
+                finally:
+                    self.clean_up()
+        return result
+
+    def describe_connection(self) -> dict[str, Any]:
+        """For `run_on_new_connection`. It may hold passwords."""
+        connection, context = self._action._connection, self._action._play_context
+        become = connection.become
+        if become and not constants.BECOME_ALLOW_SAME_USER:
+            user = self._action._get_remote_user()
+            become = None if user and user == become.get_option("become_user") else become
+        return {
+            "context": {name: getattr(context, name) for name in _CONTEXT_FIELDS},
+            "plugin": [connection._load_name, connection.get_options()],
+            "become": become and [become._load_name, become.get_options()],
+        }
 
     def upload(self, path: str, name: str) -> str:
         """Returns where the file is on the host, until `clean_up`."""
@@ -120,6 +172,37 @@ class Ansible:
         """The next module run looks for the host's Python again."""
         known = self.variables.get("ansible_facts", {})
         self.variables["ansible_facts"] = {name: known[name] for name in known if name != DISCOVERED_PYTHON}
+
+    def use_python(self, path: str) -> None:
+        """For this action's modules, as if Ansible had discovered it."""
+        known = self._target_variables.get("ansible_facts", {})
+        self._target_variables["ansible_facts"] = {**known, DISCOVERED_PYTHON: path}
+
+    def override_python(self, path: str) -> None:
+        """For this action's modules, even in place of a pinned one."""
+        self._target_variables["ansible_python_interpreter"] = path
+
+    @property
+    def python_fact(self) -> dict[str, str]:
+        """As the `ansible_facts` of a result, it hands the choice of Python on to later tasks."""
+        path = self._target_variables.get("ansible_facts", {}).get(DISCOVERED_PYTHON)
+        return {DISCOVERED_PYTHON: path} if path else {}
+
+    @property
+    def pinned_python(self) -> str | None:
+        value = self.variable("ansible_python_interpreter") or constants.config.get_config_value("INTERPRETER_PYTHON")
+        return None if not value or _DISCOVERY_MODE.fullmatch(str(value).strip()) else str(value).strip()
+
+    @property
+    def python_candidates(self) -> list[str]:
+        """The one that Ansible has discovered, and then those that it looks for."""
+        names = constants.config.get_config_value("INTERPRETER_PYTHON_FALLBACK", variables=self._target_variables)
+        return [str(name) for name in (*self.python_fact.values(), *self.template(names))]
+
+    @property
+    def _target_variables(self) -> dict[str, Any]:
+        delegate = self._action._task.delegate_to
+        return self.variables["ansible_delegated_vars"][delegate] if delegate else self.variables
 
     def reset_connection(self) -> None:
         if not self.is_local:
@@ -187,3 +270,22 @@ class Ansible:
             name, play=play, variable_manager=manager, loader=self._action._loader, collection_list=collections
         )
         return str(role.get_role_path())
+
+
+def run_on_new_connection(described: Mapping[str, Any], command: str) -> CommandResult:
+    """Runs a command outside of any task, over a connection that `Ansible.describe_connection` has described."""
+    context = PlayContext()
+    for name, value in described["context"].items():
+        setattr(context, name, value)
+    connection = connection_loader.get(described["plugin"][0], context)
+    connection.set_options(direct=described["plugin"][1])
+    if described["become"]:
+        become = become_loader.get(described["become"][0])
+        become.set_options(direct=described["become"][1])
+        connection.set_become_plugin(become)
+        command = become.build_become_command(command, connection._shell)
+    try:
+        status, output, errors = connection.exec_command(f"{context.executable} -c {shlex.quote(command)}")
+    finally:
+        connection.close()
+    return CommandResult(status, output, errors.decode(errors="replace"))

@@ -24,6 +24,8 @@ def _row(variables: Mapping[str, Any]) -> tuple[list[object], list[str]]:
     release, online, offline, extensions = (
         variables.get(f"__status_{name}", {}) for name in ("release", "online", "offline", "extensions")
     )
+    if variables.get("__status_runtime", {}).get("msg"):
+        release = variables["__status_runtime"]
     if release.get("unreachable"):
         return ["unreachable", *[None] * (len(_HEADINGS) - 2)], [release.get("msg", "")]
     merges = extensions.get("results", [])

@@ -12,12 +12,13 @@ from typing import Any
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
 from ...module_utils._errors import ErrorCode, FleetError
+from .._ansible import Ansible
+from .._runtime.ensure import HostRuntime
 from .remote import Unreachable
 from .report.terminal import plain
 from .run_state import HostRecord
 
 _MODULE = "imagefleet.linux.rollout_host"
-_DISCOVERED_PYTHON = "discovered_interpreter_python"
 _LONGEST_MESSAGE = 2000
 
 
@@ -41,6 +42,8 @@ class ActionRemote:
             module_options,
             say,
         )
+        self._ansible = Ansible(action, task_vars)
+        self._runtime = HostRuntime(self._ansible, host.warn)
         self.facts: dict[str, str] = {}
         self.is_local: bool = action._connection.transport == "local"
 
@@ -48,9 +51,9 @@ class ActionRemote:
         arguments = {**self._options, "step": step, **options}
         with self._talking(timeout):
             given = {key: value for key, value in arguments.items() if value is not None}
-            result: dict[str, Any] = self._action._execute_module(_MODULE, given, task_vars=self._task_vars)
+            result = self._runtime.run_module(_MODULE, given)
             self._action._remove_tmp_path(self._action._connection._shell.tmpdir)
-        self.facts.update(result.get("ansible_facts", {}))
+        self.facts.update(result.get("ansible_facts", {}), **self._ansible.python_fact)
         if result.get("failed"):
             details = "" if "error" in result else result.get("module_stderr") or result.get("module_stdout") or ""
             message = f"{result.get('msg', 'the module failed')} {details[-_LONGEST_MESSAGE:]}".strip()
@@ -64,8 +67,7 @@ class ActionRemote:
 
     def shell(self, command: str, timeout: int) -> tuple[int, str, str]:
         # Commands come only around a reboot, after which the host's Python may have another path.
-        known = self._task_vars.get("ansible_facts", {})
-        self._task_vars["ansible_facts"] = {name: known[name] for name in known if name != _DISCOVERED_PYTHON}
+        self._runtime.after_reboot()
         try:
             with self._talking(timeout):
                 result = self._action._low_level_execute_command(command)

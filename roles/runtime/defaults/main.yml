@@ -1,0 +1,3 @@
+---
+imagefleet_runtime: auto # noqa: var-naming[no-role-prefix]
+imagefleet_runtime_state: present # noqa: var-naming[no-role-prefix]

@@ -1,0 +1,4 @@
+---
+- name: See that the host has Python and gpgv
+  imagefleet.linux.runtime_setup:
+    state: "{{ imagefleet_runtime_state }}"
