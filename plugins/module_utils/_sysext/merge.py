@@ -21,7 +21,7 @@ from .state.boot_service import Service, is_switched_off
 from .state.discovery import ImageType, all_images
 from .state.inspection import Extension, Skipped, Status, inspect_extensions, skipped
 from .state.markers import Merged, merged_names, read_merges
-from .state.release import merged_releases
+from .state.release import merged_requests
 from .state.settings import Choice, choose_settings
 from .state.workspace import Workspace, unmerged_view
 
@@ -82,7 +82,7 @@ def merge_with_lock_held(
     if is_wanted and is_switched_off(root, kind):
         machine.warn(f"{Service.SWITCHED_OFF.obstacle(kind)}, so this merge lasts only until the next boot")
 
-    old_releases = merged_releases(machine, kind, merged_names(merges))
+    old_releases = merged_requests(machine, kind, merges)
     with contextlib.ExitStack() as clones:
         with unmerged_view(root, kind, clones, choice.settings.hierarchies) as workspace:
             extensions = _inspect(machine, options, choice, merges, workspace) if is_wanted else []

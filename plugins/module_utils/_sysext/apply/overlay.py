@@ -17,6 +17,7 @@ from ..definitions.kinds import Kind
 from ..plan.overlay import Overlay
 from ..state.inspection import Extension
 from ..state.markers import Record, marker_files
+from ..state.release import manager_requests
 from ..state.settings import Choice
 from ..state.workspace import Workspace
 
@@ -36,6 +37,7 @@ def build_overlay(
         fingerprints={extension.image.name: extension.fingerprint.digest for extension in extensions},
         imported=overlay.imported.digest if overlay.imported else "",
         replaced=choice.replaced,
+        requests={extension.image.name: manager_requests(extension.release) for extension in extensions},
     )
     files = marker_files(
         kind,

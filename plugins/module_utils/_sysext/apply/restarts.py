@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from ..._errors import FleetError
@@ -18,6 +19,7 @@ from ..definitions.kinds import Kind
 # A boot starts every unit afresh, so the list need not outlast one.
 _PENDING = "/run/imagefleet-restarts.json"
 _FORMAT = 1
+_UNIT = re.compile(r".*[^@]\.(service|socket|target|device|mount|automount|swap|timer|path|slice|scope)")
 
 Release = Mapping[str, str]
 
@@ -125,7 +127,7 @@ class Restarts:
 
     def _units_in(self, release: Release, key: Cause) -> list[str]:
         names = release.get(key, "").split()
-        units = [name for name in names if UNIT_NAME.fullmatch(name) and "." in name and "@." not in name]
+        units = [name for name in names if UNIT_NAME.fullmatch(name) and _UNIT.fullmatch(name)]
         for name in names:
             if name not in units:
                 self._machine.warn(f"{name!r} in {key}= of an extension is not the name of a unit, and is skipped")

@@ -29,12 +29,14 @@ class Record:
     """What we note of our own merge. `imported` is the fingerprint of the imported directory, or empty.
 
     `replaced` has, for each setting that a task gave, the value that the host had then. Release 1.0.0 noted none.
+    `requests` has by name what each extension asks of the service manager, since its files may be deleted meanwhile.
     """
 
     settings: Settings
     fingerprints: Mapping[str, str]
     imported: str
     replaced: Mapping[str, Any] | None
+    requests: Mapping[str, Mapping[str, str]]
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,8 @@ def _parse_record(kind: Kind, found: Mapping[str, Any]) -> Record | None:
         hierarchies=tuple(_field(values, "hierarchies", list) or kind.hierarchies),
         mount_options=_field(values, "mount_options", str),
     )
-    return Record(settings, fingerprints, _field(found, "imported", str) or "", _field(found, "replaced", dict))
+    imported, requests = _field(found, "imported", str) or "", _field(found, "requests", dict) or {}
+    return Record(settings, fingerprints, imported, _field(found, "replaced", dict), requests)
 
 
 def _systemd_imports(mount: Mount) -> bool:

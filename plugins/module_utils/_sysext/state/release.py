@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import parse_boolean
@@ -13,6 +13,7 @@ from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.os_release import ReleaseFile, read_release
 from ..definitions.kinds import Kind
+from .markers import Merged, merged_names
 
 _PREFIX = "extension-release."
 _STRICT_ATTRIBUTE = "user.extension-release.strict"
@@ -40,13 +41,19 @@ def has_extension_release(tree: Root, kind: Kind, name: str) -> bool:
     return os.path.isfile(tree.resolve(f"{kind.release_directory}/{_PREFIX}{name}"))
 
 
-def merged_releases(machine: Machine, kind: Kind, names: Sequence[str]) -> dict[str, dict[str, str]]:
-    """The release data of merged extensions, as the host shows it. Their images may be gone."""
-    releases = {}
-    for name in names:
-        with contextlib.suppress(FleetError, OSError):
-            releases[name] = read_extension_release(machine.quiet, kind, name).fields
-    return releases
+def manager_requests(release: Mapping[str, str]) -> dict[str, str]:
+    """The fields that ask for a reload or a restart."""
+    return {key: value for key, value in release.items() if key.startswith("EXTENSION_")}
+
+
+def merged_requests(machine: Machine, kind: Kind, merges: Sequence[Merged]) -> dict[str, Mapping[str, str]]:
+    """By name, from our record of the merge or else from the files that the host shows. The images may be gone."""
+    found = {name: each for merged in merges if merged.record for name, each in merged.record.requests.items()}
+    for name in merged_names(merges):
+        if name not in found:
+            with contextlib.suppress(FleetError, OSError):
+                found[name] = manager_requests(read_extension_release(machine.quiet, kind, name).fields)
+    return found
 
 
 def _release_files(root: Root, kind: Kind) -> list[str]:
