@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -17,6 +16,7 @@ from .._payload.downloader import Downloader
 from .._system.files.config_files import ConfigTree, Special
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
+from .._system.mounts.mountinfo import MERGE_KINDS
 from .._system.openpgp.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
 from .._values import typed
 from .definition import Definition, with_definition
@@ -31,8 +31,6 @@ from .plan.report import diff, kept_instances, report
 from .state.snapshot import Snapshot
 from .state.targets.interface import Target
 from .update import Plan, UpdateState, carry_out, plan_state
-
-_KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) 
             for component in dict.fromkeys([*options.features, *updated]):
                 snapshot = Snapshot(Catalog(machine, tree, component=component), downloader, selection)
                 plans[component] = _plan(snapshot, update=component in updated)
-                require_possible(plans[component].actions)
+                require_possible(machine.root, plans[component].actions)
             result = ConfigureResult(bool(tree.edits), tree.apply(check_mode=check_mode), list(tree.edits))
             for component, plan in plans.items():
                 done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
@@ -233,8 +231,4 @@ def _feature_versions(snapshot: Snapshot) -> list[str]:
 
 
 def _extension_kinds(targets: Sequence[Target]) -> list[str]:
-    directories = [target.location for target in targets]
-    directories += [os.path.dirname(target.link.path) for target in targets if target.link]
-    # A versioned directory such as k3s.raw.v lies one level below the search path.
-    directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
-    return [kind for name, kind in _KINDS_BY_DIRECTORY.items() if name in map(os.path.basename, directories)]
+    return [kind for kind in MERGE_KINDS if any(kind in target.extension_kinds for target in targets)]

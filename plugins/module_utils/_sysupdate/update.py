@@ -79,7 +79,7 @@ def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_n
     ):
         snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection, options.instances_max)
         plan = plan_state(snapshot, options.state, options.version or None)
-        require_possible(plan.actions)
+        require_possible(machine.root, plan.actions)
         before = plan.installed
         done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
         has_changed = done and not check_mode

@@ -10,12 +10,14 @@ import contextlib
 import os
 import re
 from collections.abc import Sequence
+from functools import partial
 
 from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import BootEntry, parse_entry_name
 from .._formats.boot.kernel_command_line import root_hash_argument
 from .._system.boot import efi
 from .._system.files import durable
+from .._system.files.lasting import change_in_each_view
 from .._system.machine import Machine, find_program
 from .._system.mounts.mountinfo import mounts_at
 from .._system.os_release import os_release_fields
@@ -81,7 +83,8 @@ def install_guard(
     for path, (guard, text) in zip(files, parts):
         name = os.path.basename(path)
         data = _encrypt(machine, name.removesuffix(".cred"), text) if name.endswith(".cred") else text.encode()
-        durable.write_file(machine.root.resolve(path), base64.b64decode(data) if guard == _RAW_NAME else data)
+        write = partial(durable.write_file, data=base64.b64decode(data) if guard == _RAW_NAME else data)
+        change_in_each_view(machine.root, machine.root.resolve(path), write)
 
 
 def stop_guard(machine: Machine) -> None:
@@ -93,7 +96,7 @@ def stop_guard(machine: Machine) -> None:
 def remove_guard(machine: Machine, files: Sequence[str]) -> None:
     """Takes it away for later boots. On a rejected version it ticks on, in case nobody comes to reboot the host."""
     for path in map(machine.root.resolve, reversed(files)):
-        durable.remove_file(path)
+        change_in_each_view(machine.root, path, durable.remove_file)
         if path.endswith((".cred", ".conf")):
             with contextlib.suppress(OSError):
                 os.rmdir(os.path.dirname(path))

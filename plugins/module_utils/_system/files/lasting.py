@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from ..._errors import ErrorCode, FleetError
@@ -29,6 +29,10 @@ def in_each_view(root: Root, path: str, work: Callable[[], _T]) -> list[_T]:
             if not os.statvfs(nearest_existing(os.path.dirname(path))).f_flag & os.ST_RDONLY:
                 results.append(work())
     return results
+
+
+def change_in_each_view(root: Root, path: str, change: Callable[[str], None]) -> None:
+    in_each_view(root, path, lambda: change(path))
 
 
 def require_changeable(root: Root, path: str) -> None:
@@ -58,9 +62,10 @@ def refuse_file_of_extension(root: Root, path: str) -> None:
     )
 
 
-def require_seen_at_boot(root: Root, directory: str) -> None:
-    """For a directory that is to hold images of extensions, which are too large to be written twice."""
-    if merge := separate_view(root, directory):
+def require_seen_at_boot(root: Root, directory: str, kinds: Collection[str]) -> None:
+    """For a directory that is to hold extensions of these `kinds`, which are too large to be written twice."""
+    merge = separate_view(root, directory) if kinds else None
+    if merge and merge.kind in kinds and merge.writes is not Writes.REFUSED:
         raise FleetError(
             ErrorCode.READ_ONLY,
             f"an extension in {directory} would be lost: it would lie in the {merge.kind} overlay of "

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Sequence
+from functools import partial
 
 from ..._errors import ErrorCode, FleetError, os_errors_at
 from ..._payload.downloader import Downloader
 from ..._system.boot.menu import BootMenu
 from ..._system.disk.table import rewrite_table
 from ..._system.files import durable
+from ..._system.files.lasting import change_in_each_view
+from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..plan import boot_counters
 from ..plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, target_of
@@ -36,6 +39,7 @@ _PASSING_FAULTS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.LOCKED)
 
 class Applier:
     def __init__(self, machine: Machine, downloader: Downloader, lock_timeout: float, menu: BootMenu | None) -> None:
+        self._root = machine.root
         self._menu = menu
         self._lock_timeout = lock_timeout
         self._receipts = Receipts(machine.root)
@@ -86,7 +90,7 @@ class Applier:
             if not installer.seal(action.instance.path):
                 return
         elif isinstance(action, Relink):
-            _relink(action)
+            _relink(self._root, action)
         else:
             rewrite_table(target.location, [], lock_timeout=self._lock_timeout)
         self._done.append(action)
@@ -114,9 +118,8 @@ class Applier:
             self._receipts.forget(new.target, new.name)
 
 
-def _relink(action: Relink) -> None:
-    link = action.target.link
-    if link and action.destination:
-        durable.write_symlink(link.path, os.path.relpath(action.destination, os.path.dirname(link.path)))
-    elif link:
-        durable.remove_file(link.path)
+def _relink(root: Root, action: Relink) -> None:
+    if link := action.target.link:
+        destination = action.destination and os.path.relpath(action.destination, os.path.dirname(link.path))
+        change = partial(durable.write_symlink, destination=destination) if destination else durable.remove_file
+        change_in_each_view(root, link.path, change)

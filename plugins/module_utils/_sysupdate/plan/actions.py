@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Union
 
+from ..._system.files.lasting import require_changeable, require_seen_at_boot
+from ..._system.files.root import Root
 from ..._system.files.writable import require_writable
 from ..state.instance import Instance
 from ..state.new_instance import NewInstance
@@ -98,11 +100,16 @@ def target_of(action: Action) -> Target:
     return action.new.target if isinstance(action, (Acquire, Name, Stage)) else action.target
 
 
-def require_possible(actions: Sequence[Action]) -> None:
+def require_possible(root: Root, actions: Sequence[Action]) -> None:
     paths = set()
     for action in actions:
         target = target_of(action)
-        paths.add(os.path.dirname(target.link.path) if isinstance(action, Relink) and target.link else target.location)
+        if isinstance(action, Relink) and target.link:
+            require_changeable(root, target.link.path)
+        else:
+            paths.add(target.location)
+        if isinstance(action, Acquire):
+            require_seen_at_boot(root, target.location, target.extension_kinds)
         if isinstance(action, (Stage, Restage)) and target.stage_record:
             paths.add(os.path.dirname(target.stage_record))
     for path in sorted(paths):

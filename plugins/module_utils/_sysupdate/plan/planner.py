@@ -125,7 +125,7 @@ def _link(target: Target, version: str, acquires: Sequence[Acquire]) -> list[Act
         is_twin = new.target.location == target.location and target.matches(new.name)
         if (new.target is target or (is_twin and not destination)) and not compare_versions(new.version, version):
             destination = acquire.slot.node if acquire.slot else new.path
-    if not destination or destination == target.link.destination:
+    if not destination or (destination == target.link.destination and not target.link.differs_at_boot):
         return []
     if target.link.blocked:
         raise FleetError(

@@ -6,6 +6,7 @@ import os
 from dataclasses import replace
 
 from ...._formats.versions import version_key
+from ...._system.files.lasting import in_each_view
 from ...._system.files.root import Root
 from ...definitions.schema import TREE_TYPES, ResourceType
 from ...definitions.transfer import Transfer
@@ -34,6 +35,11 @@ def _read_link(root: Root, target: Target) -> Link | None:
         return None
     inside = os.path.join(root.inside(target.location), name)
     path = root.resolve(inside, follow=False)
+    running, *beneath = in_each_view(root, path, lambda: _link_at(root, path))
+    return replace(running, differs_at_boot=any(link != running and not link.blocked for link in beneath))
+
+
+def _link_at(root: Root, path: str) -> Link:
     if not os.path.islink(path):
         return Link(path, None, blocked=os.path.lexists(path))
     written = os.path.join(os.path.dirname(root.inside(path)), os.readlink(path))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -11,14 +12,20 @@ from ...._system.files.root import Root
 from ...definitions.transfer import TargetDefinition, Transfer
 from ..instance import Instance, State
 
+_KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
+
 
 @dataclass(frozen=True)
 class Link:
-    """CurrentSymlink=. `destination` is a real path. `blocked` says that something else has the link's name."""
+    """CurrentSymlink=. `destination` is a real path. `blocked` says that something else has the link's name.
+
+    It `differs_at_boot` if it lies in a merged hierarchy, and is another beneath that.
+    """
 
     path: str
     destination: str | None
     blocked: bool
+    differs_at_boot: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,14 @@ class Target(ABC):
     @property
     def definition(self) -> TargetDefinition:
         return self.transfer.target
+
+    @property
+    def extension_kinds(self) -> list[str]:
+        """Of the extensions that it holds or links to, going by the names of its directories."""
+        directories = [self.location, *([os.path.dirname(self.link.path)] if self.link else [])]
+        # A versioned directory such as k3s.raw.v lies one level below the search path.
+        directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
+        return [kind for name, kind in _KINDS_BY_DIRECTORY.items() if name in map(os.path.basename, directories)]
 
     def having(self, *states: State) -> list[Instance]:
         return [instance for instance in self.instances if instance.state in states]
