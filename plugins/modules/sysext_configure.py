@@ -101,7 +101,8 @@ extends_documentation_fragment:
   - imagefleet.linux._download
 notes:
   - With O(reload), the service manager is also reloaded before units restart, and after unit files are written.
-  - Check mode fetches nothing, so it takes for granted that a new image will merge and hides nothing.
+  - Check mode opens a new image from the controller in Ansible's temporary directory on the host. It fetches no URL,
+    so it takes for granted that such an image will merge and hides nothing.
 seealso:
   - module: imagefleet.linux.sysext_merge
 """

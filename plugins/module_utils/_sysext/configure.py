@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +16,7 @@ from .._payload.options import DownloadOptions
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
 from .._values import OPTIONAL, typed
-from .apply.download import clear_staging, fetch_image
+from .apply.download import clear_staging, fetch_image, staging_directory
 from .apply.files import apply_edits, purge_removed
 from .apply.restarts import Restarts
 from .definitions.image_specs import ImageSpec, ImageState, read_image_specs, unit_names
@@ -108,14 +109,14 @@ def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) 
         restarts = Restarts(
             machine, options.images, options.restart_units, reload=options.reload, check_mode=check_mode
         )
-        if check_mode:
-            _refuse_hiding(machine, goals, edits)
-            merges = {goal.kind: _foresee_merge(machine, goal, edits, restarts) for goal in goals}
-            return _result(edits, merges, restarts.due, downloaded=0)
-
         uploads = [spec for spec in _to_install(options.images, edits) if spec.source and not spec.source.location]
         if uploads:
             return UploadRequest([options.images.index(spec) for spec in uploads])
+        if check_mode:
+            _rehearse_edits(machine, options.download, goals, edits)
+            merges = {goal.kind: _foresee_merge(machine, goal, edits, restarts) for goal in goals}
+            return _result(edits, merges, restarts.due, downloaded=0)
+
         edits, downloaded = _change_files(machine, options.download, goals, edits)
         if any(not edit.name for edit in edits):
             restarts.note_reload()
@@ -174,6 +175,23 @@ def _to_install(specs: Sequence[ImageSpec], edits: Sequence[Edit]) -> list[Image
     return [spec for spec in specs if Edit(Action.INSTALL, spec.kind, spec.name, spec.path) in edits]
 
 
+def _rehearse_edits(machine: Machine, download: DownloadOptions, goals: Sequence[_Goal], edits: Sequence[Edit]) -> None:
+    """Opens the new images that came from the controller, beside where they were put. No URL is fetched."""
+    staged = {}
+    with contextlib.ExitStack() as stack:
+        for goal in goals:
+            for spec in _to_install(goal.images, edits):
+                if (source := spec.source) and os.path.isabs(source.location):
+                    downloader = stack.enter_context(Downloader(machine, download))
+                    directory = stack.enter_context(tempfile.TemporaryDirectory(dir=os.path.dirname(source.location)))
+                    staged[spec.path] = fetch_image(machine, downloader, spec, source, goal.choice.settings, directory)
+        _refuse_hiding(machine, goals, [_with_image(edit, staged) for edit in edits])
+
+
+def _with_image(edit: Edit, staged: Mapping[str, str]) -> Edit:
+    return replace(edit, content=staged.get(edit.path, "")) if edit.action is Action.INSTALL else edit
+
+
 def _change_files(
     machine: Machine, download: DownloadOptions, goals: Sequence[_Goal], planned: Sequence[Edit]
 ) -> tuple[list[Edit], int]:
@@ -184,9 +202,10 @@ def _change_files(
             staging.callback(clear_staging, root, goal.kind)
         try:
             for goal in goals:
+                settings, directory = goal.choice.settings, staging_directory(root, goal.kind)
                 for spec in _to_install(goal.images, planned):
                     if spec.source:
-                        staged[spec.path] = fetch_image(machine, downloader, spec, spec.source, goal.choice.settings)
+                        staged[spec.path] = fetch_image(machine, downloader, spec, spec.source, settings, directory)
         except FleetError as error:
             if error.code == ErrorCode.DOWNLOAD_FAILED:
                 # The next run goes on from what has arrived.
@@ -194,7 +213,7 @@ def _change_files(
             raise
         # Without extended attributes, only a download shows that a compressed image is installed already.
         edits = [
-            replace(edit, content=staged[edit.path]) if edit.action is Action.INSTALL else edit
+            _with_image(edit, staged)
             for edit in planned
             if edit.action is not Action.INSTALL or not _same_content(staged[edit.path], root.resolve(edit.path))
         ]

@@ -16,15 +16,15 @@ from ..definitions.image_specs import ImageSpec
 from ..definitions.kinds import Kind
 from ..definitions.settings import Settings
 from ..plan.images import ORIGIN_ATTRIBUTE
-from ..state.discovery import Image, ImageType
+from ..state.discovery import new_image
 from ..state.inspection import Status, open_extension
-from ..state.sidecars import sidecar_names
 from ..state.workspace import unmerged_view
 
 
-def fetch_image(machine: Machine, downloader: Downloader, spec: ImageSpec, source: Payload, settings: Settings) -> str:
+def fetch_image(
+    machine: Machine, downloader: Downloader, spec: ImageSpec, source: Payload, settings: Settings, directory: str
+) -> str:
     """Returns the real path of the new image, verified and known to open, in a place where only root can reach it."""
-    directory = _staging_directory(machine.root, spec.kind)
     durable.make_directories(directory, 0o700)
     path = os.path.join(directory, os.path.basename(spec.path))
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
@@ -36,12 +36,8 @@ def fetch_image(machine: Machine, downloader: Downloader, spec: ImageSpec, sourc
     durable.sync_path(path)
 
     # One broken image keeps systemd from merging any at boot, so none is let in.
-    for sidecar in sidecar_names(path):
-        durable.write_symlink(sidecar, f"../{os.path.basename(sidecar)}")
     with contextlib.ExitStack() as clones, unmerged_view(machine.root, spec.kind, clones) as workspace:
-        extension = open_extension(
-            machine, spec.kind, Image(spec.name, spec.path, path, ImageType.FILE), settings, workspace
-        )
+        extension = open_extension(machine, spec.kind, new_image(spec.name, spec.path, path), settings, workspace)
     if extension.status is not Status.USABLE:
         raise FleetError(
             ErrorCode.BROKEN_EXTENSION,
@@ -51,9 +47,9 @@ def fetch_image(machine: Machine, downloader: Downloader, spec: ImageSpec, sourc
     return path
 
 
-def _staging_directory(root: Root, kind: Kind) -> str:
+def staging_directory(root: Root, kind: Kind) -> str:
     return root.resolve(f"{kind.install_path}/{durable.TEMPORARY_PREFIX}imagefleet-new", follow=False)
 
 
 def clear_staging(root: Root, kind: Kind) -> None:
-    remove_tree(_staging_directory(root, kind))
+    remove_tree(staging_directory(root, kind))

@@ -11,7 +11,7 @@ from ..._system.files.root import STATE_DIRECTORY, Root, list_directory
 from ..._system.machine import Machine
 from ..definitions.image_specs import ImageSpec, ImageState
 from ..definitions.kinds import Kind
-from ..state.discovery import Image, ImageType, all_images, discover, follow, in_merge_order
+from ..state.discovery import Image, ImageType, all_images, discover, follow, in_merge_order, new_image
 from ..state.fingerprint import file_hash
 from ..state.release import read_attribute
 from ..state.sidecars import sidecar_names
@@ -58,7 +58,7 @@ def images_after(machine: Machine, kind: Kind, edits: Sequence[Edit]) -> list[Im
         if edit.action is Action.MASK:
             found.pop(edit.name, None)
         elif edit.action is Action.INSTALL and edit.content and edit.name not in found:
-            found[edit.name] = Image(edit.name, edit.path, edit.content, ImageType.FILE)
+            found[edit.name] = new_image(edit.name, edit.path, edit.content)
         elif edit.action is Action.LINK and os.path.dirname(edit.path) == kind.search_paths[0]:
             path, found_type = follow(machine.root, os.path.join(kind.search_paths[0], edit.content))
             found[edit.name] = Image(edit.name, edit.path, path, found_type or ImageType.MISSING)

@@ -35,7 +35,7 @@ class ImageType(enum.Enum):
 class Image:
     """`entry` is the name in the search path and `path` the real path of what it leads to.
 
-    `version` is the one that was picked from a .v directory.
+    `version` is the one that was picked from a .v directory. An image that `is_coming` lies elsewhere for now.
     """
 
     name: str
@@ -43,6 +43,11 @@ class Image:
     path: str
     type: ImageType
     version: str = ""
+    is_coming: bool = False
+
+
+def new_image(name: str, entry: str, path: str) -> Image:
+    return Image(name, entry, path, ImageType.FILE, is_coming=True)
 
 
 def search_paths(root: Root, kind: Kind) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ def sidecar_names(image_path: str) -> list[str]:
 
 def sidecar_paths(root: Root, image: Image) -> list[str]:
     """Those of a linked image lie beside the file that the link leads to."""
-    return [root.resolve(name) for name in sidecar_names(root.inside(image.path))]
+    return [root.resolve(name) for name in sidecar_names(image.entry if image.is_coming else root.inside(image.path))]
 
 
 def read_sidecars(root: Root, image: Image) -> Sidecars:
