@@ -20,6 +20,7 @@ _BYTE_ORDER_MARKS = (
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 _TRUE_WORDS = frozenset({"1", "yes", "y", "true", "t", "on"})
 _FALSE_WORDS = frozenset({"0", "no", "n", "false", "f", "off"})
+_ENDINGS = (("ed", ""), ("imum", ""))
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,15 @@ def closest(word: str, known: Iterable[str]) -> list[str]:
     """The known words that `word` may be a slip for, best first."""
     by_lower_case = {name.lower(): name for name in known}
     return [by_lower_case[match] for match in difflib.get_close_matches(word[:200].lower(), by_lower_case)]
+
+
+def is_spelling_of(given: str, known: str) -> bool:
+    """Whether only single letters or a word's ending differ. MaxVersion is like MinVersion, but means another thing."""
+    given, known = (name[:100].lower().replace("_", "") for name in (given, known))
+    matcher = difflib.SequenceMatcher(None, given, known)
+    changes = [(given[a:b], known[c:d]) for change, a, b, c, d in matcher.get_opcodes() if change != "equal"]
+    are_slips = (max(map(len, change)) == 1 or change in _ENDINGS for change in changes)
+    return matcher.ratio() >= 0.75 and all(are_slips)
 
 
 def format_size(size: int) -> str:

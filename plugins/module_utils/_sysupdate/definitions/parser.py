@@ -10,12 +10,13 @@ from typing import Any
 from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import PARTITION_TYPES
 from ..._formats.specifiers import Specifiers, expand_specifiers
-from ..._formats.text import closest
+from ..._formats.text import closest, is_spelling_of
 from ..._formats.unit_file import Assignment, parse_unit_file, unescape
 from .schema import FLAGS, PATTERNS, VERSION, VERSIONS, Repeat, Setting
 
-# Close enough to a known key to be a slip, and not a key of some later systemd.
+# Close enough to a known key that whoever wrote it relies on something, which would silently not happen.
 _SLIP_LIKENESS = 0.8
+_SYNONYMS = {"PartitionType": "MatchPartitionType", "RequiredFeatures": "RequisiteFeatures"}
 
 
 @dataclass
@@ -25,6 +26,10 @@ class Values:
     origin: str
     sections: dict[str, dict[str, Any]]
     places: dict[tuple[str, str], str] = field(default_factory=dict)
+
+    def frozen(self, section: str) -> dict[str, Any]:
+        """With each list as a tuple."""
+        return {name: tuple(one) if isinstance(one, dict) else one for name, one in self.sections[section].items()}
 
     def error(self, section: str, option: str, cause: str, *, hint: str = "") -> FleetError:
         return FleetError(
@@ -73,7 +78,8 @@ class Reader:
 
         meant = max(self.settings, key=likeness)
         problem = f"{assignment.where}: unknown key {assignment.key}= in [{assignment.section}]"
-        hint = f"Write {meant.key}= in [{meant.section}]."
+        is_meant = is_spelling_of(assignment.key, meant.key) or _SYNONYMS.get(assignment.key) == meant.key
+        hint = f"Write {meant.key}= in [{meant.section}]." if is_meant else "systemd has no such key, so take it out."
         if likeness(meant)[0] < _SLIP_LIKENESS or (assignment.key.startswith("X-") and "X-" not in meant.key):
             if not assignment.key.startswith("X-"):
                 self.warn(f"{problem}, ignored")

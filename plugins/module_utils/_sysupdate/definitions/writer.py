@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.specifiers import SPECIFIER_LETTERS
-from ..._formats.text import closest
+from ..._formats.text import is_spelling_of
 from ..._formats.versions import version_from_yaml
 from ..._values import Word
 from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting, is_plain_name
@@ -78,7 +78,7 @@ def _check_names(options: Mapping[str, Any], settings: Sequence[Setting], origin
             raise FleetError(ErrorCode.INVALID_OPTION, f"{origin}: {nest} must be a mapping of settings")
         for name, value in given.items():
             if name not in names and value is not None:
-                meant = closest(str(name), names)
+                meant = [one for one in names if is_spelling_of(str(name), one)]
                 raise FleetError(
                     ErrorCode.INVALID_OPTION,
                     f"{origin}: {name} is no setting{f' of {nest}' if nest else ' here'}",

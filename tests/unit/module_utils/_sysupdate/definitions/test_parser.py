@@ -1,5 +1,7 @@
 import contextlib
+import re
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -57,3 +59,40 @@ def test_text_stays_text(text):
     with contextlib.suppress(FleetError):
         options = {"specifiers": "none", "target": {"path": path}}
         assert load(VALID.encode() + render_definition(options, TRANSFER_SETTINGS, "a", print)).target.path == path
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [
+        ("MinimumVersion", "MinVersion"),
+        ("MnVersion", "MinVersion"),
+        ("ProtectedVersion", "ProtectVersion"),
+        ("ProtectVersions", "ProtectVersion"),
+        ("InstanceMax", "InstancesMax"),
+        ("PartitionType", "MatchPartitionType"),
+        ("RequiredFeatures", "RequisiteFeatures"),
+        ("Verfiy", "Verify"),
+        ("MaxVersion", None),
+        ("max_version", None),
+        ("InstancesMin", None),
+        ("UnprotectVersion", None),
+        ("NoVerify", None),
+        ("PartitionAuto", None),
+        ("MatchPartitionUUID", None),
+        ("MismatchPattern", None),
+        ("X-Compress", None),
+    ],
+)
+def test_a_key_is_suggested_only_if_it_means_the_same(key, meant):
+    said = []
+    try:
+        Reader(TRANSFER_SETTINGS, str, said.append).read([("a.transfer", f"[Transfer]\n{key}=2\n".encode())])
+    except FleetError as error:
+        said.append(str(error))
+    assert f"a.transfer:2: unknown key {key}=" in said[0]
+    assert re.findall(r"Write (\S+)=", said[0]) == ([meant] if meant else [])
+
+
+def test_nor_is_an_option_with_another_meaning():
+    with pytest.raises(FleetError, match="There are"):
+        render_definition({"max_version": "2"}, TRANSFER_SETTINGS, "a", print)
