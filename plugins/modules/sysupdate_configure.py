@@ -20,7 +20,9 @@ options:
     type: list
     elements: str
   keep_vendor_keys:
-    description: A keyring in C(/etc) hides the one in C(/usr/lib), so the keys of that one are copied into it.
+    description:
+      - Before systemd 262 a keyring in C(/etc) hides the one in C(/usr/lib), so the keys of that one are copied.
+      - With V(false) the collection trusts only O(signing_keys), but systemd 262 itself still trusts both keyrings.
     type: bool
     default: true
   transfers:
@@ -39,10 +41,22 @@ options:
     description: Accept features that the host does not know, such as one that the next version brings.
     type: bool
     default: false
+  components:
+    description:
+      - Turns components on and off, as a mapping of names to booleans.
+        One that is off keeps its files, but gets no update.
+    type: dict
+    version_added: 1.1.0
   update_components:
-    description: V(true) updates every component to its newest version, and a list those that it names.
+    description: V(true) updates every component that is on to its newest version, and a list those that it names.
     type: raw
     default: false
+  mask_timers:
+    description:
+      - V(true) stops and masks the timers with which systemd updates and reboots the host, under all their names.
+      - V(false) takes the masks away. If omitted, the timers are left alone.
+    type: bool
+    version_added: 1.1.0
   merge:
     description: Afterwards, bring the merged extensions in line, if any of these transfers installs extensions.
     type: bool
@@ -65,7 +79,7 @@ EXAMPLES = r"""
 
 RETURN = r"""
 files:
-  description: The keyrings, definitions and drop-ins that were written or removed.
+  description: The keyrings, definitions, drop-ins and masks that were written or removed.
   returned: success
   type: list
   elements: str
@@ -83,6 +97,12 @@ kept:
   returned: success
   type: list
   elements: dict
+notified:
+  description: The sockets in C(/run/systemd/sysupdate/notify) that were told of a new version.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.1.0
 bytes_downloaded:
   description: The bytes of payloads that were fetched.
   returned: success
@@ -126,7 +146,9 @@ def main() -> None:
             "features": {"type": "raw"},
             "component_features": {"type": "dict"},
             "allow_unknown": {"type": "bool", "default": False},
+            "components": {"type": "dict"},
             "update_components": {"type": "raw", "default": False},
+            "mask_timers": {"type": "bool"},
             "merge": {"type": "bool", "default": True},
             **SOURCE_OPTIONS,
             **ROOT_OPTION,

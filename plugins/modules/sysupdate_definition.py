@@ -118,6 +118,12 @@ options:
       partition_grow_file_system:
         description: The grow flag of a new partition.
         type: bool
+      partition_zero_fill:
+        description:
+          - Whether the rest of a slot is filled with zeros after the payload. By default only a verity signature's is.
+          - systemd 262 and older ignore this key, with a warning.
+        type: bool
+        version_added: 1.1.0
       read_only:
         description: Whether a new version is made read-only.
         type: bool

@@ -78,6 +78,8 @@ features:
   description:
     - Every feature by name, with C(enabled), C(masked), C(description), C(documentation), C(app_stream), C(path),
       C(transfers) and C(decided_by) (the file and line that sets C(Enabled=)).
+    - C(suggested) says whether the vendor suggests it for this host, from C(suggest) or else the conditions in
+      C(suggest_on). It is null if the host's C(systemd-analyze) cannot test those, as with another O(root).
   returned: success
   type: dict
 versions:
@@ -119,7 +121,9 @@ current_version:
   returned: success
   type: str
 booted_version:
-  description: C(IMAGE_VERSION), else C(VERSION_ID), of os-release. Null for a component that is no part of the OS.
+  description:
+    - The version that runs, by the mounted partitions, the booted entry or else os-release.
+      Null for a component that is no part of the OS.
   returned: success
   type: str
 reboot_required:
@@ -131,6 +135,13 @@ components:
   returned: success
   type: list
   elements: str
+component:
+  description:
+    - What the C(.component) file of O(component) says, with C(enabled), C(description), C(documentation) (a list),
+      C(decided_by), C(suggest), C(suggest_on) and C(suggested), as for a feature. Null for the OS.
+  returned: success
+  type: dict
+  version_added: 1.1.0
 progress:
   description: The download that is running, with C(name), C(bytes_done) and C(bytes_total). Else null.
   returned: success

@@ -77,7 +77,9 @@ previous_version:
   returned: success
   type: str
 booted_version:
-  description: C(IMAGE_VERSION), else C(VERSION_ID), of os-release. Null for a component that is no part of the OS.
+  description:
+    - The version that runs, by the mounted partitions, the booted entry or else os-release.
+      Null for a component that is no part of the OS.
   returned: success
   type: str
 reboot_required:
@@ -114,6 +116,12 @@ bytes_to_download:
   description: The sum of C(bytes) over RV(actions). A delta or a resumed download fetches less.
   returned: success
   type: int
+notified:
+  description: The sockets in C(/run/systemd/sysupdate/notify) that were told of a new version.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.1.0
 bytes_downloaded:
   description: The bytes of payloads that were fetched. Manifests do not count.
   returned: success

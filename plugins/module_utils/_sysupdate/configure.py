@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
-import contextlib
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
-from .._formats.openpgp import merge_keys
-from .._formats.text import closest, parse_boolean
+from .._formats.text import parse_boolean
 from .._formats.versions import compare_versions, newest_version, version_key
 from .._payload.downloader import Downloader
-from .._system.files.config_files import ConfigTree, Special
+from .._system.files.config_files import ConfigTree
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._system.mounts.mountinfo import MERGE_KINDS
-from .._system.openpgp.keyring import ADMIN_KEYRINGS, MAX_KEYRING_SIZE, VENDOR_KEYRINGS
+from .._system.services import has_manager, systemctl
 from .._values import typed
+from .components import components_to_update, parse_names, parse_switches, with_component
 from .definition import Definition, with_definition
 from .definitions.catalog import Catalog
-from .definitions.writer import plain_name
 from .feature import FeatureChoice, FeatureState, feature_name, with_features
 from .info import FeatureReport, describe_features
+from .keys import planned_keyring, with_keys
 from .options import Selection, SourceOptions
-from .plan.actions import require_possible
+from .plan.actions import Acquire, Relink, require_possible
 from .plan.planner import plan_install
 from .plan.report import diff, kept_instances, report
+from .state.instance import Instance
+from .state.owners import claim_title, conflict, read_claims
 from .state.snapshot import Snapshot
 from .state.targets.interface import Target
+from .timers import stop_timers, with_timers_masked
 from .update import Plan, UpdateState, carry_out, plan_state
 
 
@@ -41,8 +42,10 @@ class ConfigureOptions:
     definitions: Sequence[Definition]
     features: Mapping[str | None, FeatureChoice]
     update_components: list[str] | bool
+    components: Mapping[str, bool]
     signing_keys: Sequence[str] = ()
     keep_vendor_keys: bool = True
+    mask_timers: bool | None = None
     lock_timeout: int = DEFAULT_LOCK_TIMEOUT
 
     @classmethod
@@ -58,7 +61,8 @@ class ConfigureOptions:
                 for component, wanted in features.items()
                 if wanted is not None
             },
-            update_components=_component_names(params.get("update_components")),
+            update_components=parse_names(params.get("update_components")),
+            components=parse_switches(params.get("components") or {}),
         )
 
 
@@ -73,6 +77,7 @@ class ConfigureResult:
     kept: list[dict[str, Any]] = field(default_factory=list)
     features: dict[str, FeatureReport] = field(default_factory=dict)
     extensions: dict[str, list[str]] = field(default_factory=dict)
+    notified: list[str] = field(default_factory=list)
     bytes_downloaded: int = 0
 
 
@@ -81,47 +86,47 @@ def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) 
     with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
         tree = _edited_tree(machine, options)
         tree.require_writable()
-        updated = _components(machine, tree, options.update_components)
-        download, selection = options.sources.download, Selection(options.sources)
+        updated = components_to_update(machine, tree, options.update_components)
+        download = options.sources.download
         with (
-            _planned_keyring(tree) as keyring,
+            planned_keyring(tree) as keyring,
             Downloader(machine, replace(download, keyring=download.keyring or keyring)) as downloader,
         ):
-            plans = {}
-            for component in dict.fromkeys([*options.features, *updated]):
-                snapshot = Snapshot(Catalog(machine, tree, component=component), downloader, selection)
-                plans[component] = _plan(snapshot, update=component in updated)
-                require_possible(machine.root, plans[component].actions)
-            result = ConfigureResult(bool(tree.edits), tree.apply(check_mode=check_mode), list(tree.edits))
-            for component, plan in plans.items():
-                done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
-                result.changed |= bool(done)
+            plans = _plans(Catalog(machine, tree), downloader, options, updated)
+            result = ConfigureResult(bool(tree.edits), [], list(tree.edits))
+            # A timer that is masked while it runs is left failed.
+            if options.mask_timers:
+                result.changed |= stop_timers(machine, check_mode=check_mode)
+            result.diff += tree.apply(check_mode=check_mode)
+            if not check_mode and has_manager(machine.root) and any(path.endswith(".timer") for path in tree.edits):
+                systemctl(machine, "daemon-reload")
+            for snapshot, plan in plans:
+                outcome = carry_out(plan, snapshot, downloader, options.lock_timeout, check_mode=check_mode)
+                component, done = plan.installed.component, outcome.actions
+                result.changed |= outcome.changed
                 result.diff += diff(plan.installed, done)
                 result.actions += [{**asdict(report(action)), "component": component} for action in done]
                 result.kept += [{**asdict(kept), "component": component} for kept in kept_instances(plan.installed)]
+                result.notified = list(dict.fromkeys([*result.notified, *outcome.notified]))
             result.bytes_downloaded = downloader.bytes_downloaded
         if None in options.features:
             catalog = Catalog(machine, tree)
             result.features = describe_features(catalog, catalog.transfers())
-        return result, _extension_kinds([target for plan in plans.values() for target in plan.installed.targets])
+        return result, _extension_kinds([target for snapshot, plan in plans for target in plan.installed.targets])
 
 
 def _edited_tree(machine: Machine, options: ConfigureOptions) -> ConfigTree:
     tree = ConfigTree(machine.root)
     if options.signing_keys:
-        keys = {f"entry {number} of the keys": key.encode() for number, key in enumerate(options.signing_keys, 1)}
-        # A keyring in /etc hides the vendor's.
-        for path in VENDOR_KEYRINGS if options.keep_vendor_keys else ():
-            if data := machine.root.read(path, limit=MAX_KEYRING_SIZE):
-                keys[path] = data
-        old_name, new_name = ADMIN_KEYRINGS
-        # All releases of systemd read the old name, but later ones only if the new one is not there.
-        names = [old_name] if tree.read(new_name) is Special.ABSENT else ADMIN_KEYRINGS
-        tree = tree.edited(dict.fromkeys(names, merge_keys(keys)))
+        tree = with_keys(machine, tree, options.signing_keys, keep_vendor_keys=options.keep_vendor_keys)
+    if options.mask_timers is not None:
+        tree = with_timers_masked(tree, masked=options.mask_timers)
     for definition in options.definitions:
         tree = with_definition(machine, tree, definition)[1]
-    for component, choice in options.features.items():
-        tree = with_features(Catalog(machine, tree, component=component), choice).tree
+    for component, enabled in options.components.items():
+        tree = with_component(Catalog(machine, tree, component=component), enabled=enabled).tree
+    for name, choice in options.features.items():
+        tree = with_features(Catalog(machine, tree, component=name), choice).tree
     return tree
 
 
@@ -143,39 +148,31 @@ def _states(wanted: Any) -> dict[str, FeatureState]:
     return states
 
 
-def _component_names(wanted: Any) -> list[str] | bool:
-    if isinstance(wanted, list):
-        return [plain_name(name, "component") for name in wanted]
-    everything = parse_boolean(str(wanted or False))
-    if everything is None:
-        raise FleetError(
-            ErrorCode.INVALID_OPTION, f"the components to update are true, false or a list, not {wanted!r}"
-        )
-    return everything
-
-
-def _components(machine: Machine, tree: ConfigTree, names: list[str] | bool) -> list[str]:
-    found = Catalog(machine, tree).components()
-    if isinstance(names, bool):
-        return [name for name in found if names and Catalog(machine, tree, component=name).transfer_files()]
-    for name in names:
-        if name not in found:
-            hint = f"There are {', '.join(closest(name, found) or found) or 'none'}."
-            raise FleetError(ErrorCode.NO_TRANSFERS, f"there is no component {name}", hint=hint)
-    return names
-
-
-@contextlib.contextmanager
-def _planned_keyring(tree: ConfigTree) -> Iterator[str | None]:
-    """New keys must verify the manifest before they are installed, and in check mode."""
-    keys = next((tree.edits[name] for name in ADMIN_KEYRINGS if name in tree.edits), None)
-    if not isinstance(keys, bytes):
-        yield None
-        return
-    with tempfile.NamedTemporaryFile() as file:
-        file.write(keys)
-        file.flush()
-        yield file.name
+def _plans(
+    host: Catalog, downloader: Downloader, options: ConfigureOptions, updated: Sequence[str]
+) -> list[tuple[Snapshot, Plan]]:
+    """No plan may count on a link or a free slot that an earlier one takes."""
+    components = dict.fromkeys([*options.features, *updated])
+    claims = read_claims(host, [None, *host.components()]) if len(components) > 1 else None
+    plans = []
+    slots: list[Instance] = []
+    links: dict[str, tuple[str | None, str]] = {}
+    for component in components:
+        catalog = Catalog(host.machine, host.tree, component=component)
+        snapshot = Snapshot(catalog, downloader, Selection(options.sources), claims=claims)
+        snapshot.installed = snapshot.installed.after_removing(slots)
+        plan = _plan(snapshot, update=component in updated)
+        require_possible(host.machine.root, plan.actions)
+        for action in plan.actions:
+            if isinstance(action, Acquire) and action.slot:
+                slots.append(action.slot)
+            elif isinstance(action, Relink) and (link := action.target.link):
+                title = claim_title(component, action.target.transfer)
+                first, first_title = links.setdefault(link.path, (component, title))
+                if first != component:
+                    raise conflict(first_title, title, f"the link {link.path}")
+        plans.append((snapshot, plan))
+    return plans
 
 
 def _plan(snapshot: Snapshot, *, update: bool) -> Plan:
@@ -187,7 +184,8 @@ def _plan(snapshot: Snapshot, *, update: bool) -> Plan:
             f"the component {snapshot.catalog.component} holds the booted OS, so it is not updated"
         )
     snapshot.require_readable(only_optional=True)
-    versions = _feature_versions(snapshot) if any(one.transfer.is_optional for one in installed.enabled) else []
+    fetches = snapshot.catalog.own_component.enabled and any(one.transfer.is_optional for one in installed.enabled)
+    versions = _feature_versions(snapshot) if fetches else []
     for version in versions:
         snapshot.distrust_changed_stages(version)
     installed = snapshot.installed
@@ -203,7 +201,7 @@ def _plan(snapshot: Snapshot, *, update: bool) -> Plan:
             snapshot.catalog.machine.warn(f"{error.message}, which awaits a reboot")
             versions.remove(version)
     current = installed.current_version()
-    return Plan(installed, plan_install(installed, optional, versions, missing, tidy=False), current, current)
+    return Plan(installed, plan_install(installed, optional, versions, missing, tidy=False), current, current, versions)
 
 
 def _feature_versions(snapshot: Snapshot) -> list[str]:

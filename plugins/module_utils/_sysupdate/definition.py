@@ -21,6 +21,7 @@ from .definitions.schema import (
     PATTERNS,
     SETTINGS,
     TRANSFER_SETTINGS,
+    VENDOR_FEATURE_SETTINGS,
     VERSION,
     VERSIONS,
     FileKind,
@@ -98,9 +99,10 @@ def with_definition(machine: Machine, tree: ConfigTree, definition: Definition) 
     # Read back with all its drop-ins, the file must be one that an update would accept.
     main_path = catalog.tree.find(catalog.directories, f".{kind}").get(main_name)
     if main_path and isinstance(main := catalog.tree.read(main_path), bytes) and main:
-        values = catalog.read(main_path, SETTINGS[kind])
         if kind is FileKind.TRANSFER:
-            build_transfer(main_name, main_path, values, (), machine.warn)
+            build_transfer(main_name, main_path, catalog.read(main_path, TRANSFER_SETTINGS), (), machine.warn)
+        else:
+            catalog.read(main_path, VENDOR_FEATURE_SETTINGS)
     if "%" in str(settings.get("min_version") or ""):
         machine.warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
     return path, catalog.tree

@@ -12,11 +12,9 @@ from .._system.files.config_files import ConfigTree, Content, Special
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._values import Word, typed
-from .definitions.catalog import Catalog, Feature
+from .definitions.catalog import SWITCH_DROP_IN, Catalog, Feature
 from .definitions.writer import plain_name
 from .info import FeatureReport, describe_features
-
-_DROP_IN = "50-systemd-sysupdate-enabled.conf"
 
 
 class FeatureState(Word):
@@ -98,14 +96,14 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
         if wanted.get(name) is (FeatureState.DISABLED if feature.enabled else FeatureState.ENABLED):
             raise FleetError(
                 ErrorCode.FEATURE_OVERRIDDEN,
-                f"the feature {name} cannot be {wanted[name]}: {feature.decided_by} would override {_DROP_IN}",
+                f"the feature {name} cannot be {wanted[name]}: {feature.decided_by} would override {SWITCH_DROP_IN}",
                 hint="Remove Enabled= from that file.",
             )
     return catalog
 
 
 def _edits(catalog: Catalog, name: str, state: FeatureState, feature: Feature | None) -> dict[str, Content]:
-    drop_in = catalog.local_path(f"{name}.feature.d/{_DROP_IN}")
+    drop_in = catalog.local_path(f"{name}.feature.d/{SWITCH_DROP_IN}")
     local_file = catalog.local_path(f"{name}.feature")
     if state is FeatureState.MASKED:
         return {} if feature and feature.masked else catalog.masking(f"{name}.feature")

@@ -14,12 +14,13 @@ from .._payload.progress import read_progress
 from .._system.files.root import Root
 from .._system.machine import Machine
 from .._values import typed
-from .definitions.catalog import Catalog, Feature, selected_catalog
+from .definitions.catalog import Catalog, Component, Feature, selected_catalog
 from .definitions.transfer import SourceDefinition, TargetDefinition, Transfer
 from .options import Selection
 from .state.installed import Installed
 from .state.instance import State
 from .state.snapshot import Snapshot
+from .state.suggestion import is_suggested
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class InfoOptions:
 @dataclass(frozen=True)
 class FeatureReport(Feature):
     transfers: tuple[str, ...] = ()
+    suggested: bool | None = None
+
+
+@dataclass(frozen=True)
+class ComponentReport(Component):
+    suggested: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,7 @@ class InfoResult:
     versions: list[VersionReport]
     candidate: str | None
     components: list[str]
+    component: ComponentReport | None
     booted_version: str | None
     current_version: str | None
     reboot_required: bool
@@ -68,13 +76,14 @@ class InfoResult:
 def describe(machine: Machine, options: InfoOptions) -> InfoResult:
     selection = options.selection
     catalog = selected_catalog(machine, selection)
+    component = catalog.own_component
     with Downloader(machine, selection.sources.download) as downloader:
         snapshot = Snapshot(catalog, downloader, selection)
         installed = snapshot.installed
         broken = any(transfer.enabled and transfer.name in installed.errors for transfer in snapshot.transfers)
         online = not options.offline and not broken
         available = snapshot.available() if online else {}
-        best = snapshot.best_version() if online else None
+        best = snapshot.best_version() if online and component.enabled else None
     if not snapshot.transfers and not options.offline:
         machine.warn(str(catalog.nothing_defined()))
     current = installed.current_version()
@@ -84,6 +93,9 @@ def describe(machine: Machine, options: InfoOptions) -> InfoResult:
         versions=_versions(installed, available),
         candidate=best if best and not installed.has_all(best, State.INSTALLED) else None,
         components=catalog.components(),
+        component=ComponentReport(**vars(component), suggested=is_suggested(machine, component))
+        if catalog.component
+        else None,
         booted_version=installed.booted,
         current_version=current,
         reboot_required=installed.needs_reboot(current),
@@ -95,7 +107,10 @@ def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, 
     def users(name: str) -> tuple[str, ...]:
         return tuple(one.name for one in transfers if name in one.features + one.requisite_features)
 
-    return {name: FeatureReport(**vars(one), transfers=users(name)) for name, one in catalog.features().items()}
+    return {
+        name: FeatureReport(**vars(one), transfers=users(name), suggested=is_suggested(catalog.machine, one))
+        for name, one in catalog.features().items()
+    }
 
 
 def _transfer(root: Root, transfer: Transfer, installed: Installed) -> dict[str, Any]:

@@ -9,16 +9,18 @@ from typing import Any
 from .._errors import ErrorCode, FleetError
 from .._formats.versions import is_valid_version, version_from_yaml
 from .._payload.downloader import Downloader
+from .._system.boot.pcrlock import NOTIFY_DIRECTORY, sealed_disk_risk
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._values import Word, typed
 from .definitions.catalog import selected_catalog
+from .definitions.transfer import BootRole
 from .options import Selection
-from .plan.actions import Action, Remove, require_possible
+from .plan.actions import Action, Remove, arrivals, require_possible, target_of
 from .plan.next_boot import boot_warnings, expected_state
 from .plan.planner import plan_install, plan_removal, plan_stage, plan_vacuum
 from .plan.report import ActionReport, KeptInstance, diff, kept_instances, report
-from .state.installed import Installed, read_installed
+from .state.installed import Installed
 from .state.snapshot import Snapshot
 
 
@@ -56,17 +58,34 @@ class UpdateResult:
     bytes_to_download: int
     bytes_downloaded: int
     reboot_required: bool
+    notified: list[str]
     diff: list[dict[str, str]]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`version` is the one asked for or found. `current` is the current version once the plan is applied."""
+    """`version` is the one asked for or found. `current` is the current version once the plan is applied.
+
+    `completes` are the versions that it makes whole, or finds so.
+    """
 
     installed: Installed
     actions: Sequence[Action]
     version: str | None
     current: str | None
+    completes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What was done, and the sockets that were told of it. In check mode, what would be."""
+
+    actions: Sequence[Action]
+    notified: list[str]
+
+    @property
+    def changed(self) -> bool:
+        return bool(self.actions or self.notified)
 
 
 def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_next_boot: bool = False) -> UpdateResult:
@@ -81,15 +100,15 @@ def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_n
         plan = plan_state(snapshot, options.state, options.version or None)
         require_possible(machine.root, plan.actions)
         before = plan.installed
-        done = plan.actions if check_mode else carry_out(plan, machine, downloader, options.lock_timeout)
-        has_changed = done and not check_mode
-        after = read_installed(snapshot.catalog, snapshot.transfers) if has_changed else expected_state(before, done)
+        outcome = carry_out(plan, snapshot, downloader, options.lock_timeout, check_mode=check_mode)
+        done = outcome.actions
+        after = snapshot.read_again() if outcome.changed and not check_mode else expected_state(before, done)
         if plan.version and not sets_next_boot:
             for warning in boot_warnings(after, plan.version, done):
                 machine.warn(warning)
         actions = [report(action) for action in done]
         return UpdateResult(
-            changed=bool(done),
+            changed=outcome.changed,
             version=plan.version,
             previous_version=before.current_version(),
             booted_version=before.booted,
@@ -98,18 +117,41 @@ def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_n
             bytes_to_download=sum(action.bytes for action in actions),
             bytes_downloaded=downloader.bytes_downloaded,
             reboot_required=after.needs_reboot(plan.current),
+            notified=outcome.notified,
             diff=diff(before, done),
         )
 
 
-def carry_out(plan: Plan, machine: Machine, downloader: Downloader, lock_timeout: float) -> Sequence[Action]:
-    """Returns what was done."""
-    if not plan.actions:
-        return ()
+def carry_out(
+    plan: Plan, snapshot: Snapshot, downloader: Downloader, lock_timeout: float, *, check_mode: bool
+) -> Outcome:
+    machine, installed, done = snapshot.catalog.machine, plan.installed, plan.actions
+    if not done and not (plan.completes and machine.root.names(NOTIFY_DIRECTORY)):
+        return Outcome((), [])
     # A host compiles all that it imports, and an idle run needs none of this.
-    from .apply.applier import Applier
+    from .apply.notifier import Notifier
 
-    return Applier(machine, downloader, lock_timeout, plan.installed.menu).apply(plan.actions)
+    brings_kernel = any(target_of(one).transfer.boot_role >= BootRole.IMAGE for version, one in arrivals(done))
+    if brings_kernel and (risk := sealed_disk_risk(machine.root)):
+        machine.warn(risk)
+    notifier = Notifier(machine, installed, plan.completes, done)
+    if not check_mode:
+        notifier.remember()
+        done = _apply(plan, snapshot, downloader, lock_timeout) if done else done
+        notifier.tell(done)
+    return Outcome(done, notifier.sockets)
+
+
+def _apply(plan: Plan, snapshot: Snapshot, downloader: Downloader, lock_timeout: float) -> Sequence[Action]:
+    from .apply.applier import Applier
+    from .apply.install_database import record_patterns
+
+    machine = snapshot.catalog.machine
+    done = Applier(machine, downloader, lock_timeout, plan.installed.menu).apply(plan.actions)
+    # What the host's own files do not define, systemd would take for orphaned and remove.
+    if snapshot.is_hosts_own:
+        record_patterns(machine, plan.installed.component, done)
+    return done
 
 
 def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> Plan:
@@ -123,6 +165,7 @@ def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> P
         current = installed.after_removing(gone).current_version()
         return Plan(installed, actions, current, current)
 
+    snapshot.catalog.require_enabled()
     if version and not snapshot.installed.enabled:
         raise FleetError(
             ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off", hint="Enable a feature."
@@ -142,8 +185,9 @@ def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> P
     if state is UpdateState.STAGED:
         return Plan(installed, plan_stage(installed, version, missing) if version else [], version or current, current)
     tidy = state is UpdateState.LATEST or bool(missing)
-    actions = plan_install(installed, installed.enabled, [version] if version else [], missing, tidy=tidy)
-    return Plan(installed, actions, version or current, version or current)
+    versions = [version] if version else []
+    actions = plan_install(installed, installed.enabled, versions, missing, tidy=tidy)
+    return Plan(installed, actions, version or current, version or current, versions)
 
 
 def _check(options: UpdateOptions) -> None:

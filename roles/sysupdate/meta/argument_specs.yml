@@ -41,10 +41,23 @@ argument_specs:
         description: Go on trusting the keyring in C(/usr/lib/systemd) beside O(sysupdate_keys).
         type: bool
         default: true
+      sysupdate_components:
+        description:
+          - Turns components on and off, as a mapping of names to booleans.
+            One that is off keeps its files, but gets no update.
+        type: dict
+        default: {}
+        version_added: 1.1.0
       sysupdate_update_components:
-        description: V(true) updates every component to its newest version, and a list those that it names.
+        description: V(true) updates every component that is on to its newest version, and a list those that it names.
         type: raw
         default: false
+      sysupdate_mask_timers:
+        description:
+          - V(true) stops and masks the timers with which systemd updates and reboots the host, under all their names.
+          - V(false) takes the masks away. Undefined leaves the timers alone.
+        type: bool
+        version_added: 1.1.0
       sysupdate_merge:
         description: Refresh the merged extensions, once, after all files are in place.
         type: bool

@@ -8,7 +8,9 @@
     features: "{{ sysupdate_features | default(omit) }}"
     component_features: "{{ sysupdate_component_features }}"
     allow_unknown: "{{ sysupdate_allow_unknown_features }}"
+    components: "{{ sysupdate_components }}"
     update_components: "{{ sysupdate_update_components }}"
+    mask_timers: "{{ sysupdate_mask_timers | default(omit) }}"
     merge: "{{ sysupdate_merge }}"
   module_defaults:
     imagefleet.linux.sysupdate_configure: "{{ sysupdate_download }}"

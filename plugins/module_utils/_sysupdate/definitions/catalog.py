@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -16,16 +18,18 @@ from ..._system.os_release import os_release_fields
 from ..options import Selection
 from .host_specifiers import host_specifiers
 from .parser import Reader, Values
-from .schema import FEATURE_SETTINGS, TRANSFER_SETTINGS, Setting, strictly
+from .schema import COMPONENT_SETTINGS, TRANSFER_SETTINGS, VENDOR_FEATURE_SETTINGS, Setting, strictly
 from .transfer import Transfer, build_transfer
 from .writer import plain_name, render_definition
 
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
+# systemd's own name for the drop-in that turns a feature or component on or off.
+SWITCH_DROP_IN = "50-systemd-sysupdate-enabled.conf"
 
 
 @dataclass(frozen=True)
 class Feature:
-    """`decided_by` is the file and line that sets Enabled=, if any does."""
+    """`decided_by` is the file and line that sets Enabled=, if any does. `suggest_on` are a unit's conditions."""
 
     name: str
     path: str
@@ -35,6 +39,20 @@ class Feature:
     documentation: str | None = None
     app_stream: str | None = None
     enabled: bool = False
+    suggest: bool | None = None
+    suggest_on: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Component:
+    """What sysupdate.NAME.component says, in the same way. The OS itself has no such file."""
+
+    decided_by: str | None = None
+    description: str | None = None
+    documentation: tuple[str, ...] = ()
+    enabled: bool = True
+    suggest: bool | None = None
+    suggest_on: tuple[str, ...] = ()
 
 
 class Catalog:
@@ -45,8 +63,8 @@ class Catalog:
     ) -> None:
         self.machine = machine
         self.component = plain_name(component, "component") if component else None
-        self.os_release = os_release_fields(machine)
         self._host_tree = self.tree = tree
+        self.is_hosts_own = not definitions
         self.directories = [
             f"{base}/sysupdate.{component}.d" if component else f"{base}/sysupdate.d" for base in _SEARCH_PATH
         ]
@@ -54,6 +72,10 @@ class Catalog:
             if not os.path.isdir(definitions):
                 raise FleetError(ErrorCode.INVALID_OPTION, f"definitions {definitions} is not a directory")
             self.tree, self.directories = ConfigTree(Root("/")), [os.path.abspath(definitions)]
+
+    @functools.cached_property
+    def os_release(self) -> Mapping[str, str]:
+        return os_release_fields(self.machine)
 
     def edited(self, edits: Mapping[str, Content]) -> Catalog:
         return Catalog(self.machine, self.tree.edited(edits), component=self.component)
@@ -73,8 +95,10 @@ class Catalog:
         return f"{self.directories[0]}/{name}"
 
     def components(self) -> list[str]:
-        names = {name for base in _SEARCH_PATH for name in self._host_tree.names(base) if self._is_real(base, name)}
-        return sorted(match[1] for name in names if (match := re.fullmatch(r"sysupdate\.(.+)\.d", name)))
+        listed = ((base, name) for base in _SEARCH_PATH for name in self._host_tree.names(base))
+        names = {name for base, name in listed if name.startswith("sysupdate.") and self._is_real(base, name)}
+        found = (re.fullmatch(r"sysupdate\.(.+)(?<!\.component)\.d", name) for name in names)
+        return sorted(match[1] for match in found if match)
 
     def features(self) -> dict[str, Feature]:
         features = {}
@@ -83,10 +107,29 @@ class Catalog:
             if self._is_masked(path):
                 features[name] = Feature(name, path, masked=True)
             else:
-                values = self.read(path, FEATURE_SETTINGS)
-                decided_by = values.places.get(("Feature", "enabled"))
-                features[name] = Feature(name, path, decided_by=decided_by, **values.sections["Feature"])
+                features[name] = Feature(name, path, **_switch(self.read(path, VENDOR_FEATURE_SETTINGS), "Feature"))
         return features
+
+    @functools.cached_property
+    def own_component(self) -> Component:
+        """Its drop-ins count even where there is no main file."""
+        if not self.component:
+            return Component()
+        mains = [f"{base}/sysupdate.{self.component}.component" for base in _SEARCH_PATH]
+        main = next((path for path in mains if self.tree.read(path) is not Special.ABSENT), mains[0])
+        return Component(**_switch(self.read(main, COMPONENT_SETTINGS, _SEARCH_PATH), "Component"))
+
+    def require_enabled(self) -> None:
+        if not self.own_component.enabled:
+            raise FleetError(
+                ErrorCode.COMPONENT_DISABLED,
+                f"the component {self.component} is turned off by {self.own_component.decided_by}",
+                hint="Turn it on with the role variable sysupdate_components.",
+            )
+
+    def sibling(self, component: str | None) -> Catalog:
+        """Another component of the same host. What is wrong with its files is not this run's to report."""
+        return Catalog(self.machine.quiet, self._host_tree, component=component)
 
     def transfer_files(self) -> dict[str, str]:
         """The older *.conf names count only where there is no *.transfer file."""
@@ -106,11 +149,22 @@ class Catalog:
             raise FleetError(ErrorCode.INVALID_OPTION, "two entries of transfers have the same name")
         return [build_transfer(name, path, values, enabled, self.machine.warn) for name, path, values in loaded]
 
-    def read(self, path: str, settings: Sequence[Setting]) -> Values:
-        drop_in_directories = [f"{directory}/{os.path.basename(path)}.d" for directory in self.directories]
+    def readable_transfers(self) -> list[Transfer]:
+        """One bad file does not hide what the others define."""
+        enabled, transfers = set(), []
+        with contextlib.suppress(FleetError, OSError):
+            enabled = {name for name, feature in self.features().items() if feature.enabled}
+        for name, path in self.transfer_files().items():
+            with contextlib.suppress(FleetError, OSError):
+                values = self.read(path, TRANSFER_SETTINGS)
+                transfers.append(build_transfer(name, path, values, enabled, self.machine.warn))
+        return transfers
+
+    def read(self, path: str, settings: Sequence[Setting], directories: Sequence[str] = ()) -> Values:
+        drop_in_directories = [f"{one}/{os.path.basename(path)}.d" for one in directories or self.directories]
         paths = [path, *self.tree.find(drop_in_directories, ".conf").values()]
         contents = [(self.tree.root.resolve(path, follow=False), self.tree.read(path)) for path in paths]
-        return self.parse([(origin, data) for origin, data in contents if isinstance(data, bytes)], settings)
+        return self.parse([(origin, data if isinstance(data, bytes) else b"") for origin, data in contents], settings)
 
     def parse(self, files: Sequence[tuple[str, bytes]], settings: Sequence[Setting]) -> Values:
         return Reader(settings, host_specifiers(self.machine.root, self.os_release), self.machine.warn).read(files)
@@ -138,6 +192,12 @@ class Catalog:
     def _is_real(self, base: str, name: str) -> bool:
         path = self._host_tree.root.resolve(f"{base}/{name}", follow=False)
         return not os.path.lexists(path) or (os.path.isdir(path) and not os.path.islink(path))
+
+
+def _switch(values: Values, section: str) -> dict[str, Any]:
+    settings = values.frozen(section)
+    conditions = [settings.pop(option) for option in list(settings) if option.startswith("suggest_on_")]
+    return {**settings, "suggest_on": sum(conditions, ()), "decided_by": values.places.get((section, "enabled"))}
 
 
 def selected_catalog(machine: Machine, selection: Selection) -> Catalog:

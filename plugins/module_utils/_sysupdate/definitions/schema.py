@@ -1,4 +1,4 @@
-"""Every key of a transfer or feature file: one table for reading files, writing them and reporting on them."""
+"""Every key of a transfer, feature or component file: one table to read, write and report them by."""
 
 from __future__ import annotations
 
@@ -143,6 +143,7 @@ PATTERNS = Kind("a pattern", parse_pattern, repeat=Repeat.WORDS, specifiers=True
 FLAGS = Kind("a 64-bit number such as 0x1000", _flags)
 MODE = Kind("an octal mode such as 0644", _mode)
 _URL = Kind("an HTTP or HTTPS URL", _url, specifiers=True)
+_URLS = replace(_URL, repeat=Repeat.LINES)
 _FEATURES = Kind("a feature's name", _feature, repeat=Repeat.WORDS)
 _PATH = Kind("a path or URL without ..", _path, specifiers=True)
 
@@ -150,8 +151,8 @@ TRANSFER_SETTINGS = (
     Setting("Transfer", "MinVersion", VERSION),
     Setting("Transfer", "ProtectVersion", VERSIONS),
     Setting("Transfer", "Verify", BOOLEAN),
-    Setting("Transfer", "ChangeLog", Kind(_URL.expected, _url, repeat=Repeat.LINES, specifiers=True), guard=False),
-    Setting("Transfer", "AppStream", Kind(_URL.expected, _url, repeat=Repeat.LINES, specifiers=True), guard=False),
+    Setting("Transfer", "ChangeLog", _URLS, guard=False),
+    Setting("Transfer", "AppStream", _URLS, guard=False),
     Setting("Transfer", "Features", _FEATURES),
     Setting("Transfer", "RequisiteFeatures", _FEATURES),
     Setting("Source", "Type", _choice(*FILE_SOURCE_TYPES, *TREE_SOURCE_TYPES)),
@@ -167,6 +168,7 @@ TRANSFER_SETTINGS = (
     Setting("Target", "PartitionFlags", FLAGS),
     Setting("Target", "PartitionNoAuto", BOOLEAN, guard=False),
     Setting("Target", "PartitionGrowFileSystem", BOOLEAN, guard=False),
+    Setting("Target", "PartitionZeroFill", BOOLEAN, guard=False),
     Setting("Target", "ReadOnly", BOOLEAN, guard=False),
     Setting("Target", "Mode", MODE, guard=False),
     Setting("Target", "TriesDone", NUMBER, guard=False),
@@ -184,3 +186,25 @@ FEATURE_SETTINGS = (
     Setting("Feature", "Enabled", BOOLEAN),
 )
 SETTINGS = {FileKind.TRANSFER: TRANSFER_SETTINGS, FileKind.FEATURE: FEATURE_SETTINGS}
+# What follows SuggestOn in a key, and Condition in a unit file.
+_CONDITIONS = """
+Architecture Firmware Virtualization Host Fraction KernelCommandLine Version Credential Security OSRelease MachineTag
+"""
+
+
+def _suggestions(section: str) -> tuple[Setting, ...]:
+    def condition(name: str) -> Setting:
+        kind = Kind("a condition", f"Condition{name}={{}}".format, repeat=Repeat.LINES, specifiers=True)
+        return Setting(section, f"SuggestOn{name}", kind, guard=False)
+
+    return (Setting(section, "Suggest", BOOLEAN, guard=False), *map(condition, _CONDITIONS.split()))
+
+
+# The collection writes none of the keys that these add.
+VENDOR_FEATURE_SETTINGS = (*FEATURE_SETTINGS, *_suggestions("Feature"))
+COMPONENT_SETTINGS = (
+    Setting("Component", "Description", Kind("text", str), guard=False),
+    Setting("Component", "Documentation", _URLS, guard=False),
+    Setting("Component", "Enabled", BOOLEAN),
+    *_suggestions("Component"),
+)

@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 from uuid import UUID
 
 from ..._formats.disk.partition_types import GENERIC_TYPE, partition_type_name
@@ -69,6 +68,7 @@ class TargetDefinition:
     partition_flags: int | None = None
     partition_no_auto: bool | None = None
     partition_grow_file_system: bool | None = None
+    partition_zero_fill: bool | None = None
     read_only: bool | None = None
     mode: int | None = None
     tries_done: int | None = None
@@ -81,6 +81,13 @@ class TargetDefinition:
     @property
     def partition_type_name(self) -> str | None:
         return partition_type_name(self.match_partition_type) if self.type is ResourceType.PARTITION else None
+
+    @property
+    def fills_with_zeros(self) -> bool:
+        """A verity signature is read up to the first zero byte, so the tail of a longer one would spoil it."""
+        if self.partition_zero_fill is None:
+            return (self.partition_type_name or "").endswith("-verity-sig")
+        return self.partition_zero_fill
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,7 @@ class Transfer:
 def build_transfer(
     name: str, path: str | None, values: Values, enabled_features: Collection[str], warn: Callable[[str], None]
 ) -> Transfer:
-    general = _frozen(values.sections["Transfer"])
+    general = values.frozen("Transfer")
     # A comma is legal in a version, but whoever wrote 5,6 meant two.
     protected = general.get("protect_version", ())
     general["protect_version"] = tuple(
@@ -147,7 +154,7 @@ def build_transfer(
 
 
 def _source(values: Values) -> SourceDefinition:
-    settings = _frozen(values.sections["Source"])
+    settings = values.frozen("Source")
     for option, key in (("type", "Type"), ("path", "Path"), ("match_pattern", "MatchPattern")):
         if not settings.get(option):
             raise values.error("Source", option, f"[Source] lacks {key}=")
@@ -162,7 +169,7 @@ def _source(values: Values) -> SourceDefinition:
 
 
 def _target(values: Values, source: SourceDefinition, warn: Callable[[str], None]) -> TargetDefinition:
-    settings = _frozen(values.sections["Target"])
+    settings = values.frozen("Target")
     if "path" not in settings:
         raise values.error("Target", "path", "[Target] lacks Path=")
     if source.type in FILE_SOURCE_TYPES:
@@ -202,7 +209,3 @@ def _check_local_path(values: Values, section: str, resource: SourceDefinition |
     if resource.path_relative_to in BOOT_ANCHORS and not fits_fat:
         cause = f"PathRelativeTo={resource.path_relative_to} needs Type=regular-file or Type=directory"
         raise values.error(section, "path_relative_to", cause)
-
-
-def _frozen(section: dict[str, Any]) -> dict[str, Any]:
-    return {option: tuple(value) if isinstance(value, dict) else value for option, value in section.items()}

@@ -10,7 +10,7 @@ from typing import Union
 from ..._system.files.lasting import require_changeable, require_seen_at_boot
 from ..._system.files.root import Root
 from ..._system.files.writable import require_writable
-from ..state.instance import Instance
+from ..state.instance import Instance, State
 from ..state.new_instance import NewInstance
 from ..state.targets.interface import Target
 
@@ -98,6 +98,15 @@ Action = Union[Remove, Acquire, Name, Stage, Restage, Commit, Seal, Relink, Repa
 
 def target_of(action: Action) -> Target:
     return action.new.target if isinstance(action, (Acquire, Name, Stage)) else action.target
+
+
+def arrivals(actions: Sequence[Action]) -> list[tuple[str, Name | Commit]]:
+    """The actions that install a part, each with its version."""
+    return [
+        (action.new.version if isinstance(action, Name) else action.instance.version, action)
+        for action in actions
+        if isinstance(action, Name) or (isinstance(action, Commit) and action.instance.state is State.PENDING)
+    ]
 
 
 def require_possible(root: Root, actions: Sequence[Action]) -> None:

@@ -9,6 +9,7 @@ from ..._formats.versions import compare_versions
 from ..state.installed import Installed
 from ..state.instance import State
 from ..state.new_instance import NewInstance
+from ..state.owners import claim_title, conflict
 from ..state.targets.interface import Target
 from . import boot_counters
 from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
@@ -56,7 +57,7 @@ def plan_install(
         actions += boot_counters.to_take_away(target, versions, installed.menu)
         unsealed = [instance for instance in target.having(State.INSTALLED) if instance.unsealed]
         actions += [Seal(target, instance) for instance in unsealed if any(map(instance.is_version, versions))]
-        actions += _link(target, versions[-1], acquires) if versions else []
+        actions += _link(installed, target, versions[-1], acquires) if versions else []
     return _finished(installed, actions)
 
 
@@ -115,7 +116,7 @@ def plan_vacuum(installed: Installed) -> list[Action]:
     return _finished(installed, eviction.take(eviction.marked()))
 
 
-def _link(target: Target, version: str, acquires: Sequence[Acquire]) -> list[Action]:
+def _link(installed: Installed, target: Target, version: str, acquires: Sequence[Acquire]) -> list[Action]:
     if not target.link:
         return []
     instance = target.find(version, State.INSTALLED) or target.find(version, State.PENDING)
@@ -127,6 +128,10 @@ def _link(target: Target, version: str, acquires: Sequence[Acquire]) -> list[Act
             destination = acquire.slot.node if acquire.slot else new.path
     if not destination or (destination == target.link.destination and not target.link.differs_at_boot):
         return []
+    if target.link.held_by:
+        raise conflict(
+            claim_title(installed.component, target.transfer), target.link.held_by, f"the link {target.link.path}"
+        )
     if target.link.blocked:
         raise FleetError(
             ErrorCode.INVALID_TARGET,

@@ -14,6 +14,7 @@ from ..definitions.catalog import Catalog
 from ..definitions.transfer import BootRole, Transfer
 from .booted import booted_version, core, version_started_by, with_versions
 from .instance import Instance, State
+from .owners import Owners
 from .targets.choice import read_target
 from .targets.interface import Target
 
@@ -27,7 +28,7 @@ class Installed:
 
     targets: tuple[Target, ...]
     booted: str | None
-    is_component: bool
+    component: str | None
     errors: dict[str, FleetError]
     claimed: str | None = None
     menu: BootMenu | None = None
@@ -84,7 +85,7 @@ class Installed:
         """Whether a reboot would change what runs. Only where the boot menu cannot tell is `current` taken to."""
         menu = self.menu
         entry = menu.next_entry if menu and not menu.loader.is_foreign else None
-        if menu and entry and self.booted and (self.has_any(self.booted) or not self.is_component):
+        if menu and entry and self.booted and (self.has_any(self.booted) or not self.component):
             if version := self.next_version():
                 return not (self.is_booted(version) and menu.is_in_running_profile(entry))
             if menu.booted_entry:
@@ -97,7 +98,7 @@ class Installed:
         if self.has_any(self.booted):
             return True
         is_os = any(target.transfer.is_os_part for target in self.enabled)
-        return not self.is_component and (is_os or compare_versions(version, self.booted) > 0)
+        return not self.component and (is_os or compare_versions(version, self.booted) > 0)
 
     def protection(self, target: Target, instance: Instance) -> str | None:
         """Why this instance must stay, in words, or None."""
@@ -105,6 +106,8 @@ class Installed:
             return f"in use: {instance.used_by}"
         if instance.state is not State.INSTALLED and instance.state is not State.PENDING:
             return None
+        if instance.shared_with:
+            return f"also claimed by {instance.shared_with}"
         transfer = target.transfer
         if transfer.enabled and instance.state is State.INSTALLED:
             if instance.is_version(self.booted):
@@ -140,13 +143,13 @@ class Installed:
         return max(reversed(whole), key=rank, default=None)
 
 
-def read_installed(catalog: Catalog, transfers: Sequence[Transfer]) -> Installed:
+def read_installed(catalog: Catalog, transfers: Sequence[Transfer], owners: Owners) -> Installed:
     """A target that cannot be read goes into `errors`."""
     targets = []
     errors = {}
     for transfer in transfers:
         try:
-            targets.append(read_target(catalog.machine.root, transfer))
+            targets.append(owners.own_part(read_target(catalog.machine.root, transfer)))
         except (FleetError, OSError) as caught:
             error = as_fleet_error(caught)
             errors[transfer.name] = FleetError(error.code, f"{transfer.name}: {error.message}", hint=error.hint)
@@ -159,7 +162,7 @@ def read_installed(catalog: Catalog, transfers: Sequence[Transfer]) -> Installed
     claimed = release_version(catalog.os_release) if follows_os else None
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
     menu = menu and replace(menu, running_version=booted)
-    return Installed(settled, booted, bool(catalog.component), errors, claimed, menu)
+    return Installed(settled, booted, catalog.component, errors, claimed, menu)
 
 
 def _settle_claims(targets: Sequence[Target]) -> tuple[Target, ...]:

@@ -30,6 +30,7 @@ class Instance:
     `name` is the final name or label.
     `path` is the real path of the file, or of the disk. `size` is the space it takes.
     A slot that is `staged` on our record has the label `_empty`, and `name` is the one that it will get.
+    `shared_with` names another component that would lose something with it.
     """
 
     version: str
@@ -41,6 +42,7 @@ class Instance:
     used_by: str | None = None
     unsealed: bool = False
     staged: StagedSlot | None = None
+    shared_with: str | None = None
 
     @property
     def key(self) -> tuple[str, int]:

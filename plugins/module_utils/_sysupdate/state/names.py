@@ -18,10 +18,19 @@ HIDDEN_PENDING_PREFIX = ".#sysupdate.pending."
 # The same, where systemd-tmpfiles removes temporary files at boot.
 LASTING_PENDING_PREFIX = ".sysupdate.staged."
 PENDING_PREFIXES = (PENDING_PREFIX, HIDDEN_PENDING_PREFIX, LASTING_PENDING_PREFIX)
+_DIGITS = 16
 
 
 def is_unfinished(path: str) -> bool:
     return os.path.basename(path).startswith((".#", ".sysupdate."))
+
+
+def intended_name(leftover: str) -> str:
+    """The name that a temporary file was to get, or once had."""
+    directory, name = os.path.split(leftover)
+    if name.startswith(PARTIAL_PREFIX):
+        return os.path.join(directory, name.removeprefix(PARTIAL_PREFIX))
+    return os.path.join(directory, name.removeprefix(REMOVED_PREFIX).removeprefix(TEMPORARY_PREFIX)[:-_DIGITS])
 
 
 def prefixed(path: str, prefix: str) -> str:
@@ -32,5 +41,5 @@ def prefixed(path: str, prefix: str) -> str:
 def temporary_path(path: str, source: str, prefix: str = TEMPORARY_PREFIX) -> str:
     """Where systemd has random digits, these come from the source, so that a rerun finds its partial download."""
     directory, name = os.path.split(path)
-    digits = hashlib.sha256(os.fsencode(f"{name} {source}")).hexdigest()[:16]
+    digits = hashlib.sha256(os.fsencode(f"{name} {source}")).hexdigest()[:_DIGITS]
     return os.path.join(directory, f"{prefix}{name[:200]}{digits}")

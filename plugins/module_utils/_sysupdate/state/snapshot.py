@@ -10,9 +10,10 @@ from ..._formats.versions import VersionKey, compare_versions, sort_versions, ve
 from ..._payload.downloader import Downloader
 from ..definitions.catalog import Catalog
 from ..options import Selection
-from .installed import read_installed
+from .installed import Installed, read_installed
 from .instance import Instance, State
 from .new_instance import NewInstance, prepare_instance
+from .owners import Claim, Owners
 from .receipts import Receipts
 from .sources.choice import SOURCES
 from .sources.interface import SourceInstance
@@ -23,20 +24,32 @@ _VERSIONS_SHOWN = 10
 
 class Snapshot:
     def __init__(
-        self, catalog: Catalog, downloader: Downloader, selection: Selection, instances_max: int | None = None
+        self,
+        catalog: Catalog,
+        downloader: Downloader,
+        selection: Selection,
+        instances_max: int | None = None,
+        *,
+        claims: Sequence[Claim] | None = None,
     ) -> None:
+        """A run over several components reads the `claims` of all of them once."""
         self.catalog = catalog
+        self.is_hosts_own = catalog.is_hosts_own and selection.transfers is None
+        self._owners = Owners(catalog, claims, stand_in=not self.is_hosts_own)
         self.transfers = catalog.transfers(selection.transfers)
         if instances_max:
             self.transfers = [
                 replace(transfer, target=replace(transfer.target, instances_max=instances_max))
                 for transfer in self.transfers
             ]
-        self.installed = read_installed(catalog, self.transfers)
+        self.installed = self.read_again()
         self._sources = {
             transfer.name: SOURCES[transfer.source.type](catalog.machine.root, transfer, downloader, selection.sources)
             for transfer in self.transfers
         }
+
+    def read_again(self) -> Installed:
+        return read_installed(self.catalog, self.transfers, self._owners)
 
     def require_readable(self, *, only_optional: bool = False) -> None:
         """An unreadable target stops the run only if the run would write to it."""
@@ -94,6 +107,7 @@ class Snapshot:
             if self.installed.is_obsolete(version):
                 raise FleetError(ErrorCode.VERSION_OBSOLETE, f"version {version} is older than MinVersion= allows")
             new = prepare_instance(target, self._sources[target.transfer.name], self._source_instance(target, version))
+            self._owners.require_own(target, new.name)
             # Two transfers may name one file, so that either of two features brings it in.
             first = missing.setdefault((new.path, target.definition.partition_type_name), new)
             if first.payload != new.payload:

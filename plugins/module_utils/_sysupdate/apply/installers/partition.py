@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 from dataclasses import dataclass, field, replace
 from uuid import UUID, uuid4
 
@@ -14,11 +15,12 @@ from ...._formats.versions import compare_versions
 from ...._payload.values import Destination, Written
 from ...._system.disk.block import partition_user
 from ...._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
+from ...._system.disk.zero import zero_range
 from ...._system.files.writable import nearest_existing
 from ...._system.mounts.mountinfo import is_in_memory
 from ...._system.systemd_release import systemd_release
 from ...plan.actions import Acquire, Commit, Name, Remove, Restage, Stage
-from ...state.instance import Instance
+from ...state.instance import Instance, State
 from ...state.names import EMPTY_LABEL
 from ...state.new_instance import NewInstance
 from ...state.staged_slots import HEAD_SIZE, FinalEntry, SlotId, StagedSlot, StagedSlots
@@ -43,6 +45,7 @@ class PartitionInstaller(Installer):
             written = self._download(
                 new, Destination(disk, slot.offset, slot.size, f"partition {slot.number} of {disk}")
             )
+        _fill_with_zeros(new.target, slot, written.size)
         self._written[disk, slot.number] = written
 
     def name(self, action: Name) -> None:
@@ -73,6 +76,9 @@ class PartitionInstaller(Installer):
                 f"partition {current.number} of {target.location} was written by another program during this run",
                 hint="Stop the other program, such as systemd-sysupdate.timer, and run again.",
             )
+        # An older release or systemd may have staged it.
+        if written := staged or self.receipts.written(target, action.instance.name):
+            _fill_with_zeros(target, current, written.size)
         self._label(target, table, current, staged.final if staged else _pending_entry(target, current))
 
     def remove(self, action: Remove) -> None:
@@ -93,24 +99,22 @@ class PartitionInstaller(Installer):
     def _acquired(self, action: Name | Stage) -> tuple[Table, Partition, FinalEntry]:
         target = action.new.target
         table, slot = _look_again(target, _emptied(target, _partition(action.slot)))
-        return table, slot, _final_entry(action.new, slot, was_shielded=self._needs_shield(target, slot))
+        return table, slot, _final_entry(action.new, slot)
 
     def _shielded(self, target: Target, slot: Partition) -> Partition:
-        return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if self._needs_shield(target, slot) else slot
-
-    def _needs_shield(self, target: Target, slot: Partition) -> bool:
         """An older systemd discovers the partition with the highest label, and `_empty` is higher than `debian_7`.
 
         The flag no-auto prevents that. It is set only where it must be, because systemd-sysupdate would keep it.
         """
         if not defined_flags(slot.type) & NO_AUTO_FLAG or self._skips_empty_slots:
-            return False
-        return any(
+            return slot
+        is_outranking = any(
             compare_versions(other.label, EMPTY_LABEL) <= 0
             for other in (target.table.partitions if target.table else ())
             if other.type == slot.type and other.number != slot.number
             if other.label != EMPTY_LABEL and not other.flags & NO_AUTO_FLAG
         )
+        return replace(slot, flags=slot.flags | NO_AUTO_FLAG) if is_outranking else slot
 
     @functools.cached_property
     def _skips_empty_slots(self) -> bool:
@@ -153,10 +157,27 @@ def _partition(slot: Instance | None) -> Partition:
     return slot.partition
 
 
-def _final_entry(new: NewInstance, slot: Partition, *, was_shielded: bool) -> FinalEntry:
+def _fill_with_zeros(target: Target, slot: Partition, used: int) -> None:
+    if target.definition.fills_with_zeros and used < slot.size:
+        with open(target.location, "r+b", buffering=0) as disk:
+            zero_range(disk.fileno(), slot.offset + used, slot.size - used)
+            os.fsync(disk.fileno())
+
+
+def _inherited_flags(target: Target, slot: Partition) -> int:
+    """On a free slot, no-auto only hides what is no version: we set it, and so does systemd-repart.
+
+    It passes to the new version only where all installed ones have it, and so are kept from discovery on purpose.
+    """
+    others = [one.partition.flags for one in target.having(State.INSTALLED) if one.partition]
+    if others and all(flags & NO_AUTO_FLAG for flags in others):
+        return slot.flags
+    return slot.flags & ~(NO_AUTO_FLAG & defined_flags(target.definition.match_partition_type))
+
+
+def _final_entry(new: NewInstance, slot: Partition) -> FinalEntry:
     fields = new.fields
-    inherited = slot.flags & ~NO_AUTO_FLAG if was_shielded else slot.flags
-    flags = inherited if fields.flags is None else fields.flags
+    flags = _inherited_flags(new.target, slot) if fields.flags is None else fields.flags
     bits = fields.no_auto, fields.grow_file_system, fields.read_only
     return FinalEntry(new.name, fields.uuid, _with_bits(flags, slot.type, *bits))
 
@@ -165,7 +186,10 @@ def _pending_entry(target: Target, slot: Partition) -> FinalEntry:
     """systemd 262 skips the single flags when it acquires, as the pending type does not define them."""
     definition = target.definition
     bits = definition.partition_no_auto, definition.partition_grow_file_system, definition.read_only
-    return FinalEntry(slot.label, slot.uuid, _with_bits(slot.flags, definition.match_partition_type, *bits))
+    letters = {letter for pattern in target.transfer.source.match_pattern for letter, literal in pattern.steps}
+    is_given = definition.partition_flags is not None or letters & {"f", "a"}
+    flags = slot.flags if is_given else _inherited_flags(target, slot)
+    return FinalEntry(slot.label, slot.uuid, _with_bits(flags, definition.match_partition_type, *bits))
 
 
 def _with_bits(flags: int, kind: UUID, no_auto: bool | None, grow: bool | None, read_only: bool | None) -> int:

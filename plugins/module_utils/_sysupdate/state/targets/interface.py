@@ -20,12 +20,14 @@ class Link:
     """CurrentSymlink=. `destination` is a real path. `blocked` says that something else has the link's name.
 
     It `differs_at_boot` if it lies in a merged hierarchy, and is another beneath that.
+    It is `held_by` another component if that names it too, and it points at no version of this one.
     """
 
     path: str
     destination: str | None
     blocked: bool
     differs_at_boot: bool = False
+    held_by: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,168 @@
+"""Services hear of an update as they do from systemd 262, and a sealed disk is not left to find out at boot."""
+
+import json
+import os
+import socketserver
+import threading
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.pcrlock import sealed_disk_risk
+from support.engine import configure, define_file, machine_of, refused, update
+from support.host import foobar_release
+from support.systemd import run_systemd
+
+NOTIFY = "/run/systemd/sysupdate/notify"
+POLICY = "/var/lib/systemd/pcrlock.json"
+RENEWAL = "io.systemd.PCRLock"
+FAILURE = b'{"error": "io.systemd.System", "parameters": {"errno": 5}}\0'
+
+
+class Subscriber(socketserver.UnixStreamServer):
+    """Keeps each call, runs `effect`, and sends `reply`."""
+
+    def __init__(self, directory, name):
+        self.calls, self.reply, self.effect = [], b"{}\0", lambda: None
+        directory.mkdir(parents=True, exist_ok=True)
+        # The whole path is too long for an address.
+        descriptor = os.open(directory, os.O_PATH)
+        super().__init__(f"/proc/self/fd/{descriptor}/{name}", None)
+        os.close(descriptor)
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def finish_request(self, request, client_address):
+        message = b""
+        while not message.endswith(b"\0") and (data := request.recv(4096)):
+            message += data
+        self.calls.append(json.loads(message[:-1]))
+        self.effect()
+        request.sendall(self.reply)
+
+
+@pytest.fixture
+def subscribe(host):
+    servers = []
+
+    def subscribe(name="listener"):
+        servers.append(Subscriber(host.path(NOTIFY), name))
+        return servers[-1]
+
+    yield subscribe
+    for server in servers:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.fixture
+def foobar(host, repository):
+    host.install_foobar(repository.url)
+    repository.publish(foobar_release("2"))
+    return host
+
+
+def seal(host, kernels, pcr=4):
+    values = [{"pcr": 7, "values": ["07" * 32]}, {"pcr": pcr, "values": [digit * 64 for digit in kernels]}]
+    host.write(POLICY, json.dumps({"pcrBank": "sha256", "pcrValues": values, "nvIndex": 25165824}))
+
+
+@pytest.mark.parametrize("component", [None, "app"])
+def test_the_call_is_the_one_that_systemd_makes(host, subscribe, component):
+    directory = f"/run/sysupdate.{component}.d" if component else "/run/sysupdate.d"
+    for name in "abc":
+        source = {"Type": "regular-file", "Path": "/run/in", "MatchPattern": f"{name}_@v.raw"}
+        host.define(f"50-{name}", source=source, target={"Path": "/run/out"}, directory=directory)
+        host.write(f"/run/in/{name}_2.raw", "content")
+    host.write("/run/out/b_2.raw", "content")
+    listener = subscribe()
+    script = f"""
+        mount -t tmpfs tmpfs /var/lib; cp -r {host.root}/run/in {host.root}/run/out {host.path(directory)} /run
+        mkdir -p {NOTIFY}; mount --bind {host.path(NOTIFY)} {NOTIFY}
+        systemd-sysupdate {f"--component={component}" if component else ""} update
+    """
+    run_systemd("sh", "-ec", script, share=host.root, release=262)
+    assert update(host, component=component)["notified"] == ["listener"]
+    theirs, ours = listener.calls
+    assert ours == theirs and len(ours["parameters"]["resources"]) == 2
+
+
+def test_only_an_installation_is_told(foobar, subscribe):
+    listener = subscribe()
+    foobar.write(f"{NOTIFY}/no-socket")
+    assert update(foobar, state="staged")["notified"] == []
+    assert update(foobar, check_mode=True)["notified"] == ["listener"] and listener.calls == []
+    labels = []
+    listener.effect = lambda: labels.extend(foobar.disk.labels())
+    assert update(foobar)["warnings"] == [] and "foobarOS_2" in labels
+    assert not update(foobar)["changed"]
+    update(foobar, state="absent", version="2")
+    [call] = listener.calls
+    assert [one["transfer"] for one in call["parameters"]["resources"]] == ["50-verity", "60-root", "70-kernel"]
+    assert foobar.names("/var/lib") == []
+
+
+def test_a_feature_is_told_too(host, repository, subscribe):
+    host.write("/usr/lib/sysupdate.d/devel.feature", "[Feature]\n")
+    define_file(host, repository.url, transfer={"Features": "devel"})
+    repository.publish({"a_1.raw": b"content"})
+    listener = subscribe()
+    assert configure(host, features=["devel"])["notified"] == ["listener"]
+    assert not configure(host, features=["devel"])["changed"]
+    assert [call["parameters"]["version"] for call in listener.calls] == ["1"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "words"), [(FAILURE, "io.systemd.System"), (b"", "no answer"), (b"[]\0", "no answer"), (None, "refused")]
+)
+def test_a_service_that_fails_is_a_warning(foobar, subscribe, reply, words):
+    broken, sound = subscribe("broken"), subscribe("sound")
+    broken.reply = reply
+    if reply is None:
+        broken.shutdown()
+        broken.server_close()
+    [warning] = update(foobar)["warnings"]
+    assert f"{NOTIFY}/broken" in warning and words in warning and len(sound.calls) == 1
+    assert not update(foobar)["changed"]
+
+
+def test_a_failed_download_is_told_to_nobody(foobar, repository, subscribe):
+    listener = subscribe()
+    (repository.path / "foobarOS_2.efi").write_bytes(b"damaged")
+    refused(foobar, "checksum_mismatch", unchanged=False)
+    assert not update(foobar, state="present", version="1")["notified"] and listener.calls == []
+
+
+def test_the_policy_is_renewed_last_and_until_that_succeeds(foobar, subscribe):
+    seal(foobar, "1")
+    renewal, other = subscribe(RENEWAL), subscribe("zzz")
+    renewal.reply = FAILURE
+    for _ in range(2):
+        assert "could not be renewed" in refused(foobar, "sealed_disk", unchanged=False)
+    renewal.reply = b"{}\0"
+    assert "admits only one kernel" in refused(foobar, "sealed_disk")
+    renewal.effect = lambda: seal(foobar, "12")
+    assert update(foobar, check_mode=True)["changed"]
+    result = update(foobar)
+    assert (result["changed"], result["notified"], result["warnings"]) == (True, ["zzz", RENEWAL], [])
+    assert renewal.calls == other.calls == renewal.calls[:1] * 4
+    assert not update(foobar)["changed"]
+
+
+def test_a_renewal_that_learns_of_no_kernel_is_a_warning(foobar, subscribe):
+    seal(foobar, "01")
+    subscribe(RENEWAL)
+    assert "admits the same kernels" in update(foobar)["warnings"][0]
+
+
+@pytest.mark.parametrize(("pcr", "is_risk"), [(4, True), (11, True), (5, False), (None, True)])
+def test_a_policy_that_nothing_renews_is_named_beforehand(foobar, subscribe, pcr, is_risk):
+    root = machine_of(foobar).root
+    assert sealed_disk_risk(root) is None
+    if pcr:
+        seal(foobar, "1", pcr)
+    else:
+        foobar.write(POLICY, "{")
+    risk = sealed_disk_risk(root)
+    assert bool(risk) == is_risk and update(foobar, check_mode=True)["warnings"] == [risk] * is_risk
+    assert update(foobar, state="staged")["warnings"] == []
+    subscribe(RENEWAL)
+    assert sealed_disk_risk(root) is None
