@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,16 +28,16 @@ class Command:
 
     def argv(self, environment: Mapping[str, str]) -> list[str]:
         """Specifiers are left as they are."""
-        program, *arguments = map(unquote, self.words)
-        argv = [] if "@" in self.prefix else [program.removeprefix(self.prefix)]
-        for word in arguments:
-            if ":" in self.prefix:
-                argv.append(word)
-            elif re.match(r"\$[^{$]", word):
-                argv += map(unquote, split_words(environment.get(word[1:], "")))
-            else:
-                argv.append(_VARIABLE.sub(lambda found: environment.get(found[1], "") if found[1] else "$", word))
-        return argv
+        argv = [] if "@" in self.prefix else [unquote(self.words[0]).removeprefix(self.prefix)]
+        return argv + [argument for word in self.words[1:] for argument in self.expand(word, environment)]
+
+    def expand(self, word: str, environment: Mapping[str, str]) -> list[str]:
+        text = unquote(word)
+        if ":" in self.prefix:
+            return [text]
+        if re.match(r"\$[^{$]", text):
+            return [unquote(each) for each in split_words(environment.get(text[1:], ""))]
+        return [_VARIABLE.sub(lambda found: environment.get(found[1], "") if found[1] else "$", text)]
 
 
 def split_words(text: str) -> list[str]:
@@ -48,6 +49,10 @@ def split_words(text: str) -> list[str]:
 
 def unquote(word: str) -> str:
     return "".join(unescape("".join(pieces)) for pieces in _PIECE.findall(word))
+
+
+def quote(argument: str) -> str:
+    return json.dumps(argument, ensure_ascii=False).replace("$", "$$").replace("%", "%%")
 
 
 def split_commands(text: str) -> list[Command]:

@@ -84,6 +84,21 @@ def test_our_policy_wins_at_boot_and_the_vendors_arguments_stay(host, extensions
     assert not configure_here(images=[])["changed"]
 
 
+@pytest.mark.parametrize("release", [262], indirect=True)
+def test_a_flag_in_the_vendors_variable_is_overridden(host, extensions, merge, configure_here, boot):
+    drop_in(
+        host, 'Environment="FLAGS=--force --noexec yes" MODE=ephemeral', *command("$FLAGS --mutable=${MODE} -- merge")
+    )
+    extensions.directory("a")
+    extensions.directory("other", release="ID=other\n")
+    configure_here(sysext={"force": False})
+    assert "--mutable=${MODE}" in host.path(f"{OWN}/zz-imagefleet.conf").read_text()
+    merge(state="unmerged")
+    boot()
+    flags = os.statvfs(host.path("/usr")).f_flag & (os.ST_NOEXEC | os.ST_RDONLY)
+    assert host.names("/usr/share") == ["a"] and flags == os.ST_NOEXEC
+
+
 @pytest.mark.parametrize(
     ("lines", "setting"),
     [

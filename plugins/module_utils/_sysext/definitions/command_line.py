@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..._errors import FleetError
-from ..._formats.exec_line import Command, unquote
+from ..._formats.exec_line import Command, quote
 from ..._formats.text import parse_boolean
 from ..._values import Word
 from .kinds import Kind
@@ -54,13 +54,19 @@ def parse_invocation(kind: Kind, command: Command, environment: Mapping[str, str
     return Invocation(Verb(verbs[0]), _flags({name: value for name, value, _ in options}), variables)
 
 
-def with_flags(kind: Kind, command: Command, flags: Overrides) -> Command:
-    """Its other arguments stay as they were written."""
+def with_flags(kind: Kind, command: Command, flags: Overrides, environment: Mapping[str, str]) -> Command:
+    """Its other arguments stay as they were written. A variable is spelt out only if a flag in it has to go."""
     wanted = {name.replace("_", "-"): value for name, value in flags.given.items()}
-    values = [unquote(word) for word in command.words]
-    start = 1 + max(n for n, word in enumerate(values) if os.path.basename(word.lstrip("-@:+!")) == kind.program)
+    arguments = [(n, each) for n, word in enumerate(command.words) for each in command.expand(word, environment)]
+    values = [value for _, value in arguments]
+    start = 1 + max(n for n, value in enumerate(values) if os.path.basename(value.lstrip("-@:+!")) == kind.program)
     dropped = {start + n for name, _, places in _options(values[start:]) if name in wanted for n in places}
-    words = [word for n, word in enumerate(command.words) if n not in dropped]
+    # After -- ours would be no options.
+    dropped |= {n for n, value in enumerate(values) if value == "--"}
+    words = []
+    for number, word in enumerate(command.words):
+        places = [place for place, (source, _) in enumerate(arguments) if source == number]
+        words += [quote(values[each]) for each in places if each not in dropped] if dropped & set(places) else [word]
     for name, value in wanted.items():
         if name == "force":
             words += ["--force"] * value

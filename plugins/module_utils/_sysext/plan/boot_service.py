@@ -131,12 +131,13 @@ def _conditions(vendor: Unit, settings: Settings, *, on: bool) -> list[str]:
 def _commands(root: Root, kind: Kind, vendor: Unit, flags: Overrides) -> Iterator[str]:
     """The vendor's own, with `flags` in each that merges."""
     environment = read_environment(root, vendor)
+    values = {name: variable.value for name, variable in environment.items()}
     for key in (*START_KEYS, "ExecReload") if flags.given else ():
         found = list(service_commands(kind, vendor, key, environment))
         merging = [each for each in found if each.invocation and each.invocation.verb in (Verb.MERGE, Verb.REFRESH)]
-        commands = [with_flags(kind, each.command, flags) if each in merging else each.command for each in found]
+        commands = [with_flags(kind, it.command, flags, values) if it in merging else it.command for it in found]
         if not found and key in ("ExecStart", "ExecReload"):
-            commands = [with_flags(kind, Command((kind.program, Verb.REFRESH)), flags)]
+            commands = [with_flags(kind, Command((kind.program, Verb.REFRESH)), flags, values)]
         elif not merging:
             continue
         yield f"{key}="
