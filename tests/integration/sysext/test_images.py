@@ -229,7 +229,7 @@ def test_info_tells_what_is_merged_and_what_would_stop(host, extensions, merge, 
     assert host.snapshot() == before
 
 
-def test_without_the_right_to_mount_info_does_what_it_can(host, extensions, info):
+def test_without_the_right_to_mount_info_does_what_it_can(host, extensions, merge):
     require("setpriv")
     powerless = {"prefix": ["setpriv", "--bounding-set=-sys_admin"], "root": host.root}
     assert not run_module("sysext_merge", **powerless)["changed"]
@@ -238,6 +238,8 @@ def test_without_the_right_to_mount_info_does_what_it_can(host, extensions, info
     result = run_module("sysext_info", **powerless)
     assert [image["status"] for image in result["images"]] == ["unknown", "usable"] and result["refresh_needed"] is None
     assert run_module("sysext_merge", fails=True, **powerless)["error"] == "permission_denied"
+    merge()
+    assert run_module("sysext_info", **powerless)["extensions"] == ["image", "tree"]
 
 
 def test_the_module_reports_when_its_python_lives_in_the_extension(host, extensions, merge):

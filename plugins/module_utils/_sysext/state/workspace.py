@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ..._system.files.root import Root
 from ..._system.mounts import syscalls as mounts
-from ..._system.mounts.beneath import beneath, detach_merge, private_view
+from ..._system.mounts.beneath import beneath, detach_merge, may_mount, private_view
 from ..._system.mounts.submounts import Submount, clone_submounts
 from ..definitions.kinds import Kind
 from .markers import read_merges
@@ -56,6 +56,6 @@ def unmerged_view(
 @contextlib.contextmanager
 def before_merge(root: Root, kind: Kind) -> Iterator[bool]:
     """The files as the boot service of `kind` finds them. Yields whether that is another view, which takes root."""
-    merged = [each.path for each in read_merges(root, kind)] if os.geteuid() == 0 else []
+    merged = [each.path for each in read_merges(root, kind)] if may_mount() else []
     with beneath(kind.name, merged) if merged else contextlib.nullcontext():
         yield bool(merged)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from ..._errors import ErrorCode, FleetError
-from ..mounts.beneath import beneath
+from ..mounts.beneath import beneath, may_mount
 from ..mounts.merges import WRITE_DIRECTORIES, Merge, Writes, merge_over
 from .root import Root, is_below
 from .writable import nearest_existing, require_writable
@@ -76,7 +76,7 @@ def require_seen_at_boot(root: Root, directory: str, kinds: Collection[str]) -> 
 
 def separate_view(root: Root, path: str) -> Merge | None:
     """The merge that makes `path` differ from what a boot starts with. Only the superuser can look beneath one."""
-    merge = merge_over(path) if os.geteuid() == 0 else None
+    merge = merge_over(path) if may_mount() else None
     is_own = merge and is_below(merge.mount.path, root.path)
     return merge if merge and is_own and not merge.writes_to_host(root) else None
 

@@ -12,6 +12,13 @@ from . import syscalls as mounts
 from .merges import merge_at
 from .submounts import attach_submount, clone_submounts, has_mount_point, is_in_place
 
+_CAP_SYS_ADMIN = 1 << 21
+
+
+def may_mount() -> bool:
+    with open("/proc/thread-self/status", "rb") as file:
+        return any(line.startswith(b"CapEff:") and int(line.split()[1], 16) & _CAP_SYS_ADMIN for line in file)
+
 
 @contextlib.contextmanager
 def private_view() -> Iterator[None]:
