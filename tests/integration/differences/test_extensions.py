@@ -172,6 +172,17 @@ def test_a_hierarchy_inside_another(host, extensions, tool):
     tool.expects("usr/share" in mounts_below(host.root), True, True, False)
 
 
+def test_two_hierarchies_in_one_place(host, extensions, tool):
+    hierarchies = "/usr/bin:/usr/sbin"
+    drop_in(host, f"Environment=SYSTEMD_SYSEXT_HIERARCHIES={hierarchies}")
+    host.write("/usr/bin/own")
+    host.path("/usr/sbin").symlink_to("bin")
+    extensions.directory("a", files={"usr/bin/a": "", "usr/sbin/b": ""})
+    succeeded = tool.merge(env={"SYSTEMD_SYSEXT_HIERARCHIES": hierarchies})
+    tool.expects((succeeded, host.names("/usr/bin")[-2:]), *[(True, ["b", "own"])] * 2, (False, ["own"]))
+    assert succeeded or "the overlay of /usr/sbin would hide" in tool.said
+
+
 def test_a_policy_in_sysext_conf(host, extensions, tool, merged):
     host.write("/usr/lib/systemd/libsystemd-shared-257.so")
     host.write("/etc/systemd/sysext.conf", "[SysExt]\nImagePolicy=root=signed\n")

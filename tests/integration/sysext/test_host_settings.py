@@ -51,6 +51,23 @@ def test_the_hosts_hierarchies_are_refreshed_and_unmerged(host, extensions, merg
     assert merge(state="unmerged")["changed"] and host.names("/usr/bin") == ["own"] and mounts_below(host.root) == []
 
 
+@pytest.mark.parametrize("files", [["usr/bin/b"], ["usr/sbin/b"]])
+def test_hierarchies_that_are_links_or_lie_on_another_mount(host, extensions, merge, boot, mount, files):
+    drop_in(host, f"{HIERARCHIES}:/usr/local/src:/usr/sbin:/opt")
+    mount("-t", "tmpfs", "tmpfs", host.path("/usr/local"))
+    host.write("/usr/bin/own")
+    host.path("/usr/sbin").symlink_to("bin")
+    extensions.directory("a", files={"usr/local/bin/a": ""})
+    extensions.directory("b", files=dict.fromkeys(files, ""))
+    assert boot().returncode == 0
+    theirs = visible_state(host)
+    assert not merge()["changed"]
+    merge(state="refreshed")
+    assert visible_state(host) == theirs
+    merge(state="unmerged")
+    assert mounts_below(host.root) == ["usr/local"]
+
+
 @pytest.mark.parametrize("release", [257], indirect=True)
 def test_a_merge_follows_a_change_of_hierarchies(host, extensions, merge, boot):
     extensions.directory("a", files={"usr/bin/a": "", "usr/share/a": ""})

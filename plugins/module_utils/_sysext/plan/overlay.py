@@ -108,11 +108,12 @@ def _check(root: Root, overlay: Overlay, overlays: Sequence[Overlay]) -> None:
             ErrorCode.LIMIT_EXCEEDED,
             f"{len(overlay.layers)} extensions add to {overlay.path}; the limit is {MAX_EXTENSIONS}",
         )
-    others = [other.path for other in overlays if other is not overlay]
-    if overlay.path == root.path or any(is_below(f"{overlay.path}/", other) for other in others):
+    covering = [other for other in overlays if other is not overlay and is_below(f"{overlay.path}/", other.path)]
+    if overlay.path == root.path or covering:
+        cause = f"it and the overlay of {covering[0].hierarchy} would hide each other" if covering else "it is the root"
         raise FleetError(
             ErrorCode.MOUNT_FAILED,
-            f"{overlay.hierarchy} leads to {overlay.path}, which cannot have an overlay of its own",
+            f"{overlay.hierarchy} leads to {overlay.path}, which cannot have an overlay of its own: {cause}",
             hint=f"Remove the extensions that add to {overlay.hierarchy}, or name hierarchies that do not overlap.",
         )
     if overlay.layout.imports and overlay.write_directory == overlay.path:
