@@ -5,7 +5,7 @@ COLLECTION := $(BUILD)/collections/ansible_collections/imagefleet/linux
 DEMO_PACKAGES := python3-venv gpg gpg-agent gpgv fdisk
 TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs-progs erofs-utils squashfs-tools \
 	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git \
-	cryptsetup-bin
+	cryptsetup-bin libarchive-tools curl
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
 	cryptsetup-bin dosfstools mtools
 

@@ -1,109 +1,184 @@
-"""The entries of a tar stream, in constant memory."""
+"""The entries of a tar stream, in constant memory, as GNU tar reads them."""
 
 from __future__ import annotations
 
-import decimal
+import contextlib
 import os
 import stat
-import tarfile
 from collections.abc import Iterator
-from typing import IO, Any, cast
+from typing import IO
 
 from ..._errors import ErrorCode, FleetError
+from ..._formats import tar
 from ..._formats.text import format_size
 from .tree_writer import CHUNK_SIZE, Entry
 
 MAX_HEADER_SIZE = 16 << 20
-_XATTR_PREFIX = "SCHILY.xattr."
-_FILE_TYPES = {
-    tarfile.DIRTYPE: stat.S_IFDIR,
-    tarfile.SYMTYPE: stat.S_IFLNK,
-    tarfile.CHRTYPE: stat.S_IFCHR,
-    tarfile.BLKTYPE: stat.S_IFBLK,
-    tarfile.FIFOTYPE: stat.S_IFIFO,
+MAX_MEMBERS = 2_000_000
+
+_HARD_LINK, _SPARSE, _LABEL, _CONTINUED, _LISTED_DIRECTORY = b"1", b"S", b"V", b"M", b"D"
+_PAX, _GLOBAL_PAX = (b"x", b"X"), b"g"
+_LONG_TEXTS = {b"L": b"path", b"K": b"linkpath"}
+_WITHOUT_CONTENT = {
+    _HARD_LINK: stat.S_IFREG,
+    b"2": stat.S_IFLNK,
+    b"3": stat.S_IFCHR,
+    b"4": stat.S_IFBLK,
+    b"5": stat.S_IFDIR,
+    b"6": stat.S_IFIFO,
 }
-# tarfile lets all of these out when a header holds nonsense.
-_DAMAGE = (tarfile.TarError, ValueError, ArithmeticError, IndexError, RecursionError)
-
-
-class _Allowance:
-    """tarfile reads a header of any claimed size into memory, and the archive is not verified until its end."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
-        self.left = MAX_HEADER_SIZE
-
-    def read(self, size: int) -> bytes:
-        self.left -= size
-        if self.left < 0:
-            raise tarfile.ReadError(f"a header is larger than the limit of {format_size(MAX_HEADER_SIZE)}")
-        return self._stream.read(size)
-
-
-class _StrictMember(tarfile.TarInfo):
-    """tarfile takes a damaged header for the end of the archive, which would install half a tree."""
-
-    @classmethod
-    def fromtarfile(cls, *arguments: Any) -> Any:
-        (archive,) = arguments
-        try:
-            return super().fromtarfile(archive)
-        except tarfile.HeaderError as error:
-            if type(error).__name__ == "EOFHeaderError":
-                raise
-            raise tarfile.ReadError(f"{error} at byte {archive.offset}") from error
+_GLOBAL_KEYS = (b"uid", b"gid", b"mtime")
+_XATTR_PREFIX = b"SCHILY.xattr."
 
 
 def read_tar(stream: IO[bytes], origin: str) -> Iterator[Entry]:
     """An entry's content must be read before the next entry is."""
-    allowance = _Allowance(stream)
+    archive = _Archive(stream, origin)
+    count = 0
+    while entry := archive.next_entry():
+        count += 1
+        if count > MAX_MEMBERS:
+            raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{origin} has more than the limit of {MAX_MEMBERS} members")
+        yield entry
 
-    def content(archive: tarfile.TarFile, member: tarfile.TarInfo) -> Iterator[bytes]:
+
+class _Archive:
+    def __init__(self, stream: IO[bytes], origin: str) -> None:
+        self._stream = stream
+        self._origin = origin
+        self._global: dict[bytes, bytes] = {}
+        self._position = self._member_start = self._content_end = 0
+
+    def next_entry(self) -> Entry | None:
+        with self._checked():
+            for _unread in self._content():
+                pass
+            self._take(-self._position % tar.BLOCK_SIZE)
+            self._member_start = self._position
+            long_texts: dict[bytes, bytes] = {}
+            records: list[tar.Record] = []
+            while (block := self._take_header(tar.BLOCK_SIZE)) != tar.END_BLOCK:
+                header = tar.Header(block)
+                if header.type in _LONG_TEXTS:
+                    long_texts[_LONG_TEXTS[header.type]] = tar.until_nul(self._take_header(header.size))
+                elif header.type in _PAX:
+                    records = list(tar.parse_records(self._take_header(header.size)))
+                elif header.type == _GLOBAL_PAX:
+                    found = tar.parse_records(self._take_header(header.size))
+                    self._global = {key: value for key, value in found if key in _GLOBAL_KEYS}
+                elif header.type == _LABEL:
+                    self._take_header(header.size)
+                elif header.type == _CONTINUED:
+                    raise ValueError("it continues another volume")
+                else:
+                    return self._entry(header, {**long_texts, **self._global, **dict(records)}, records)
+        return None
+
+    def _entry(self, header: tar.Header, pax: dict[bytes, bytes], records: list[tar.Record]) -> Entry:
+        name = os.fsdecode(pax.get(b"GNU.sparse.name") or pax.get(b"path") or header.name)
+        link = os.fsdecode(pax.get(b"linkpath") or header.link)
+        uid = tar.parse_decimal(pax[b"uid"]) if pax.get(b"uid") else header.uid
+        gid = tar.parse_decimal(pax[b"gid"]) if pax.get(b"gid") else header.gid
+        mtime_ns = tar.parse_nanoseconds(pax[b"mtime"]) if pax.get(b"mtime") else header.mtime * 10**9
+        # The oldest format has no type for a directory.
+        is_directory = header.type == _LISTED_DIRECTORY or name.endswith("/")
+        file_type = _WITHOUT_CONTENT.get(header.type, stat.S_IFDIR if is_directory else stat.S_IFREG)
+        device = header.device if file_type in (stat.S_IFCHR, stat.S_IFBLK) else (0, 0)
+        xattrs = _xattrs(pax)
+        is_link = header.type == _HARD_LINK or file_type == stat.S_IFLNK
+        if (
+            not (0 <= uid < 1 << 32 and 0 <= gid < 1 << 32 and abs(mtime_ns) < 10**9 << 40)
+            or not all(0 <= number < 1 << 31 for number in device)
+            or "\0" in "".join([link, *xattrs])
+            or (is_link and not link)
+        ):
+            raise ValueError(f"the member {name} has an impossible owner, time or link")
+        extents = None if header.type in _WITHOUT_CONTENT else self._start_content(header, pax, records)
+        return Entry(
+            name=name,
+            mode=file_type | header.mode,
+            uid=uid,
+            gid=gid,
+            mtime_ns=mtime_ns,
+            xattrs=xattrs,
+            link=link if file_type == stat.S_IFLNK else "",
+            same_as=link if header.type == _HARD_LINK else "",
+            device=os.makedev(*device),
+            content=self._content(),
+            extents=extents,
+        )
+
+    def _start_content(
+        self, header: tar.Header, pax: dict[bytes, bytes], records: list[tar.Record]
+    ) -> list[tar.Extent] | None:
+        """Returns the map of a sparse file. GNU tar has written it in four ways over the years."""
+        stored = tar.parse_decimal(pax[b"size"]) if pax.get(b"size") else header.size
+        if stored < 0:
+            raise ValueError("a member has a negative size")
+        self._content_end = self._position + stored
+        if header.type == _SPARSE:
+            numbers, goes_on = tar.parse_sparse_map(header.sparse_map)
+            while goes_on:
+                more, goes_on = tar.parse_sparse_map(self._take_header(tar.BLOCK_SIZE))
+                numbers += more
+            self._content_end = self._position + stored
+            return tar.as_extents(numbers, stored=stored, size=header.sparse_size)
+        size = pax.get(b"GNU.sparse.realsize") or pax.get(b"GNU.sparse.size")
+        if not size:
+            return None
+        if pax.get(b"GNU.sparse.major", b"0") != b"0":
+            words = self._take_map_lines()
+        elif pax.get(b"GNU.sparse.map"):
+            words = pax[b"GNU.sparse.map"].split(b",")
+        else:
+            words = [value for key, value in records if key in (b"GNU.sparse.offset", b"GNU.sparse.numbytes")]
+        numbers = [tar.parse_decimal(word) for word in words]
+        return tar.as_extents(numbers, stored=self._content_end - self._position, size=tar.parse_decimal(size))
+
+    def _take_map_lines(self) -> list[bytes]:
+        """At the start of the content: the number of extents, and two lines for each."""
+        blocks = [self._take_header(tar.BLOCK_SIZE)]
+        wanted = 1 + 2 * tar.parse_decimal(blocks[0].partition(b"\n")[0])
+        found = blocks[0].count(b"\n")
+        while found < wanted:
+            blocks.append(self._take_header(tar.BLOCK_SIZE))
+            found += blocks[-1].count(b"\n")
+        return b"".join(blocks).split(b"\n", wanted)[1:wanted]
+
+    def _content(self) -> Iterator[bytes]:
+        while self._position < self._content_end:
+            with self._checked():
+                chunk = self._take(min(CHUNK_SIZE, self._content_end - self._position))
+            yield chunk
+
+    def _take_header(self, size: int) -> bytes:
+        """Headers are held in memory, and the archive is not verified until its end."""
+        if not 0 <= size <= MAX_HEADER_SIZE - (self._position - self._member_start):
+            raise ValueError(f"a header is larger than the limit of {format_size(MAX_HEADER_SIZE)}")
+        return self._take(size + -size % tar.BLOCK_SIZE)[:size]
+
+    def _take(self, size: int) -> bytes:
+        data = self._stream.read(size)
+        self._position += len(data)
+        if len(data) < size:
+            raise ValueError("it ends too early")
+        return data
+
+    @contextlib.contextmanager
+    def _checked(self) -> Iterator[None]:
         try:
-            file = archive.extractfile(member)
-            while file and (chunk := file.read(CHUNK_SIZE)):
-                allowance.left = MAX_HEADER_SIZE
-                yield chunk
-        except _DAMAGE as error:
-            raise _damaged(origin, error) from error
-
-    try:
-        source = cast("IO[bytes]", allowance)
-        with tarfile.open(fileobj=source, mode="r|", bufsize=1 << 16, tarinfo=_StrictMember, encoding="utf-8") as tar:
-            while member := tar.next():
-                cast("Any", tar).members.clear()
-                allowance.left = MAX_HEADER_SIZE
-                yield _entry(member, content(tar, member))
-    except _DAMAGE as error:
-        raise _damaged(origin, error) from error
+            yield
+        except ValueError as error:
+            message = f"{self._origin} is not a whole tar archive: {error} at byte {self._position}"
+            raise FleetError(ErrorCode.INVALID_ARCHIVE, message) from error
 
 
-def _entry(member: tarfile.TarInfo, content: Iterator[bytes]) -> Entry:
-    headers = member.pax_headers
-    seconds = decimal.Decimal(headers.get("mtime", member.mtime))
+def _xattrs(pax: dict[bytes, bytes]) -> dict[str, bytes]:
     xattrs = {
-        name.removeprefix(_XATTR_PREFIX): value.encode("utf-8", "surrogateescape")
-        for name, value in headers.items()
-        if name.startswith(_XATTR_PREFIX)
+        os.fsdecode(key.removeprefix(_XATTR_PREFIX).replace(b"%3D", b"=").replace(b"%25", b"%")): value
+        for key, value in pax.items()
+        if key.startswith(_XATTR_PREFIX)
     }
-    if label := headers.get("RHT.security.selinux"):
-        xattrs["security.selinux"] = label.encode("utf-8", "surrogateescape")
-    in_range = 0 <= member.uid < 1 << 32 and 0 <= member.gid < 1 << 32 and abs(seconds) < 1 << 40
-    if not in_range or "\0" in "".join([member.linkname, *xattrs]) or (member.islnk() and not member.linkname):
-        raise ValueError(f"the member {member.name} has an impossible owner, time or link")
-    return Entry(
-        name=member.name,
-        mode=_FILE_TYPES.get(member.type, stat.S_IFREG) | member.mode & 0o7777,
-        uid=member.uid,
-        gid=member.gid,
-        mtime_ns=int(seconds * 10**9),
-        xattrs=xattrs,
-        link=member.linkname if member.issym() else "",
-        same_as=member.linkname if member.islnk() else "",
-        device=os.makedev(member.devmajor, member.devminor),
-        content=content,
-    )
-
-
-def _damaged(origin: str, error: Exception) -> FleetError:
-    return FleetError(ErrorCode.INVALID_ARCHIVE, f"{origin} is not a whole tar archive: {error}")
+    if label := pax.get(b"RHT.security.selinux"):
+        xattrs["security.selinux"] = label
+    return xattrs

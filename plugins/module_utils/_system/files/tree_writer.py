@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
@@ -15,11 +15,15 @@ from .root import Root
 
 CHUNK_SIZE = 1 << 20
 _MAX_DEPTH = 256
+_NO_HOLES = ((0, 1 << 63),)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """`mode` includes the file type. `link` is a symlink's destination, and `same_as` makes this a hard link."""
+    """`mode` includes the file type. `link` is a symlink's destination, and `same_as` makes this a hard link.
+
+    A sparse file has `extents`: the offsets and sizes that `content` fills, and last an empty one at the file's end.
+    """
 
     name: str
     mode: int
@@ -31,6 +35,7 @@ class Entry:
     same_as: str = ""
     device: int = 0
     content: Iterable[bytes] = ()
+    extents: Sequence[tuple[int, int]] | None = None
 
 
 def walk_tree(top: str) -> Iterator[Entry]:
@@ -71,11 +76,15 @@ class TreeWriter:
         self.size = 0
 
     def add(self, entry: Entry) -> None:
-        path = self._locate(entry.name)
         is_directory = stat.S_ISDIR(entry.mode)
+        path = self._locate(entry.name, is_directory=is_directory)
+        original = self._original_of(entry) if entry.same_as else None
+        # tar stores a file that it is given twice as a hard link to itself.
+        if original == path:
+            return
         if path in self._directories:
             if not is_directory:
-                raise self._unsafe(entry.name, "would replace a directory")
+                self._give_up_directory(path, entry)
         elif os.path.lexists(path):
             os.unlink(path)
 
@@ -84,14 +93,11 @@ class TreeWriter:
             self._directories[path] = entry
             return
         self._make_directory(os.path.dirname(path))
-        if entry.same_as:
-            original = self._locate(entry.same_as)
-            if not os.path.lexists(original) or original in self._directories:
-                raise self._unsafe(entry.name, f"is a hard link to {entry.same_as}, which is no file of this tree")
+        if original:
             os.link(original, path, follow_symlinks=False)
             return
         if stat.S_ISREG(entry.mode):
-            self._write(path, entry.content)
+            self._write(path, entry)
         elif stat.S_ISLNK(entry.mode):
             os.symlink(entry.link, path)
         else:
@@ -108,11 +114,25 @@ class TreeWriter:
         if self._lost_xattrs:
             self._warn(f"{self._origin}: the target cannot store the attributes {', '.join(sorted(self._lost_xattrs))}")
 
-    def _locate(self, name: str) -> str:
+    def _original_of(self, entry: Entry) -> str:
+        original = self._locate(entry.same_as, is_directory=False)
+        if not os.path.lexists(original) or original in self._directories:
+            raise self._unsafe(entry.name, f"is a hard link to {entry.same_as}, which is no file of this tree")
+        return original
+
+    def _give_up_directory(self, path: str, entry: Entry) -> None:
+        """As in GNU tar, only an empty one makes way. Later members of it must not be led elsewhere."""
+        may_lead_out = entry.link.startswith("/") or ".." in entry.link.split("/")
+        if path == self._root.path or may_lead_out or os.listdir(path):
+            raise self._unsafe(entry.name, "would replace a directory")
+        os.rmdir(path)
+        del self._directories[path]
+
+    def _locate(self, name: str, *, is_directory: bool) -> str:
         parts = [part for part in name.split("/") if part not in ("", ".")]
         if ".." in parts or "\0" in name:
             raise self._unsafe(name, "leads out of the target")
-        if len(parts) > _MAX_DEPTH:
+        if len(parts if is_directory else parts[:-1]) > _MAX_DEPTH:
             raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{self._origin} nests directories more than {_MAX_DEPTH} deep")
         path = os.path.join(self._root.path, *parts)
         if not parts or os.path.dirname(path) in self._directories:
@@ -128,14 +148,22 @@ class TreeWriter:
             os.mkdir(path, 0o700)
             self._directories[path] = None
 
-    def _write(self, path: str, content: Iterable[bytes]) -> None:
+    def _write(self, path: str, entry: Entry) -> None:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
-            offset = 0
-            for chunk in content:
-                write_all(descriptor, chunk, offset)
-                offset += len(chunk)
-                self.size += len(chunk)
+            extents = iter(entry.extents or _NO_HOLES)
+            offset = room = 0
+            for data in entry.content:
+                chunk = memoryview(data)
+                while chunk:
+                    while not room:
+                        offset, room = next(extents)
+                    piece, chunk = chunk[:room], chunk[room:]
+                    write_all(descriptor, piece, offset)
+                    offset, room = offset + len(piece), room - len(piece)
+                    self.size += len(piece)
+            if entry.extents:
+                os.ftruncate(descriptor, entry.extents[-1][0])
         finally:
             os.close(descriptor)
 
