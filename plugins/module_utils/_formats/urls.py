@@ -8,27 +8,35 @@ from urllib.parse import quote, unquote, urlsplit
 
 from .._errors import ErrorCode, FleetError
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_USER_INFO_IN_TEXT = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY_IN_TEXT = re.compile(r"://[^?\s]*(\?\S+)")
+_USER_INFO = re.compile(r"^([^/?#]*//)[^/?#]*@")
+# A password with a bare /, ? or # ends the host early, which then looks like "user:start".
+_BROKEN_USER_INFO = re.compile(r"^([^/?#]*//|(?![^/?#]*//))[^/?#@\[]*:(?![0-9]+[/?#]).*@", re.DOTALL)
 _DEFAULT_PORTS = {"http": 80, "https": 443, "file": 0}
 
 
 def without_credentials(url: str) -> str:
-    return _USER_INFO.sub("", url, count=1)
+    return _USER_INFO.sub(r"\1", url)
 
 
 def printable_url(url: str) -> str:
     """A query often holds a token, so it goes too."""
-    return without_credentials(url).partition("?")[0]
+    return _BROKEN_USER_INFO.sub(r"\1", without_credentials(url)).partition("?")[0]
 
 
 def passwords_in(value: object) -> set[str]:
-    """The passwords of all URLs anywhere in a module's options or result."""
+    """The passwords and queries of all URLs anywhere in a module's options or result.
+
+    A query keeps its question mark, so that masking it cannot hit a version or a name.
+    """
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, (list, tuple)):
         return {password for item in value for password in passwords_in(item)}
-    found = _USER_INFO.findall(value) if isinstance(value, str) else []
-    return {user_info[:-1].partition(":")[2] for user_info in found} - {""}
+    text = value if isinstance(value, str) else ""
+    passwords = {user_info[:-1].partition(":")[2] for user_info in _USER_INFO_IN_TEXT.findall(text)}
+    return (passwords | set(_QUERY_IN_TEXT.findall(text))) - {""}
 
 
 def origin_of(url: str) -> tuple[str, str, int]:

@@ -35,7 +35,7 @@ DOWNLOAD_OPTIONS: dict[str, Any] = {
     "ca_path": {"type": "path"},
     "client_cert": {"type": "path"},
     "client_key": {"type": "path", "no_log": False},
-    "proxy": {"type": "str"},
+    "proxy": {"type": "str", "no_log": True},
     "use_proxy": {"type": "bool", "default": True},
     "delta": {"type": "bool", "default": True},
     "download_retries": {"type": "int", "default": 6},

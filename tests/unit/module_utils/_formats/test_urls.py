@@ -19,7 +19,21 @@ from support.downloads import refusal
 def test_secrets_are_found_and_hidden():
     url = "https://me:p@ss@example.com/a@b?token=t"
     assert printable_url(url) == "https://example.com/a@b"
-    assert passwords_in({"mirrors": [{"url": url}], "other": "https://me@example.com/", "number": 1}) == {"p@ss"}
+    options = {"mirrors": [{"url": url}], "other": "https://me@example.com/", "number": 1}
+    assert passwords_in(options) == {
+        "p@ss",
+        "?token=t",
+    }
+
+
+@pytest.mark.parametrize("password", ["MARK MARK", "MARK/MARK", "MARK?MARK", "MARK#MARK", "MARK/MARK?MARK", "/MARK"])
+@pytest.mark.parametrize("scheme", ["https://", ""])
+def test_a_password_that_was_not_escaped_is_hidden_too(scheme, password):
+    assert printable_url(f"{scheme}me:{password}@example.com/os?token=MARK") == f"{scheme}example.com/os"
+
+
+def test_an_at_sign_in_a_query_names_no_host():
+    assert printable_url("https://example.com:8443?token=a@MARK") == "https://example.com:8443"
 
 
 def test_a_name_is_joined_before_the_query():
