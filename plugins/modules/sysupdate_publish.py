@@ -11,6 +11,7 @@ author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Writes C(SHA256SUMS) for the files in a folder and signs it as C(SHA256SUMS.gpg). Any web server can then serve
     the folder to this collection and to C(systemd-sysupdate).
+  - Any other OpenPGP signature of the manifest that is there, such as C(SHA256SUMS.sha256.asc), is made anew too.
   - Hidden files and subdirectories are not listed. A file is hashed again only when it has changed.
   - Names and formats that systemd 257 would overlook or misread give a warning.
 requirements:

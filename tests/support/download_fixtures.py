@@ -1,9 +1,12 @@
 """Servers, and a downloader to ask them."""
 
 import contextlib
+import time
+import types
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload import servers
 from support.downloads import Client
 from support.servers import Certificates, Nginx
 
@@ -18,12 +21,21 @@ def started():
 @pytest.fixture
 def nginx(started, repository):
     """Serves the repository, or another folder, with more directives."""
-    return lambda directives="", root=repository.path, tls=None: started(Nginx(root, directives, tls=tls))
+    return lambda directives="", root=repository.path, **more: started(Nginx(root, directives, **more))
 
 
 @pytest.fixture(scope="session")
 def certificates(tmp_path_factory):
     return Certificates(tmp_path_factory.mktemp("certificates"))
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """The pauses between attempts are noted and not sat through."""
+    noted = []
+    clock = types.SimpleNamespace(sleep=noted.append, monotonic=lambda: time.monotonic() + sum(noted))
+    monkeypatch.setattr(servers, "time", clock)
+    return noted
 
 
 @pytest.fixture

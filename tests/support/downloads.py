@@ -6,13 +6,17 @@ import subprocess
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_index import side_file_names
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.options import DownloadOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
+from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
+from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import write_side_files
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
 
 MIB = 1 << 20
+BLOCK = 4096
 OLD = b"\xa5"
 MARGIN = 8192
 
@@ -28,6 +32,14 @@ def text_like(size, seed="text"):
 
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
+
+
+def publish_with_side_files(repository, data):
+    """As the payload "image". Returns the paths of the index and the data file."""
+    (repository.path / "image").write_bytes(data)
+    write_side_files(Folder(str(repository.path)), "image", sha256(data))
+    repository.publish({})
+    return [repository.path / name for name in side_file_names(sha256(data))]
 
 
 def refusal(code, call, *arguments, **options):
@@ -62,14 +74,15 @@ class Client:
         with self.downloader(**options) as downloader:
             return downloader.listing(url, verify=verify)
 
-    def install(self, url, name, *, seeds=(), decompress=True, destination=None, **options):
-        """Returns the bytes that were installed."""
+    def install(self, url, name, *, seeds=(), decompress=True, destination=None, measures=False, **options):
+        """Returns the bytes that were installed. With `measures` it first asks for `sizes`, as an update does."""
         destination = destination or self.slot
         files = [self.host.write(f"/seed{number}", seed) for number, seed in enumerate(seeds)]
         regions = [Region(str(file), 0, file.stat().st_size) for file in files]
         with self.downloader(**options) as downloader:
             try:
                 payload = downloader.listing(url, verify=True)[name] if url else Payload(name, name, None)
+                self.sizes = downloader.sizes(payload, decompress=decompress) if measures else None
                 written = downloader.write(payload, destination, decompress=decompress, seeds=regions)
             finally:
                 self.bytes_downloaded = downloader.bytes_downloaded
@@ -87,7 +100,6 @@ class Client:
 
     def read_stream(self, url, name, size=-1, **options):
         with self.downloader(**options) as downloader:
-            with downloader.stream(downloader.listing(url, verify=True)[name]) as file:
-                content = file.read(size)
+            content = downloader.stream(downloader.listing(url, verify=True)[name], lambda file: file.read(size))
             self.bytes_downloaded = downloader.bytes_downloaded
         return content

@@ -2,6 +2,8 @@
 
 import base64
 import contextlib
+import http.client
+import queue
 import socket
 import socketserver
 import subprocess
@@ -15,6 +17,8 @@ from urllib.parse import unquote, urlsplit
 from support.tools import require, run
 
 Request = namedtuple("Request", "connection method path status size range if_range authorization client")
+# `earlier` counts the same requests before this one.
+Asked = namedtuple("Asked", "method target headers earlier")
 
 _CONFIGURATION = """
 daemon off; master_process off; pid {home}/pid; error_log {home}/errors;
@@ -26,6 +30,7 @@ http {{
     '$http_authorization|$ssl_client_s_dn';
   access_log {home}/log fields;
   sendfile on;
+  {http}
   server {{ listen {host}:{port} {ssl}; root "{root}"; {directives} }}
 }}
 """
@@ -51,7 +56,9 @@ class Certificates:
 
 
 class Nginx:
-    def __init__(self, root, directives="", *, tls=None):
+    """`directives` go into the server block and `http` around it, where HOME stands for a scratch directory."""
+
+    def __init__(self, root, directives="", *, tls=None, http=""):
         require("nginx")
         self._directory = tempfile.TemporaryDirectory(prefix="nginx-")
         self._home = home = Path(self._directory.name)
@@ -61,6 +68,7 @@ class Nginx:
         self.port = free_port()
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}/"
         settings = {"host": "127.0.0.1", "port": self.port, "ssl": "ssl" if tls else "", "root": root}
+        settings["http"] = http.replace("HOME", str(home))
         (home / "nginx.conf").write_text(_CONFIGURATION.format(home=home, directives=directives, **settings))
         self._process = subprocess.Popen(["nginx", "-e", home / "errors", "-c", home / "nginx.conf"])
         while not (home / "pid").exists():
@@ -88,6 +96,7 @@ class _Relay:
     def __init__(self):
         self._closing = threading.Event()
         self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), self._handle_quietly)
+        self._server.socket.listen(64)
         self._server.daemon_threads = True
         self.port = self._server.server_address[1]
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
@@ -141,6 +150,97 @@ class BadLine(_Relay):
                     del self.faults[0]
                     self._on_fault()
                     self._closing.wait(60 if self._stall else 0)
+                    return
+
+
+class Line:
+    """A round trip in seconds, and a rate in bytes a second that all its connections share. It has no slow start."""
+
+    def __init__(self, round_trip, rate):
+        self.round_trip, self._rate = round_trip, rate
+        self._lock = threading.Lock()
+        self._free_at = 0
+        self.delivered = 0
+
+    def carry(self, size):
+        """Waits for the line, and returns when the last byte will have left it."""
+        with self._lock:
+            self.delivered += size
+            self._free_at = done = max(self._free_at, time.monotonic()) + size / self._rate
+        # Waking early keeps the line busy on a loaded machine.
+        time.sleep(max(0, done - time.monotonic() - 0.02))
+        return done
+
+
+class FarEnd(_Relay):
+    """Leads to an nginx over a Line. A new connection costs a round trip."""
+
+    def __init__(self, nginx, line):
+        self._target, self._line = nginx.port, line
+        super().__init__()
+        self.url = nginx.url.replace(str(nginx.port), str(self.port))
+
+    def handle(self, client):
+        time.sleep(self._line.round_trip)
+        under_way = queue.SimpleQueue()
+
+        def receive():
+            with contextlib.suppress(OSError):
+                while data := server.recv(1 << 16):
+                    under_way.put((self._line.carry(len(data)) + self._line.round_trip, data))
+            under_way.put(None)
+
+        with self.connect(client, self._target) as server:
+            threading.Thread(target=receive, daemon=True).start()
+            for due, data in iter(under_way.get, None):
+                time.sleep(max(0, due - time.monotonic()))
+                client.sendall(data)
+
+
+class ReleaseHost:
+    """Like GitHub Releases: two redirects lead to a signed address at a store, and a = in a name has become a dot."""
+
+    def __init__(self, root, line, store_directives=""):
+        renamed = r'if ($uri ~ "=") { return 404; } rewrite "^(.*/delta1)\.(.*)$" $1=$2 break;'
+        self.store = Nginx(root, f'if ($arg_signature != "good") {{ return 403; }} {store_directives} {renamed}')
+        far_store = FarEnd(self.store, line)
+        self.front = Nginx(
+            root,
+            f"""absolute_redirect off;
+            location ~ ^/latest/(.*) {{ return 302 /release/$1; }}
+            location ~ ^/release/.*= {{ return 404; }}
+            location ~ ^/release/(.*) {{ return 302 {far_store.url}$1?signature=good; }}""",
+        )
+        far_front = FarEnd(self.front, line)
+        self.url = f"{far_front.url}latest/"
+        self._parts = (far_front, self.front, far_store, self.store)
+
+    def close(self):
+        for part in self._parts:
+            part.close()
+
+
+class Scripted(_Relay):
+    """Answers each request with the very bytes that `answer` gives for it, and hangs up if they end in HANG_UP."""
+
+    HANG_UP = b"<hang up>"
+
+    def __init__(self, answer):
+        self._answer = answer
+        self.asked = []
+        super().__init__()
+        self.url = f"http://127.0.0.1:{self.port}/"
+
+    def handle(self, client):
+        with client.makefile("rb") as file:
+            while line := file.readline():
+                method, target = line.decode().split()[:2]
+                headers = http.client.parse_headers(file)
+                earlier = sum((each.method, each.target) == (method, target) for each in self.asked)
+                self.asked.append(asked := Asked(method, target, headers, earlier))
+                data = self._answer(asked)
+                client.sendall(data.removesuffix(self.HANG_UP))
+                if data.endswith(self.HANG_UP):
                     return
 
 

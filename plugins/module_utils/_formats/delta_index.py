@@ -8,6 +8,7 @@ import struct
 import sys
 import zlib
 from array import array
+from collections.abc import Container
 from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
@@ -23,7 +24,7 @@ _MAGIC = b"IFDELTA1"
 _HEADER = struct.Struct("<8sQQ32s32s")
 HEADER_SIZE = _HEADER.size
 # No wildcard of a pattern takes "=", so no version of systemd mistakes these names for a payload.
-_SIDE_FILE = re.compile(r"delta[0-9]+=[0-9a-f]{64}\.[a-z]+")
+_SIDE_FILE = re.compile(r"delta[0-9]+=[0-9a-f]{64}\.[a-z]+|delta1\.[0-9a-f]{64}\.(?:index|data)")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,17 @@ class Index:
 def side_file_names(payload_sha256: str) -> tuple[str, str]:
     """The index and the data file."""
     return f"delta1={payload_sha256}.index", f"delta1={payload_sha256}.data"
+
+
+def spellings(name: str) -> list[str]:
+    """The names that a file may be served under. GitHub Releases turns the = of a side file into a dot."""
+    return [name, name.replace("=", ".")] if "=" in name and is_side_file(name) else [name]
+
+
+def listed_side_files(payload_sha256: str, names: Container[str]) -> tuple[str, str] | None:
+    """The index and the data file, if a manifest has both. It may have been written after they were renamed."""
+    pairs = zip(*map(spellings, side_file_names(payload_sha256)))
+    return next(((index, data) for index, data in pairs if index in names and data in names), None)
 
 
 def is_side_file(name: str) -> bool:

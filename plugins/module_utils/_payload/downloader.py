@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, BinaryIO
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
 from .._errors import ErrorCode, FleetError, from_os_error
-from .._formats.delta_index import is_side_file, side_file_names
+from .._formats.delta_index import is_side_file, listed_side_files
 from .._formats.text import format_size
 from .._formats.urls import join_url
 from .._system.machine import Machine
 from .options import DownloadOptions
 from .progress import Record
-from .values import Destination, Payload, Region, Sizes, Written
+from .values import Destination, Payload, Region, SideFiles, Sizes, Written
 
 if TYPE_CHECKING:
+    from .delta.index import FetchedIndex
+    from .fetch import Fetch
     from .job import Job
     from .manifests import ManifestReader, SignedManifest
     from .network import Network
+    from .sizes import Head
+
+_Result = TypeVar("_Result")
 
 
 class Downloader:
@@ -30,7 +34,9 @@ class Downloader:
         self._options = options
         self._listings: dict[tuple[str, bool], dict[str, Payload]] = {}
         self._sizes: dict[tuple[Payload, bool], Sizes] = {}
-        self._indexes: dict[Payload, str] = {}
+        self._heads: dict[Payload, Head | None] = {}
+        self._side_files: dict[Payload, SideFiles] = {}
+        self._indexes: dict[Payload, FetchedIndex] = {}
 
     def __enter__(self) -> Downloader:
         return self
@@ -45,7 +51,7 @@ class Downloader:
         return self._network.bytes_downloaded if "_network" in vars(self) else 0
 
     def manifest(self, url: str, *, verify: bool) -> SignedManifest:
-        """With its signature if there is one, checked or not."""
+        """With all its signatures. With `verify` the first of them is checked."""
         return self._manifests.read(url, verify=verify, keep_signature=True)
 
     def listing(self, url: str, *, verify: bool) -> dict[str, Payload]:
@@ -53,10 +59,9 @@ class Downloader:
         if key not in self._listings:
             hashes = self._manifests.read(url, verify=verify).manifest.hashes
             payloads = {name: Payload(name, join_url(url, name), hashes[name]) for name in hashes}
-            for payload in payloads.values():
-                index, data = side_file_names(hashes[payload.name])
-                if index in hashes and data in hashes:
-                    self._indexes[payload] = hashes[index]
+            for payload in payloads.values() if any(map(is_side_file, hashes)) else ():
+                if names := listed_side_files(hashes[payload.name], hashes):
+                    self._side_files[payload] = SideFiles(*names, hashes[names[0]])
             self._listings[key] = {name: payload for name, payload in payloads.items() if not is_side_file(name)}
         return self._listings[key]
 
@@ -65,7 +70,8 @@ class Downloader:
         from .sizes import measure
 
         if (payload, decompress) not in self._sizes:
-            found = measure(self._network, payload, decompress=decompress, has_index=payload in self._indexes)
+            by_index = functools.partial(self._size_by_index, payload)
+            found = measure(self._network, payload, self._head(payload), decompress=decompress, size_by_index=by_index)
             self._sizes[payload, decompress] = found
         return self._sizes[payload, decompress]
 
@@ -98,27 +104,49 @@ class Downloader:
             else:
                 record.remove()
 
-    @contextlib.contextmanager
-    def stream(self, payload: Payload) -> Iterator[BinaryIO]:
-        """The decompressed bytes. They are verified only once the block is left without an exception."""
-        from .fetch import Fetch
+    def stream(self, payload: Payload, read: Callable[[BinaryIO], _Result]) -> _Result:
+        """Calls `read` with the decompressed bytes, which are verified only afterwards. A bad copy means a new call."""
         from .stream import open_stream
+        from .whole import fetch_until_right
 
-        fetch = Fetch(self._network, self._options.places.addresses(payload))
         record = Record(self._machine.root, payload.name, Destination("", 0, None, "a stream"), "")
-        progress = record.updating(lambda: {"bytes_done": fetch.position, "bytes_total": fetch.total})
-        try:
+
+        def attempt(fetch: Fetch) -> _Result:
+            progress = record.updating(lambda: {"bytes_done": fetch.position, "bytes_total": fetch.total})
             with progress, open_stream(fetch, payload, threads=self._options.threads) as file:
-                yield file
+                return read(file)
+
+        try:
+            return fetch_until_right(self._network, payload, attempt)
         finally:
             record.remove()
 
+    def _head(self, payload: Payload) -> Head | None:
+        from .sizes import ask_head
+
+        if payload not in self._heads:
+            self._heads[payload] = ask_head(self._network, payload)
+        return self._heads[payload]
+
+    def _size_by_index(self, payload: Payload) -> int | None:
+        """A wrong size could stop the update, so the whole index is fetched and verified. It is kept for the delta."""
+        from .delta.index import fetch_index
+
+        side_files = self._side_files.get(payload)
+        found = fetch_index(self._network, payload, side_files) if side_files else None
+        if not found:
+            return None
+        self._indexes[payload] = found
+        return found.index.header.image_size
+
     def _write_delta(self, job: Job, seeds: Sequence[Region]) -> Written | None:
-        if job.payload not in self._indexes or not self._options.delta:
+        fetched = self._indexes.pop(job.payload, None)
+        if job.payload not in self._side_files or not self._options.delta:
             return None
         from .delta.install import write_delta
 
-        return write_delta(job, self._indexes[job.payload], seeds)
+        head = self._head(job.payload)
+        return write_delta(job, self._side_files[job.payload], fetched, seeds, payload_size=head.size if head else None)
 
     @functools.cached_property
     def _network(self) -> Network:

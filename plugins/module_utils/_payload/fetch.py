@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import random
-import re
-import time
 from collections.abc import Generator, Iterable, Iterator
 
 from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
 from .._system.http.transport import DownloadError, Response
 from .mirrors import Address
-from .network import Network, content_length
+from .network import Network, content_length, parse_content_range
+from .servers import pause
 
-_FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.25, 30, 300
-_CONTENT_RANGE = re.compile(r"bytes (?:([0-9]{1,19})-([0-9]{1,19})|\*)/(?:([0-9]{1,19})|\*)")
+_RANGE_REFUSED = (400, 405, 412, 501)
+
+
+class NoRangesError(DownloadError):
+    def __init__(self) -> None:
+        super().__init__("the server does not serve ranges", is_transient=False, status=200)
 
 
 class FileChangedError(DownloadError):
@@ -24,7 +26,10 @@ class FileChangedError(DownloadError):
 
 
 class Fetch:
-    """`chunks` gives the bytes in order. With `span` the server must honour ranges; without, `digest` covers all."""
+    """`chunks` gives the bytes in order. With `span` the server must honour ranges; without, `digest` covers all.
+
+    With `undoes_coding`, the file is what a Content-Encoding holds; without, it is the body as it was sent.
+    """
 
     def __init__(
         self,
@@ -35,6 +40,7 @@ class Fetch:
         is_counted: bool = True,
         retries: int | None = None,
         headers: dict[str, str] | None = None,
+        undoes_coding: bool = True,
     ) -> None:
         self._network = network
         self._addresses = list(addresses)
@@ -42,12 +48,13 @@ class Fetch:
         self._retries = network.options.retries if retries is None else retries
         self._headers = headers or {}
         self._validators: dict[Address, str] = {}
+        self._undoes_coding = undoes_coding
         self._end = span[1] if span else None
         self.position = span[0] if span else 0
         self.total: int | None = None
         self.digest = hashlib.sha256()
         self.served_by = addresses[0]
-        self.was_resumed = False
+        self.was_resumed = self.was_coded = self.is_verified = False
 
     def skip(self, known: Iterable[bytes]) -> None:
         """Takes the start of the file from somewhere else."""
@@ -62,20 +69,20 @@ class Fetch:
             before = self.position
             for address in self._network.in_order(self._addresses):
                 try:
-                    yield from self._attempt(address)
+                    while (yield from self._attempt(address)):
+                        pass
                     return
                 except FileChangedError:
                     raise
                 except DownloadError as error:
                     errors[address] = error
-                    if error.is_transient:
-                        self._network.note_failure(address)
-                    else:
+                    self._network.note_failure(address, error)
+                    if not error.is_transient:
                         self._addresses.remove(address)
             fruitless_rounds = 1 if self.position > before else fruitless_rounds + 1
             if not self._addresses or fruitless_rounds > self._retries:
                 raise combine_errors(errors)
-            pause(fruitless_rounds, min(errors[address].retry_after for address in self._addresses))
+            pause(fruitless_rounds)
 
     def read(self, limit: int) -> bytearray:
         data = bytearray()
@@ -95,54 +102,92 @@ class Fetch:
                 f"{self.served_by} has the SHA-256 hash {self.digest.hexdigest()}, and should have {sha256}",
                 hint="The file is damaged, or was replaced after the manifest was written.",
             )
+        self.is_verified = True
 
-    def _attempt(self, address: Address) -> Iterator[bytes]:
-        headers = dict(self._headers)
-        if self.position or self._end is not None:
-            headers["Range"] = f"bytes={self.position}-{'' if self._end is None else self._end - 1}"
-            if address in self._validators:
-                headers["If-Range"] = self._validators[address]
-        with contextlib.closing(self._network.open(address, "GET", headers)) as response:
+    def _attempt(self, address: Address) -> Generator[bytes, None, bool]:
+        """Returns whether to ask for more: a server may send less of a range than was asked for, and say so."""
+        before = self.position
+        with contextlib.closing(self._open(address)) as response:
             self.served_by = address
             self.was_resumed |= self.position > 0
             start, end = self._extent(response)
             if response.status == 416:
-                return
+                return False
             # A weak tag may not stand in If-Range.
             tag = response.headers.get("etag", "W/")
             validator = response.headers.get("last-modified") if tag.startswith("W/") else tag
             if validator and validator.isprintable():
                 self._validators[address] = validator
-            body = self._network.body(response, is_remote=not address.is_path, is_counted=self._is_counted)
-            for chunk in self._after_known_part(body) if start < self.position else body:
+            for chunk in self._new_part(response, address, start):
                 if end is not None and self.position + len(chunk) > end:
                     raise DownloadError("the server sent more than it announced", is_transient=False)
                 if self._end is None:
                     self.digest.update(chunk)
+                else:
+                    chunk = chunk[: self._end - self.position]
                 self.position += len(chunk)
                 if chunk:
                     yield chunk
-        if self.position < ((self.total or end or 0) if self._end is None else self._end):
-            raise DownloadError(f"the connection closed after {self.position} bytes", is_transient=True)
+                if self.position == self._end != end:
+                    break
+        if self.position >= ((self.total or end or 0) if self._end is None else self._end):
+            return False
+        if before < self.position == end:
+            return True
+        raise DownloadError(f"the connection closed after {self.position} bytes", is_transient=True)
+
+    def _open(self, address: Address) -> Response:
+        """Where the rest of a file cannot be had by a range, all of it is asked for."""
+        if not self.position and self._end is None:
+            return self._network.open(address, "GET", self._headers)
+        headers = {**self._headers, "Range": f"bytes={self.position}-{'' if self._end is None else self._end - 1}"}
+        if address in self._validators:
+            headers["If-Range"] = self._validators[address]
+        if self._end is not None:
+            return self._network.open(address, "GET", headers)
+        try:
+            response = self._network.open(address, "GET", headers)
+        except DownloadError as error:
+            if error.status not in _RANGE_REFUSED:
+                raise
+        else:
+            span, total = parse_content_range(response.headers.get("content-range", ""))
+            if response.status == 200 or ((span or total == self.position) and not self._codings(response)):
+                return response
+            response.close()
+        return self._network.open(address, "GET", self._headers)
+
+    def _codings(self, response: Response) -> list[str]:
+        """Those to undo."""
+        codings = content_codings(response)
+        self.was_coded |= bool(codings)
+        return codings if self._undoes_coding else []
 
     def _extent(self, response: Response) -> tuple[int, int | None]:
         """Where in the file the body starts and ends."""
-        if response.status == 200:
-            if self._end is not None:
-                raise DownloadError("the server does not serve ranges", is_transient=False, status=200)
-            self.total = content_length(response)
+        is_coded = bool(self._codings(response))
+        if self._end is not None and (response.status == 200 or is_coded):
+            raise NoRangesError
+        if response.status == 200 or is_coded:
+            self.total = None if is_coded else content_length(response)
             return 0, self.total
-        match = _CONTENT_RANGE.fullmatch(response.headers.get("content-range", "").strip())
-        self.total = int(match[3]) if match and match[3] else None
-        if response.status == 416 and self._end is None and self.position:
-            if self.total not in (None, self.position):
-                raise self._changed()
+        span, self.total = parse_content_range(response.headers.get("content-range", ""))
+        if response.status == 416 and self._end is None and self.total == self.position:
             return self.position, self.position
-        if response.status == 416 or not match or match[1] is None or int(match[1]) != self.position:
+        if response.status == 416 or not span or not span[0] <= self.position < span[1]:
             raise DownloadError("the server did not send the range that was asked for", is_transient=False)
         if self._end is not None and self.total is not None and self.total < self._end:
             raise DownloadError("the file is shorter than it should be", is_transient=False)
-        return self.position, min(int(match[2]) + 1, self._end or 1 << 64)
+        return span
+
+    def _new_part(self, response: Response, address: Address, start: int) -> Iterator[bytes]:
+        """The body from `position` on."""
+        body = self._network.body(response, is_remote=not address.is_path, is_counted=self._is_counted)
+        if codings := self._codings(response):
+            body = _decoded(body, codings)
+        if start == 0 < self.position and self._end is None:
+            return self._after_known_part(body)
+        return _without_first(body, self.position - start)
 
     def _after_known_part(self, body: Iterator[bytes]) -> Iterator[bytes]:
         """The server started over. If the start is the same as before, whoever reads need not know."""
@@ -169,13 +214,31 @@ def combine_errors(errors: dict[Address, DownloadError]) -> DownloadError:
     return DownloadError(
         "cannot fetch " + "; nor ".join(f"{address}: {error.message}" for address, error in errors.items()),
         is_transient=any(error.is_transient for error in errors.values()),
-        status=last.status,
-        retry_after=last.retry_after,
+        status=200 if any(isinstance(error, NoRangesError) for error in errors.values()) else last.status,
         hint=last.hint,
     )
 
 
-def pause(attempt: int, retry_after: float = 0) -> None:
-    """The jitter keeps a fleet from coming back all at once."""
-    backoff = min(_FIRST_PAUSE * 2 ** min(attempt - 1, 20), _LONGEST_PAUSE) * random.uniform(0.75, 1)
-    time.sleep(max(backoff, min(retry_after, _LONGEST_RETRY_AFTER)))
+def content_codings(response: Response) -> list[str]:
+    if "content-encoding" not in response.headers:
+        return []
+    from .compression.content_coding import codings_in
+
+    return codings_in(response.headers["content-encoding"])
+
+
+def _decoded(body: Iterator[bytes], codings: list[str]) -> Iterator[bytes]:
+    from .compression.content_coding import undo_codings
+    from .compression.parts import DamagedError
+
+    try:
+        yield from undo_codings(body, codings)
+    except DamagedError as error:
+        # A connection that closes early looks just like this.
+        raise DownloadError(f"its Content-Encoding cannot be undone: {error}", is_transient=True) from None
+
+
+def _without_first(body: Iterator[bytes], size: int) -> Iterator[bytes]:
+    for chunk in body:
+        yield chunk[size:]
+        size = max(0, size - len(chunk))

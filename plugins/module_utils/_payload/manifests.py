@@ -6,25 +6,36 @@ from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
 from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, parse_manifest
-from .._system.http.transport import DownloadError
+from .._system.http.transport import ABSENT, DownloadError
 from .._system.machine import Machine
 from .._system.openpgp.signature import OpenPgp
 from .._system.signature_scheme import MAX_SIGNATURE_SIZE, SignatureMismatchError, SignatureScheme
-from .fetch import Fetch, pause
+from .fetch import Fetch
 from .mirrors import Address
 from .network import Network
+from .servers import pause
 
 _SCHEMES: tuple[type[SignatureScheme], ...] = (OpenPgp,)
 SIGNATURE_NAMES = {MANIFEST_NAME + suffix: scheme for scheme in _SCHEMES for suffix in scheme.suffixes}
 
 _MISMATCH_RETRIES = 3
-# Object stores answer 403 for a file that is not there.
-_ABSENT = (403, 404, 410)
+
+
+class _MissingSignatureError(FleetError):
+    """Behind a redirect, it may be just one mirror that lacks it."""
+
+    def __init__(self, origin: str, *, is_transient: bool) -> None:
+        super().__init__(
+            ErrorCode.MISSING_SIGNATURE,
+            f"{origin} has no signature beside it; looked for {', '.join(SIGNATURE_NAMES)}",
+            hint="Sign it, for example with sysupdate_publish.",
+        )
+        self.is_transient = is_transient
 
 
 @dataclass(frozen=True)
 class SignedManifest:
-    """`files` has the manifest and its signature by name, exactly as served."""
+    """`files` has the manifest and its signatures by name, exactly as served."""
 
     manifest: Manifest
     files: dict[str, bytes]
@@ -46,9 +57,7 @@ class ManifestReader:
                     found = self._read_matching(folder, verify, keep_signature)
                 except FleetError as error:
                     errors[folder] = error
-                    if isinstance(error, DownloadError) and error.is_transient:
-                        self._network.note_failure(folder)
-                    else:
+                    if not (isinstance(error, (DownloadError, _MissingSignatureError)) and error.is_transient):
                         folders.remove(folder)
                     continue
                 skipped = [f"Skipped a mirror: {error}" for other, error in errors.items() if other != folder]
@@ -58,7 +67,7 @@ class ManifestReader:
             attempt += 1
             if not folders or attempt > self._network.options.retries:
                 raise _gravest(list(errors.values()))
-            pause(attempt, min(getattr(errors[folder], "retry_after", 0) for folder in folders))
+            pause(attempt)
 
     def _read_matching(self, folder: Address, verify: bool, keep_signature: bool) -> SignedManifest:
         """Two files cannot be replaced in one step, so a pair that does not match gets another try, past any cache."""
@@ -76,15 +85,9 @@ class ManifestReader:
     ) -> SignedManifest:
         origin = str(folder.join(MANIFEST_NAME))
         data = self._fetch(folder.join(MANIFEST_NAME), MAX_MANIFEST_SIZE, headers)
-        signatures = self._fetch_signature(folder, headers) if verify or keep_signature else {}
+        signatures = self._fetch_signatures(folder, headers, verify, keep_signature) if verify or keep_signature else {}
         if verify:
-            if not signatures:
-                raise FleetError(
-                    ErrorCode.MISSING_SIGNATURE,
-                    f"{origin} has no signature beside it; looked for {', '.join(SIGNATURE_NAMES)}",
-                    hint="Sign it, for example with sysupdate_publish.",
-                )
-            [(name, signature)] = signatures.items()
+            name, signature = next(iter(signatures.items()))
             self._schemes[SIGNATURE_NAMES[name]].verify(data, signature, origin)
         manifest = parse_manifest(data, origin)
         if manifest.has_expired():
@@ -95,14 +98,23 @@ class ManifestReader:
             )
         return SignedManifest(manifest, {**signatures, MANIFEST_NAME: data})
 
-    def _fetch_signature(self, folder: Address, headers: dict[str, str]) -> dict[str, bytes]:
+    def _fetch_signatures(
+        self, folder: Address, headers: dict[str, str], is_needed: bool, wants_all: bool
+    ) -> dict[str, bytes]:
+        found = {}
+        may_appear = False
         for name in SIGNATURE_NAMES:
             try:
-                return {name: self._fetch(folder.join(name), MAX_SIGNATURE_SIZE, headers)}
+                found[name] = self._fetch(folder.join(name), MAX_SIGNATURE_SIZE, headers)
             except DownloadError as error:
-                if error.status not in _ABSENT:
+                if error.status not in ABSENT and (error.is_transient or not found):
                     raise
-        return {}
+                may_appear |= error.is_transient
+            if found and not wants_all:
+                break
+        if is_needed and not found:
+            raise _MissingSignatureError(str(folder.join(MANIFEST_NAME)), is_transient=may_appear)
+        return found
 
     def _fetch(self, address: Address, limit: int, headers: dict[str, str]) -> bytes:
         return bytes(Fetch(self._network, [address], is_counted=False, retries=0, headers=headers).read(limit))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field, replace
+from urllib.parse import unquote, urlsplit
 
+from .._formats.delta_index import spellings
 from .._formats.urls import authorization_in, folder_of, join_url, origin_of, printable_url
 from .values import Payload
 
@@ -22,6 +24,14 @@ class Address:
     @property
     def is_path(self) -> bool:
         return self.url.startswith("/")
+
+    @property
+    def local_path(self) -> str | None:
+        """Also of a file: URL."""
+        if self.is_path:
+            return self.url
+        parts = urlsplit(self.url)
+        return unquote(parts.path, errors="surrogateescape") if parts.scheme == "file" else None
 
     def join(self, name: str) -> Address:
         return Address(join_url(self.url, name), self.authorization)
@@ -59,11 +69,14 @@ class Places:
                 found.append(replace(mirror.address, url=f"{path.rstrip('/')}/{folder[len(prefix) :]}{mark}{query}"))
         return [*found, own] if self.falls_back or not found else found
 
-    def addresses(self, payload: Payload, side_file: str | None = None) -> list[Address]:
-        """Where to look for a payload, or for a side file of its repository."""
+    def addresses(self, payload: Payload) -> list[Address]:
         if "://" not in payload.location or payload.location.startswith("/"):
             return [Address(os.path.abspath(payload.location))]
+        folders = self.folders_of(payload)
+        found = [folder.join(name) for folder in folders for name in spellings(payload.name)]
+        return found or [address_of(payload.location, self.authorization)]
+
+    def folders_of(self, payload: Payload) -> list[Address]:
+        """None for a payload that has a URL of its own and no repository."""
         repository = folder_of(payload.location, payload.name)
-        if repository is None:
-            return [address_of(payload.location, self.authorization)]
-        return [folder.join(side_file or payload.name) for folder in self.folders(repository)]
+        return [] if repository is None else self.folders(repository)

@@ -1,31 +1,27 @@
-"""What all downloads of a run share: connections, the bandwidth cap, and which servers have failed."""
+"""What all downloads of a run share: connections, the bandwidth cap, and what is known of each server."""
 
 from __future__ import annotations
 
-import contextlib
 import os
 import re
 import stat
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
-from urllib.parse import unquote, urlsplit
+from dataclasses import replace
+from urllib.parse import urlsplit
 
 from .._system.http.client import HttpClient
-from .._system.http.transport import DownloadError, Response
+from .._system.http.transport import ABSENT, THROTTLED, DownloadError, Response
 from .mirrors import Address
 from .options import DownloadOptions
+from .servers import Server
 
 _READ_SIZE = 1 << 20
 # TLS hands over 16 KiB at a time, which is too little to be worth waking other threads for.
 _GATHER_SIZE = 128 << 10
 _STALLED_BYTES_PER_SECOND = 30
-
-
-class Head(NamedTuple):
-    size: int | None
-    has_ranges: bool
+_CONTENT_RANGE = re.compile(r"bytes[ =]+(?:([0-9]{1,19})-([0-9]{1,19})|\*)/(?:([0-9]{1,19})|\*)", re.IGNORECASE)
 
 
 class Network:
@@ -36,16 +32,37 @@ class Network:
         self._client = HttpClient(options.http)
         self._lock = threading.Lock()
         self._line_free_at = 0.0
-        self._failed_at: dict[str, float] = {}
+        self._servers: dict[str, Server] = {}
 
     def open(self, address: Address, method: str = "GET", headers: dict[str, str] | None = None) -> Response:
         """Files answer as a server would."""
-        if address.is_path:
-            return _open_file(address.url, headers or {})
-        parts = urlsplit(address.url)
-        if parts.scheme == "file":
-            return _open_file(unquote(parts.path, errors="surrogateescape"), headers or {})
-        return self._client.request(method, address.url, headers or {}, address.authorization)
+        if address.local_path is not None:
+            return _open_file(address.local_path, headers or {})
+        server = self.server(address)
+        sent_at, received_before = time.monotonic(), server.bytes_received
+        try:
+            response = self._client.request(method, address.url, headers or {}, address.authorization)
+        except DownloadError as error:
+            if error.is_transient:
+                server.note_retry_after(error.retry_after)
+            raise
+        answered_at, size = time.monotonic(), 0
+        server.note_answer(answered_at - sent_at)
+
+        def read(limit: int) -> bytes:
+            nonlocal size
+            data = response.read(limit)
+            size += len(data)
+            server.bytes_received += len(data)
+            return data
+
+        def close() -> None:
+            # The first figure is good for a lone request, and the second where many share the line.
+            server.note_delivery(size, time.monotonic() - answered_at)
+            server.note_delivery(server.bytes_received - received_before, time.monotonic() - sent_at)
+            response.close()
+
+        return replace(response, read=read, close=close)
 
     def body(self, response: Response, *, is_remote: bool, is_counted: bool) -> Iterator[bytes]:
         """All that arrived is handed over before a failure is raised."""
@@ -76,23 +93,27 @@ class Network:
             raise
         yield b"".join(gathered)
 
+    def server(self, address: Address) -> Server:
+        return self._servers.setdefault(urlsplit(address.url).netloc if address.local_path is None else "", Server())
+
     def in_order(self, addresses: list[Address]) -> list[Address]:
-        """Servers that have failed go last, so that a dead mirror costs one timeout and not one a request."""
-        return sorted(addresses, key=lambda address: self._failed_at.get(_server(address), 0))
+        """Servers that have failed go last, so that a dead mirror costs one timeout and not one a request.
 
-    def note_failure(self, address: Address) -> None:
-        self._failed_at[_server(address)] = time.monotonic()
+        One that has said when to come back is left out until then. If all have, this waits for the first.
+        """
+        first = min(map(self.server, addresses), key=lambda server: server.not_before)
+        first.wait()
+        ready = [place for place in addresses if self.server(place) is first or not self.server(place).time_to_wait]
+        return sorted(ready, key=lambda address: self.server(address).failed_at)
 
-    def head(self, addresses: list[Address]) -> Head | None:
-        """Each place is asked once. None if all refuse."""
-        for address in self.in_order(addresses):
-            try:
-                with contextlib.closing(self.open(address, "HEAD")) as response:
-                    return Head(content_length(response), "bytes" in response.headers.get("accept-ranges", ""))
-            except DownloadError as error:
-                if error.is_transient:
-                    self.note_failure(address)
-        return None
+    def note_failure(self, address: Address, error: DownloadError) -> None:
+        if error.status not in THROTTLED:
+            self._client.kept_addresses.forget(address.url)
+        if error.is_transient and error.status not in ABSENT:
+            self.server(address).note_failure()
+
+    def count(self, size: int) -> None:
+        self._account(size, None, is_counted=True)
 
     def close(self) -> None:
         self._client.close()
@@ -114,8 +135,11 @@ def content_length(response: Response) -> int | None:
     return int(text) if re.fullmatch(r"[0-9]{1,19}", text) else None
 
 
-def _server(address: Address) -> str:
-    return "" if address.is_path else urlsplit(address.url).netloc
+def parse_content_range(text: str) -> tuple[tuple[int, int] | None, int | None]:
+    """The start and end of what was sent, and the size of the file, as far as they are stated."""
+    match = _CONTENT_RANGE.fullmatch(text.strip())
+    span = (int(match[1]), int(match[2]) + 1) if match and match[1] else None
+    return span, int(match[3]) if match and match[3] else None
 
 
 def _open_file(path: str, headers: dict[str, str]) -> Response:

@@ -3,21 +3,45 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
 
 from .._errors import FleetError
-from .._formats.delta_index import HEADER_SIZE, parse_header, side_file_names
+from .._system.http.transport import DownloadError
 from .compression.detection import MAGIC_SIZE, Compression, compression_of
 from .compression.xz import xz_size
-from .fetch import Fetch
+from .fetch import Fetch, content_codings
 from .mirrors import Address
-from .network import Head, Network
+from .network import Network, content_length
 from .values import Payload, Sizes
 
+# Enough for the footer of an xz file and the index of some hundred blocks, so that one request gets both.
+_TAIL_SIZE = 2 << 10
 
-def measure(network: Network, payload: Payload, *, decompress: bool, has_index: bool) -> Sizes:
+
+class Head(NamedTuple):
+    size: int | None
+    has_ranges: bool
+
+
+def ask_head(network: Network, payload: Payload) -> Head | None:
+    """Each place is asked once. None if all refuse, or if the answer is one that a server gives without looking."""
+    for address in network.in_order(network.options.places.addresses(payload)):
+        try:
+            with contextlib.closing(network.open(address, "HEAD")) as response:
+                size = None if content_codings(response) else content_length(response)
+                return None if size == 0 else Head(size, "bytes" in response.headers.get("accept-ranges", ""))
+        except DownloadError as error:
+            network.note_failure(address, error)
+    return None
+
+
+def measure(
+    network: Network, payload: Payload, head: Head | None, *, decompress: bool, size_by_index: Callable[[], int | None]
+) -> Sizes:
     """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
     addresses = network.options.places.addresses(payload)
-    size, has_ranges = network.head(addresses) or _head_by_get(network, addresses)
+    size, has_ranges = head or _head_by_get(network, addresses)
     if not decompress or size == 0:
         return Sizes(size, size)
     if size is None or not has_ranges:
@@ -26,14 +50,17 @@ def measure(network: Network, payload: Payload, *, decompress: bool, has_index: 
         compression = compression_of(_read(network, addresses, 0, min(MAGIC_SIZE, size)))
         if compression is None:
             return Sizes(size, size)
-        if compression is Compression.XZ:
-            return Sizes(size, xz_size(lambda start, end: _read(network, addresses, start, end), size))
-        if has_index and payload.sha256:
-            index = network.options.places.addresses(payload, side_file_names(payload.sha256)[0])
-            return Sizes(size, parse_header(_read(network, index, 0, HEADER_SIZE), payload.name).image_size)
+        return Sizes(size, _xz_size(network, addresses, size) if compression is Compression.XZ else size_by_index())
     except FleetError:
-        pass
-    return Sizes(size, None)
+        return Sizes(size, None)
+
+
+def _xz_size(network: Network, addresses: list[Address], size: int) -> int | None:
+    at = max(0, size - _TAIL_SIZE)
+    tail = _read(network, addresses, at, size)
+    return xz_size(
+        lambda start, end: tail[start - at : end - at] if start >= at else _read(network, addresses, start, end), size
+    )
 
 
 def _head_by_get(network: Network, addresses: list[Address]) -> Head:

@@ -15,6 +15,15 @@ class Payload:
 
 
 @dataclass(frozen=True)
+class SideFiles:
+    """As the manifest lists them."""
+
+    index_name: str
+    data_name: str
+    index_sha256: str
+
+
+@dataclass(frozen=True)
 class Sizes:
     download: int | None
     installed: int | None

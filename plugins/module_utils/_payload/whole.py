@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from .._errors import ErrorCode, FleetError
 from .._system.http.transport import DownloadError
@@ -12,28 +14,51 @@ from .compression.parts import DamagedError, Part, Reader
 from .compression.pipeline import Pipeline
 from .fetch import Fetch, FileChangedError
 from .job import Job
+from .network import Network
 from .sink import OutOfRoomError, Sink, read_region
 from .values import Destination, Payload, Region, Written
 
+_Result = TypeVar("_Result")
+
+# Until the hash has been checked, any of these may be the fault of one bad copy.
+_BAD_COPY = (ErrorCode.CHECKSUM_MISMATCH, ErrorCode.INVALID_ARCHIVE, ErrorCode.LIMIT_EXCEEDED)
+# Servers label such files with a Content-Encoding, though the compressed file is what was published.
+_COMPRESSED_SUFFIXES = (".gz", ".tgz", ".zst", ".br")
+
 
 def write_whole(job: Job) -> Written:
-    """A wrong result is tried once more if it was pieced together, and then on each mirror in turn."""
-    network, destination = job.network, job.destination
-    addresses = network.options.places.addresses(job.payload)
     reusable = min(job.record.bytes_copied, job.room) if job.payload.sha256 else 0
-    has_restarted = False
+    known = _what_is_there(job.destination, reusable)
+    return fetch_until_right(job.network, job.payload, functools.partial(_attempt, job), known)
+
+
+def fetch_until_right(
+    network: Network, payload: Payload, use: Callable[[Fetch], _Result], known: Iterable[bytes] = ()
+) -> _Result:
+    """Calls `use` until the payload has the right hash. `known` is its start, from an earlier run.
+
+    A wrong result is tried once more if it was pieced together, once more with its Content-Encoding taken the other
+    way, and then on each mirror in turn.
+    """
+    addresses = network.options.places.addresses(payload)
+    usually_undoes = not payload.name.endswith(_COMPRESSED_SUFFIXES)
+    has_restarted = is_reversed = False
     mismatch = None
     while True:
-        fetch = Fetch(network, addresses)
-        fetch.skip(_what_is_there(destination, reusable))
+        fetch = Fetch(network, addresses, undoes_coding=usually_undoes != is_reversed)
+        fetch.skip(known)
+        known = ()
         try:
-            return _attempt(job, fetch)
+            return use(fetch)
         except FleetError as error:
-            if error.code != ErrorCode.CHECKSUM_MISMATCH and not isinstance(error, FileChangedError):
+            is_bad_copy = error.code in _BAD_COPY and payload.sha256 and not fetch.is_verified
+            if not is_bad_copy and not isinstance(error, FileChangedError):
                 raise (mismatch if mismatch and isinstance(error, DownloadError) else error) from None
-            reusable = 0
             if fetch.was_resumed and not has_restarted:
                 has_restarted = True
+                continue
+            is_reversed = fetch.was_coded and not is_reversed
+            if is_reversed:
                 continue
             addresses.remove(fetch.served_by)
             if not addresses:

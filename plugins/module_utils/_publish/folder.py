@@ -118,10 +118,9 @@ class Folder:
         return all(self.read(name) == files.get(name) for name in (MANIFEST_NAME, *SIGNATURE_NAMES))
 
     def replace_manifest(self, files: Mapping[str, bytes]) -> None:
-        """`files` has the manifest and its signature. Any other signature would be of an older manifest."""
-        for name in (*SIGNATURE_NAMES, MANIFEST_NAME):
-            if name in files:
-                durable.write_file(self.path_of(name), files[name])
+        """`files` has the manifest and its signatures. Any other signature would be of an older manifest."""
+        for name in sorted(files, key=lambda name: name == MANIFEST_NAME):
+            durable.write_file(self.path_of(name), files[name])
         for name in set(SIGNATURE_NAMES) - set(files):
             self.remove(name)
 

@@ -1,4 +1,4 @@
-"""Copies chosen versions of a repository. The manifest and its signature stay exactly as the vendor made them."""
+"""Copies chosen versions of a repository. The manifest and its signatures stay exactly as the vendor made them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
-from .._formats.delta_index import is_side_file, side_file_names
+from .._formats.delta_index import is_side_file, listed_side_files
 from .._formats.text import closest
 from .._formats.urls import join_url, printable_url
 from .._formats.versions import sort_versions, version_from_yaml
@@ -72,8 +72,10 @@ def mirror(machine: Machine, options: MirrorOptions, *, check_mode: bool) -> Mir
             removed = sorted((present if options.prune else stale) - chosen)
             is_current = folder.has_manifest(signed.files)
             if not check_mode:
-                for name in fetched:
-                    _copy(downloader, folder, Payload(name, join_url(options.url, name), hashes[name]))
+                payloads = [Payload(name, join_url(options.url, name), hashes[name]) for name in fetched]
+                left_out = _copy_all(machine, downloader, folder, payloads)
+                chosen -= left_out
+                fetched, removed = sorted(set(fetched) - left_out), sorted({*removed, *(stale & left_out)})
                 if not is_current:
                     folder.replace_manifest(signed.files)
                 for name in removed:
@@ -121,8 +123,23 @@ def _choose(hashes: dict[str, str], options: MirrorOptions) -> set[str]:
         names = {name for name in names if name not in older or version_of[name] in wanted}
     if not names and (by_pattern or options.include or options.exclude):
         raise FleetError(ErrorCode.INVALID_OPTION, f"the filters choose none of the {len(hashes)} files of {url}")
-    side_files = {side for name in names for side in side_file_names(hashes[name]) if side in hashes}
+    side_files = {side for name in names for side in listed_side_files(hashes[name], hashes) or ()}
     return names | side_files if options.download.delta else names
+
+
+def _copy_all(machine: Machine, downloader: Downloader, folder: Folder, payloads: list[Payload]) -> set[str]:
+    """Returns the side files that could not be had. Hosts can do without those."""
+    left_out = set()
+    for payload in sorted(payloads, key=lambda payload: is_side_file(payload.name)):
+        try:
+            _copy(downloader, folder, payload)
+        except FleetError as error:
+            is_unavailable = error.code in (ErrorCode.DOWNLOAD_FAILED, ErrorCode.CHECKSUM_MISMATCH)
+            if not (is_unavailable and is_side_file(payload.name)):
+                raise
+            machine.warn(f"A side file is left out, so hosts will fetch its payload whole: {error.message}")
+            left_out.add(payload.name)
+    return left_out
 
 
 def _copy(downloader: Downloader, folder: Folder, payload: Payload) -> None:

@@ -27,6 +27,8 @@ from .releases import beyond_newest, versions_by_pattern
 from .side_files import write_side_files
 from .stock_systemd import objections
 
+_BACKUP_SUFFIXES = ("~", ".bak", ".old", ".orig")
+
 
 @dataclass(frozen=True)
 class PublishOptions:
@@ -75,15 +77,17 @@ def publish(machine: Machine, options: PublishOptions, key: SigningKey | None, *
         def manifest() -> bytes:
             return format_manifest({name: folder.sha256(name) for name in listed}, best_before)
 
-        is_current = not to_index and _is_published(folder, manifest(), key)
+        signatures, foreign = _signature_names(folder, key)
+        is_current = not to_index and _is_published(folder, manifest(), key, signatures)
+        for name in () if is_current else foreign:
+            machine.warn(f"{name} is no OpenPGP signature, so it is left as it is. Make it anew for the new manifest")
         if not check_mode:
             for sha256, name in to_index.items():
                 write_side_files(folder, name, sha256)
             if not is_current:
                 content = manifest()
-                folder.replace_manifest(
-                    {MANIFEST_NAME: content, **({MANIFEST_NAME + key.suffix: key.sign(content)} if key else {})}
-                )
+                signed = {name: key.sign(content, name) for name in signatures} if key else {}
+                folder.replace_manifest({**signed, MANIFEST_NAME: content})
             # Only now, so that no manifest ever lists a file that is gone.
             for name in removed:
                 folder.remove(name)
@@ -169,10 +173,20 @@ def _plan_side_files(
     return side_files, to_index
 
 
-def _is_published(folder: Folder, manifest: bytes, key: SigningKey | None) -> bool:
+def _signature_names(folder: Folder, key: SigningKey | None) -> tuple[list[str], list[str]]:
+    """Those to sign under, and those of other schemes. Some host or tool relies on each name that is there."""
+    if key is None:
+        return [], []
+    beside = [name for name in sorted(os.listdir(folder.path)) if name.startswith(f"{MANIFEST_NAME}.")]
+    beside = [name for name in beside if folder.has(name) and not name.endswith(_BACKUP_SUFFIXES)]
+    ours = {name for name in beside if name in SIGNATURE_NAMES or key.is_signature(folder.read(name) or b"")}
+    return sorted({MANIFEST_NAME + key.suffix, *ours}), [name for name in beside if name not in ours]
+
+
+def _is_published(folder: Folder, manifest: bytes, key: SigningKey | None, signatures: list[str]) -> bool:
     if folder.read(MANIFEST_NAME) != manifest:
         return False
-    return key is None or key.has_signed(manifest, folder.read(MANIFEST_NAME + key.suffix) or b"")
+    return key is None or all(key.has_signed(manifest, folder.read(name) or b"") for name in signatures)
 
 
 def _summary(hashes: Mapping[str, str], best_before: datetime.date | None) -> str:

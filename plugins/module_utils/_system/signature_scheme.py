@@ -32,6 +32,10 @@ class SigningKey(Protocol):
     fingerprint: str
     public_key: str
 
-    def sign(self, data: bytes) -> bytes: ...
+    def sign(self, data: bytes, name: str) -> bytes:
+        """`name` is that of the signature's file, which may call for another encoding."""
+
+    def is_signature(self, content: bytes) -> bool:
+        """Whether it is one of this scheme, by any key."""
 
     def has_signed(self, data: bytes, signature: bytes) -> bool: ...

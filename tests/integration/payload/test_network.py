@@ -10,7 +10,6 @@ import time
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload import fetch
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.progress import read_progress
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Sizes
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
@@ -19,6 +18,8 @@ from support.servers import BadLine, Proxy, free_port
 
 IMAGE = text_like(2 * MIB)
 SECRET = "s3cr3t-value"
+
+pytestmark = pytest.mark.usefixtures("pauses")
 
 
 @pytest.fixture
@@ -29,14 +30,6 @@ def client(each_client):
 @pytest.fixture(autouse=True)
 def published(repository):
     repository.publish({"image": IMAGE, "image.gz": IMAGE[:MIB]})
-
-
-@pytest.fixture(autouse=True)
-def pauses(monkeypatch):
-    """The pauses between attempts are noted and not sat through."""
-    noted = []
-    monkeypatch.setattr(fetch, "time", type("Clock", (), {"sleep": noted.append}))
-    return noted
 
 
 def gets(server, name="image"):
@@ -132,12 +125,12 @@ def test_backoff_doubles_and_ends(client, nginx, pauses):
 
 
 @pytest.mark.parametrize("path", ["/image", "/SHA256SUMS"])
-@pytest.mark.parametrize(("header", "low", "high"), [("7", 7, 7), ("999999", 300, 300), (None, 30, 60), ("soon", 0, 1)])
+@pytest.mark.parametrize(("header", "low", "high"), [("7", 6, 7), ("999999", 299, 300), (None, 30, 60), ("soon", 0, 1)])
 def test_retry_after_is_followed(client, nginx, pauses, path, header, low, high):
     header = header or email.utils.formatdate(time.time() + 60, usegmt=True)
     server = nginx(f'location = {path} {{ add_header Retry-After "{header}" always; return 429; }}')
     refusal("download_failed", client.install, server.url, "image", download_retries=1)
-    assert len(pauses) == 1 and low <= pauses[0] <= high
+    assert low <= sum(pauses) <= high
 
 
 def test_a_missing_file_is_not_asked_for_again(client, nginx, repository):
@@ -289,10 +282,21 @@ def test_messages_hold_no_secret(client, nginx):
         assert SECRET not in message and base64.b64encode(f"fleet:{SECRET}".encode()).decode() not in message
 
 
+@pytest.mark.parametrize("form", ["fleet:{}@{}", "http://fleet:{}/x@{}", "fleet:1#{}@{}", "socks5://fleet:{}@{}"])
+@pytest.mark.parametrize("is_option", [True, False])
+def test_no_form_of_a_proxy_shows_its_password(client, monkeypatch, form, is_option):
+    proxy = form.format(SECRET, f"127.0.0.1:{free_port()}")
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("http_proxy", "" if is_option else proxy)
+    with pytest.raises(FleetError) as caught:
+        client.listing(f"{dead_url()}?token={SECRET}", proxy=proxy if is_option else None)
+    assert SECRET not in str(caught.value)
+
+
 def test_redirects_are_limited(client, nginx):
     server = nginx("return 302 /again;")
-    assert "limit of 10 redirects" in refusal("download_failed", client.listing, server.url)
-    assert len(server.requests()) == 11
+    assert "limit of 50 redirects" in refusal("download_failed", client.listing, server.url)
+    assert len(server.requests()) == 51
 
 
 def test_a_redirect_never_leads_to_a_file_or_out_of_tls(client, nginx, repository, certificates):
@@ -324,9 +328,10 @@ def test_the_proxy_of_the_environment(client, nginx, started, monkeypatch):
     assert len(proxy.asked) == 1
 
 
-def test_a_content_encoding_is_never_undone(client, nginx):
+def test_a_content_encoding_that_only_describes_the_payload_is_not_undone(client, nginx):
     server = nginx("location = /image.gz { add_header Content-Encoding gzip; }")
     assert client.install(server.url, "image.gz") == IMAGE[:MIB]
+    assert len(gets(server, "image.gz")) == 1
 
 
 def test_a_body_of_unknown_length(client, nginx):

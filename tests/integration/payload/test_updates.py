@@ -1,15 +1,21 @@
 """Downloads as an operator meets them: through sysupdate_transfer."""
 
+import io
 import json
 import lzma
+import shutil
+import tarfile
 import time
 
 import pytest
 
 from support.ansible import run_module, start_module
 from support.downloads import MIB, text_like
-from support.host import ROOT_TYPE
-from support.servers import BadLine
+from support.engine import define_file, update
+from support.host import ROOT_TYPE, Host
+from support.repository import COMPRESSORS
+from support.servers import BadLine, free_port
+from support.tools import CHECKOUT, run
 
 OLD_IMAGE = text_like(3 * MIB)
 NEW_IMAGE = text_like(8192, "new") + OLD_IMAGE[: 2 * MIB] + text_like(4096, "changed") + OLD_IMAGE[2 * MIB :]
@@ -79,15 +85,19 @@ def test_a_killed_run_shows_progress_and_is_continued(host, publish, nginx, star
 def test_no_secret_is_in_a_result(host, publish, nginx):
     publish(NEW_IMAGE)
     url = nginx().url
-    define(host, url.replace("//", "//user:secret-1@"))
+    define(host, url.replace("//", "//user:secret-1@") + "?token=secret-5")
     mirrors = [
         {"url": url.replace("//", "//user:secret-2@") + "gone"},
-        {"url": url + "gone", "bearer_token": "secret-3"},
+        {"url": url + "gone?token=secret-6", "bearer_token": "secret-3"},
     ]
     options = {"mirrors": mirrors, "url_username": "user", "url_password": "secret-4", "diff": True}
     for module in ("sysupdate_info", "sysupdate_transfer"):
         result = run_module(module, root=host.root, **options)
         assert result["warnings"] and "secret-" not in json.dumps(result)
+    proxy = f"user:secret-7@127.0.0.1:{free_port()}"
+    for more in (options, {"misspelt": True}):
+        result = run_module("sysupdate_transfer", fails=True, root=host.root, proxy=proxy, download_retries=0, **more)
+        assert "secret-" not in json.dumps(result)
 
 
 def test_a_host_without_requests(host, publish, nginx, tmp_path):
@@ -99,3 +109,81 @@ def test_a_host_without_requests(host, publish, nginx, tmp_path):
         run_module("sysupdate_transfer", fails=True, http_backend="requests", **options)["error"] == "missing_library"
     )
     assert run_module("sysupdate_transfer", **options)["changed"] and installed(host) == NEW_IMAGE
+
+
+@pytest.mark.parametrize("slices", ["", "slice 256k; proxy_set_header Range $slice_range;"], ids=["whole", "sliced"])
+def test_a_signed_delta_through_a_caching_proxy(tmp_path, signer, publish, nginx, slices):
+    payload = lzma.compress(NEW_IMAGE, preset=0)
+    publish(payload, delta=True)
+    origin = nginx()
+    caching = f"""location / {{ proxy_pass {origin.url}; proxy_cache files; proxy_cache_valid 200 206 1h;
+        proxy_cache_key $uri$slice_range; proxy_cache_lock on; proxy_http_version 1.1; {slices} }}"""
+    cache = nginx(caching, http="proxy_cache_path HOME/cache keys_zone=files:1m;")
+    asked = []
+    for name in ("first", "second"):
+        host = Host(tmp_path / name, keyring=signer.keyring)
+        define(host, cache.url)
+        host.disk.write("os_1", OLD_IMAGE)
+        result = run_module("sysupdate_transfer", root=host.root)
+        assert 0 < result["bytes_downloaded"] < 0.02 * len(payload) and not result["warnings"]
+        assert installed(host) == NEW_IMAGE
+        asked.append([request for request in origin.requests() if not request.path.endswith(".data")])
+    assert asked[0] and asked[0] == asked[1]
+
+
+def test_a_host_on_the_first_release_updates_by_delta(tmp_path, host, publish, nginx):
+    released = run("git", "-C", CHECKOUT, "archive", "82b4f4b", "plugins", check=False, text=False)
+    if released.returncode:
+        pytest.skip("this checkout lacks the history of release 1.0.0")
+    collection = tmp_path / "released" / "ansible_collections" / "imagefleet" / "linux"
+    collection.mkdir(parents=True)
+    run("tar", "-xC", collection, input=released.stdout, text=False)
+    payload = lzma.compress(NEW_IMAGE, preset=0)
+    publish(payload, delta=True, valid_days=3)
+    define(host, nginx().url)
+    host.disk.write("os_1", OLD_IMAGE)
+    env = {"PYTHONPATH": str(tmp_path / "released"), "PYTHONPYCACHEPREFIX": "", "PYTHONDONTWRITEBYTECODE": ""}
+    result = run_module("sysupdate_transfer", root=host.root, env=env)
+    assert list(collection.rglob("*.pyc")), "the released code did not run"
+    assert 0 < result["bytes_downloaded"] < 0.02 * len(payload) and not result["warnings"]
+    assert installed(host) == NEW_IMAGE
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+def test_an_archive_that_a_mirror_has_cut_off_comes_from_the_origin(tmp_path, host, repository, nginx, suffix):
+    def archive(*names):
+        with tarfile.open(fileobj=(output := io.BytesIO()), mode="w") as tar:
+            for member in map(tarfile.TarInfo, names):
+                member.size = 100_000
+                tar.addfile(member, io.BytesIO(OLD_IMAGE))
+        return output.getvalue()
+
+    repository.publish({f"t_2.tar{suffix}": archive("one", "two")})
+    copy = shutil.copytree(repository.path, tmp_path / "copy")
+    (copy / f"t_2.tar{suffix}").write_bytes(COMPRESSORS.get(suffix, bytes)(archive("stray", "two"))[:-30_000])
+    source = {"Type": "url-tar", "Path": repository.url, "MatchPattern": f"t_@v.tar{suffix}"}
+    host.define("tree", source=source, target={"Path": "/srv", "MatchPattern": "t_@v"})
+    [warning] = update(host, mirrors=[{"url": nginx(root=copy).url}])["warnings"]
+    assert "Skipped a mirror" in warning and host.names("/srv/t_2") == ["one", "two"]
+
+
+@pytest.mark.parametrize("kinds", [".zst .zst", ".xz .xz", ".gz .zst .xz", ".zst .gz .bz2 .gz", ".zst raw", ".gz raw"])
+def test_an_initrd_of_padded_pieces_is_published_and_installed(host, repository, publish, kinds):
+    archives = [b"070701" + text_like(50_002, number) for number, _kind in enumerate(kinds.split())]
+    packed = [COMPRESSORS.get(kind, bytes)(archive) for kind, archive in zip(kinds.split(), archives)]
+    publish(bytes(511).join(packed) + (b"" if "raw" in kinds else bytes(3)), delta=True)
+    define_file(host, repository.url, pattern="os_@v.img")
+    update(host)
+    assert host.path("/srv/os_2.img").read_bytes() == b"".join(archives)
+
+
+@pytest.mark.parametrize("mark", "=.")
+def test_no_pattern_takes_a_side_file_for_a_payload(host, repository, mark):
+    files = {"2": b"payload", f"delta1{mark}{'a' * 64}.index": b"side", f"delta1{mark}{'a' * 64}.data": b"side"}
+    repository.publish(files)
+    for name, content in files.items():
+        host.write(f"/media/{name}", content)
+    for source in ({"Type": "url-file", "Path": repository.url}, {"Type": "regular-file", "Path": "/media"}):
+        patterns = {"MatchPattern": "@v delta1=@v.data"}
+        host.define("widest", source={**source, **patterns}, target={"Type": "regular-file", "Path": "/"})
+        assert update(host, check_mode=True)["version"] == "2"

@@ -39,6 +39,18 @@ def test_the_copy_is_exact_and_a_host_trusts_it(repository, options, site, signe
     assert installed == b"os_1.9.raw.xz"
 
 
+def test_side_files_that_were_renamed_are_copied_and_lost_ones_left_out(repository, mirror, site, signer):
+    run_module("sysupdate_publish", path=repository.path, signing_key=signer.key_id, gnupg_home=signer.home, delta=True)
+    published = visible(repository.path)
+    lost, *others = repository.path.glob("delta1=*")
+    lost.unlink()
+    for path in others:
+        path.rename(path.with_name(path.name.replace("=", ".")))
+    [warning] = mirror()["warnings"]
+    del published[lost.name]
+    assert lost.name in warning and visible(site) == published and not mirror()["changed"]
+
+
 def test_filters_and_pruning(mirror, site):
     assert mirror(patterns=PATTERNS, newest=1, versions=["1.8"], exclude=["*.efi"])["files"] == [
         "os_1.10.raw.xz",

@@ -80,7 +80,22 @@ def test_damage_to_side_files_and_signature_is_repaired(repository, publish, cli
     (repository.path / "SHA256SUMS.asc").write_bytes(b"old")
     assert publish(delta=True)["changed"]
     assert data.read_bytes() == good and client.listing(repository.url)
-    assert not (repository.path / "SHA256SUMS.asc").exists()
+    assert (repository.path / "SHA256SUMS.asc").read_bytes().startswith(b"-----BEGIN PGP SIGNATURE")
+
+
+def test_every_signature_that_was_there_verifies_again(repository, publish, signer, host, tmp_path):
+    repository.publish({"os_1.raw": b"one"})
+    names = ["SHA256SUMS.gpg", "SHA256SUMS.sha256.asc", "SHA256SUMS.sha256.gpg", "SHA256SUMS.sig"]
+    for name in names[1:]:
+        signer.gpg("--output", repository.path / name, "--detach-sign", repository.path / "SHA256SUMS")
+    (repository.path / "SHA256SUMS.minisig").write_text("of another scheme")
+    add(repository, "os_2.raw")
+    [warning] = publish()["warnings"]
+    assert "SHA256SUMS.minisig" in warning and not publish()["changed"]
+    run_module("sysupdate_mirror", url=repository.url, path=tmp_path / "mirror", root=host.root)
+    for folder, kept in ((repository.path, names), (tmp_path / "mirror", names[:3])):
+        for name in kept:
+            run("gpgv", "--keyring", signer.keyring, name, "SHA256SUMS", cwd=folder)
 
 
 def test_expiry(repository, publish):

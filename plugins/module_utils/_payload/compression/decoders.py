@@ -8,25 +8,32 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..._errors import ErrorCode, FleetError
-from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError
+from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError, Reader
 
 # The libraries copy the input that they have not used yet, so they get little at a time.
 _FEED_SIZE = 64 << 10
+_GZIP_WRAPPER = 31
 
 
 def decode_xz(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """One stream."""
     lzma = _library("xz", "lzma")
-    limit = MAX_DECODER_MEMORY + (1 << 20)
-    return _members(pieces, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, limit), _drain, lzma.LZMAError)
+    decoder = lzma.LZMADecompressor(lzma.FORMAT_XZ, MAX_DECODER_MEMORY + (1 << 20))
+    return _member(Reader(pieces), decoder, _drain, lzma.LZMAError)
 
 
-def decode_bzip2(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    return _members(pieces, _library("bzip2", "bz2").BZ2Decompressor, _drain, OSError)
+def decode_bzip2(reader: Reader) -> Iterator[bytes]:
+    return _member(reader, _library("bzip2", "bz2").BZ2Decompressor(), _drain, OSError)
 
 
-def decode_gzip(pieces: Iterable[bytes]) -> Iterator[bytes]:
+def decode_gzip(reader: Reader) -> Iterator[bytes]:
+    return decode_deflate(reader, _GZIP_WRAPPER)
+
+
+def decode_deflate(reader: Reader, wrapper: int) -> Iterator[bytes]:
+    """`wrapper` is zlib's wbits."""
     zlib = _library("gzip", "isal.isal_zlib", "zlib")
-    return _members(pieces, lambda: zlib.decompressobj(16 + zlib.MAX_WBITS), _drain_zlib, zlib.error)
+    return _member(reader, zlib.decompressobj(wrapper), _drain_zlib, zlib.error)
 
 
 def decode_zstd(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -62,26 +69,17 @@ def _library(what: str, *names: str) -> Any:
     )
 
 
-def _members(
-    pieces: Iterable[bytes],
-    new_decoder: Callable[[], Any],
-    drain: Callable[[Any, bytes], Iterator[bytes]],
-    failure: type[Exception],
+def _member(
+    reader: Reader, decoder: Any, drain: Callable[[Any, bytes], Iterator[bytes]], failure: type[Exception]
 ) -> Iterator[bytes]:
-    """Files joined with cat are one payload, and zeros may pad it."""
-    decoder = None
-    for piece in pieces:
-        for start in range(0, len(piece), _FEED_SIZE):
-            data = piece[start : start + _FEED_SIZE]
-            while data := data if decoder else data.lstrip(b"\0"):
-                decoder = decoder or new_decoder()
-                try:
-                    yield from drain(decoder, data)
-                except failure as error:
-                    raise DamagedError(str(error)) from error
-                data, decoder = (decoder.unused_data, None) if decoder.eof else (b"", decoder)
-    if decoder:
-        raise DamagedError("it ends too early")
+    """Leaves the reader at the end of one compressed stream."""
+    while not decoder.eof:
+        data = reader.take_some(_FEED_SIZE) or reader.take(1)
+        try:
+            yield from drain(decoder, data)
+        except failure as error:
+            raise DamagedError(str(error)) from error
+    reader.give_back(len(decoder.unused_data))
 
 
 def _drain(decoder: Any, data: bytes) -> Iterator[bytes]:

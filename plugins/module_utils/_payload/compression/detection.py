@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..._values import Word
 from .decoders import decode_bzip2, decode_gzip
-from .parts import Part, Reader
+from .parts import DamagedError, Part, Reader
 from .xz import XZ_MAGIC, split_xz
 from .zstd import is_zstd, split_zstd
 
 MAGIC_SIZE = 10
+_CPIO_MAGICS = (b"070701", b"070702")
 _BZIP2 = re.compile(b"BZh[1-9](?:1AY&SY|\x17rE8P\x90)")
 
 
@@ -20,6 +21,9 @@ class Compression(Word):
     GZIP = "gzip"
     BZIP2 = "bzip2"
     ZSTD = "zstd"
+
+
+_SPLITTERS = {Compression.XZ: split_xz, Compression.ZSTD: split_zstd}
 
 
 def compression_of(start: bytes) -> Compression | None:
@@ -33,11 +37,32 @@ def compression_of(start: bytes) -> Compression | None:
 
 
 def split(reader: Reader, compression: Compression | None) -> Iterator[Part]:
-    if compression == Compression.XZ:
-        return split_xz(reader)
-    if compression == Compression.ZSTD:
-        return split_zstd(reader)
-    if compression is None:
-        return iter([Part(reader.rest(), iter)])
-    # Where a member of these ends is known only once it is decoded.
-    return iter([Part(reader.rest(), decode_gzip if compression == Compression.GZIP else decode_bzip2)])
+    """Files joined with cat are one payload. As in an initrd, zeros may pad them, and a cpio archive may follow."""
+    while compression in _SPLITTERS:
+        yield from _SPLITTERS[compression](reader)
+        compression = _next_compression(reader)
+        if not reader.peek(1):
+            return
+    # Where a member of gzip or bzip2 ends is known only once it is decoded.
+    yield Part(reader.rest(), decode_in_turn if compression else iter)
+
+
+def decode_in_turn(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """What `split` gives, decoded on this thread."""
+    reader = Reader(pieces)
+    while compression := _next_compression(reader):
+        if compression in _SPLITTERS:
+            for part in _SPLITTERS[compression](reader):
+                yield from part.decode(part.pieces)
+        else:
+            yield from decode_gzip(reader) if compression == Compression.GZIP else decode_bzip2(reader)
+    yield from reader.rest()
+
+
+def _next_compression(reader: Reader) -> Compression | None:
+    reader.skip_zeros()
+    start = reader.peek(MAGIC_SIZE)
+    compression = compression_of(start)
+    if start and not compression and not start.startswith(_CPIO_MAGICS):
+        raise DamagedError("something of an unknown kind follows the compressed data")
+    return compression

@@ -11,6 +11,7 @@ from ..._formats.text import format_size
 MAX_WINDOW_LOG = 28
 MAX_DECODER_MEMORY = 1 << MAX_WINDOW_LOG
 PIECE_SIZE = 256 << 10
+_ZEROS_AT_ONCE = 16 << 10
 
 Decoder = Callable[[Iterable[bytes]], Iterator[bytes]]
 
@@ -53,6 +54,24 @@ class Reader:
             raise DamagedError("it ends too early")
         self._position += size
         return data
+
+    def take_some(self, limit: int) -> bytes:
+        """What is at hand, and nothing only at the end. `give_back` can undo it."""
+        self.peek(1)
+        data = self._buffer[self._position : self._position + limit]
+        self._position += len(data)
+        return data
+
+    def give_back(self, size: int) -> None:
+        self._position -= size
+
+    def skip(self, size: int) -> None:
+        while size:
+            size -= len(self.take_some(size) or self.take(1))
+
+    def skip_zeros(self) -> None:
+        while self.peek(1) == b"\0":
+            self.give_back(len(self.take_some(_ZEROS_AT_ONCE).lstrip(b"\0")))
 
     def rest(self) -> Iterator[bytes]:
         yield self._buffer[self._position :]

@@ -17,24 +17,22 @@ _MAX_STREAMS_TO_MEASURE = 8
 
 
 def split_xz(reader: Reader) -> Iterator[Part]:
-    while reader.peek(1):
-        header = reader.take(_HEADER_SIZE)
-        if header != XZ_MAGIC + _with_crc(header[6:8]):
-            raise DamagedError("an xz stream header is broken")
-        records = bytearray()
-        count = 0
-        while reader.peek(1) != b"\0":
-            # At the end of the input this asks for four bytes, and so fails.
-            block_header = reader.take(4 * (1 + int.from_bytes(reader.peek(1), "little")))
-            size, dictionary = _parse_block_header(block_header)
-            memory = check_window(dictionary)
-            yield Part(_as_stream(reader, header, block_header, records), decode_xz, size, min(memory, size or memory))
-            count += 1
-        ending = _index_and_footer(header, count, bytes(records))
-        if reader.take(len(ending)) != ending:
-            raise DamagedError("the xz index does not match the blocks")
-        while reader.peek(4) == bytes(4):
-            reader.take(4)
+    """One stream."""
+    header = reader.take(_HEADER_SIZE)
+    if header != XZ_MAGIC + _with_crc(header[6:8]):
+        raise DamagedError("an xz stream header is broken")
+    records = bytearray()
+    count = 0
+    while reader.peek(1) != b"\0":
+        # At the end of the input this asks for four bytes, and so fails.
+        block_header = reader.take(4 * (1 + int.from_bytes(reader.peek(1), "little")))
+        size, dictionary = _parse_block_header(block_header)
+        memory = check_window(dictionary)
+        yield Part(_as_stream(reader, header, block_header, records), decode_xz, size, min(memory, size or memory))
+        count += 1
+    ending = _index_and_footer(header, count, bytes(records))
+    if reader.take(len(ending)) != ending:
+        raise DamagedError("the xz index does not match the blocks")
 
 
 def xz_size(read: Callable[[int, int], bytes], end: int) -> int | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .decoders import decode_zstd
-from .parts import PIECE_SIZE, DamagedError, Part, Reader, check_window
+from .parts import Part, Reader, check_window
 
 _FRAME_MAGIC = b"\x28\xb5\x2f\xfd"
 _RUN_OF_ONE_BYTE = 1
@@ -16,16 +16,11 @@ def is_zstd(start: bytes) -> bool:
 
 
 def split_zstd(reader: Reader) -> Iterator[Part]:
-    while reader.peek(1):
-        magic = reader.take(4)
-        if _is_skippable(magic):
-            size = _integer(reader.take(4))
-            for start in range(0, size, PIECE_SIZE):
-                reader.take(min(PIECE_SIZE, size - start))
-        elif magic == _FRAME_MAGIC:
-            yield _frame(reader)
+    while is_zstd(reader.peek(4)):
+        if _is_skippable(reader.take(4)):
+            reader.skip(_integer(reader.take(4)))
         else:
-            raise DamagedError("something other than a zstd frame follows the data")
+            yield _frame(reader)
 
 
 def _frame(reader: Reader) -> Part:

@@ -12,6 +12,7 @@ import struct
 from array import array
 from collections.abc import Iterator, Sequence
 
+from ..._errors import os_errors_at
 from ..._formats.delta_index import BLOCK_SIZE, Index
 from ..._system.disk.zero import ZEROS
 from ..sink import read_region
@@ -40,7 +41,7 @@ class LocalBlocks:
     def read(self, source: int, size: int) -> bytes:
         number = bisect.bisect(self._firsts, source) - 1
         region = self._regions[number]
-        with open(region.path, "rb", buffering=0) as file:
+        with os_errors_at(region.path), open(region.path, "rb", buffering=0) as file:
             return os.pread(file.fileno(), size, region.offset + (source - self._firsts[number]) * BLOCK_SIZE)
 
     def _search(self, unfinished: Region | None) -> None:

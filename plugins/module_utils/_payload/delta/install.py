@@ -2,111 +2,101 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import itertools
 import os
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.delta_index import (
-    BLOCK_SIZE,
-    HEADER_SIZE,
-    MAX_INDEX_SIZE,
-    SMALL_FRAME,
-    WINDOW_SIZE,
-    Index,
-    parse_header,
-    parse_index,
-    side_file_names,
-)
+from ..._formats.delta_index import BLOCK_SIZE, SMALL_FRAME, WINDOW_SIZE, Header, Index
 from ..._system.disk.zero import ZEROS
-from ..._system.http.transport import DownloadError
+from ..._system.http.transport import THROTTLED, DownloadError
 from ..compression.parts import PIECE_SIZE
-from ..fetch import Fetch
 from ..job import Job
-from ..mirrors import Address
+from ..servers import pause
 from ..sink import OutOfRoomError, Sink
-from ..values import Destination, Region, Written
+from ..values import Destination, Region, SideFiles, Written
 from .block_search import LocalBlocks
+from .frames import FrameSupply, WholeIsFasterError
+from .index import FetchedIndex, fetch_index
+from .plan import LONGEST_SPAN, REQUEST_BYTES, Span, line_rate
+from .ranges import try_ranges
 
-# A request costs headers and a round trip, so a gap up to this size is fetched along.
-_MERGE_GAP = 1 << 10
-_REQUEST_COST = 600
-_LONGEST_RANGE = 512 << 10
-_CONNECTIONS = 8
-_RANGES_AHEAD = 24
 _LONGEST_RUN = PIECE_SIZE // BLOCK_SIZE
+# A delta takes at least this many requests, one after another.
+_FEWEST_REQUESTS = 4
+# A delta also costs reading the installed versions, so it must save something.
+_WORTHWHILE = 0.9
 
-Span = tuple[int, int]
 
-
-def write_delta(job: Job, index_sha256: str, seeds: Sequence[Region]) -> Written | None:
-    """None means that the whole payload should be fetched. That is the way out of all but a network outage."""
+def write_delta(
+    job: Job, side_files: SideFiles, fetched: FetchedIndex | None, seeds: Sequence[Region], *, payload_size: int | None
+) -> Written | None:
+    """None means that the whole payload should be fetched. That is the way out of any trouble with side files."""
     seeds = [seed for seed in seeds if _is_apart(seed, job.destination)]
     if not seeds and not job.record.was_started:
         return None
+    network = job.network
+    server = network.server(network.in_order(network.options.places.addresses(job.payload))[0])
+    least_cost = _FEWEST_REQUESTS * (REQUEST_BYTES + server.latency * line_rate(network, server))
+
+    def whole_cost(header: Header) -> int:
+        return (payload_size or header.image_size) - job.record.bytes_copied
+
+    def is_of_use(header: Header, index_size: int) -> bool:
+        is_copy = header.image_sha256 == job.payload.sha256
+        return (job.decompress or is_copy) and index_size + least_cost < whole_cost(header)
+
+    if payload_size and payload_size <= least_cost:
+        return None
     try:
-        return _write(job, index_sha256, seeds)
+        fetched = fetched or fetch_index(network, job.payload, side_files, is_of_use)
+        if not fetched or not is_of_use(fetched.index.header, 0):
+            return None
+        network.count(fetched.size)
+        return _write(job, fetched, seeds, _WORTHWHILE * whole_cost(fetched.index.header))
+    except WholeIsFasterError:
+        return None
     except FleetError as error:
-        if isinstance(error, DownloadError) and error.is_transient:
-            raise
-        serves_no_ranges = isinstance(error, DownloadError) and error.status == 200
-        if not serves_no_ranges:
-            job.network.warn(f"Fetching all of {job.payload.name}, as its delta failed: {error.message}")
+        status = error.status if isinstance(error, DownloadError) else 0
+        if status != 200:
+            network.warn(f"Fetching all of {job.payload.name}, as its delta failed: {error.message}")
+        if status in THROTTLED:
+            # The side files have used up what the server allows, and the payload must not pay for that.
+            pause(3)
         return None
 
 
-def _write(job: Job, index_sha256: str, seeds: list[Region]) -> Written | None:
-    network, payload = job.network, job.payload
-    index_addresses, data_addresses = (
-        network.options.places.addresses(payload, name) for name in side_file_names(payload.sha256 or "")
-    )
-    probe = Fetch(network, index_addresses, span=(0, HEADER_SIZE), is_counted=False)
-    header = parse_header(probe.read(HEADER_SIZE), str(probe.served_by))
-    is_copy = header.image_sha256 == payload.sha256
-    head = network.head(network.options.places.addresses(payload))
-    whole_cost = ((head and head.size) or header.image_size) - job.record.bytes_copied
-    if not (job.decompress or is_copy) or (probe.total or 0) + 4 * _REQUEST_COST >= whole_cost:
-        return None
-    fetch = Fetch(network, index_addresses)
-    data = fetch.read(MAX_INDEX_SIZE)
-    fetch.check(index_sha256)
-    index = parse_index(data, str(fetch.served_by))
-    if index.header != header or header.payload_sha256 != payload.sha256:
-        raise FleetError(ErrorCode.INVALID_INDEX, f"{fetch.served_by} describes another payload")
-    if header.image_size > job.room:
-        raise OutOfRoomError(header.image_size, is_exact=True)
-    unfinished = Region(job.destination.path, job.destination.offset, header.image_size)
+def _write(job: Job, fetched: FetchedIndex, seeds: list[Region], highest_cost: float) -> Written:
+    index, network = fetched.index, job.network
+    if index.header.image_size > job.room:
+        raise OutOfRoomError(index.header.image_size, is_exact=True)
+    # The line is idle during the search. That is the time to follow redirects, and to try several ranges at once.
+    address = fetched.data_addresses[0]
+    trial = threading.Thread(target=try_ranges, args=(network, address, sum(index.lengths)), daemon=True)
+    if is_far := bool(network.server(address).latency):
+        trial.start()
+    unfinished = Region(job.destination.path, job.destination.offset, index.header.image_size)
     local = LocalBlocks(index, seeds, unfinished if job.record.was_started else None)
-    spans = _plan_spans(index, local)
-    total = sum(end - start for section in spans for start, end in section)
-    if total + _REQUEST_COST * sum(map(len, spans)) > 0.9 * whole_cost:
-        return None
-    # The mirror that has the index is the likeliest to have the data.
-    data_addresses.insert(0, data_addresses.pop(index_addresses.index(fetch.served_by)))
-    return _build(job, index, local, data_addresses, spans, total)
+    spans = _missing_spans(index, local)
+    if is_far:
+        trial.join()
+    with contextlib.closing(FrameSupply(network, fetched.data_addresses, spans, highest_cost)) as frames:
+        return _build(job, index, local, frames)
 
 
-def _build(
-    job: Job, index: Index, local: LocalBlocks, addresses: list[Address], spans: Sequence[list[Span]], total: int
-) -> Written:
-    before = job.network.bytes_downloaded
-    with contextlib.ExitStack() as stack:
-        pool = ThreadPoolExecutor(_CONNECTIONS)
-        stack.callback(pool.shutdown, cancel_futures=True)
-        sink = stack.enter_context(contextlib.closing(Sink(job.destination, job.room)))
-        sections = [_Section(job, addresses, pool, section) for section in spans]
+def _build(job: Job, index: Index, local: LocalBlocks, frames: FrameSupply) -> Written:
+    with contextlib.closing(Sink(job.destination, job.room)) as sink:
 
         def measure() -> dict[str, int | None]:
             sink.sync()
-            return {"bytes_done": min(job.network.bytes_downloaded - before, total), "bytes_total": total}
+            return {"bytes_done": frames.bytes_done, "bytes_total": frames.bytes_total}
 
         with job.recording(sink, measure):
             offset = 0
-            for piece in _joined(_image(index, local, sections)):
+            for piece in _joined(_image(index, local, frames)):
                 sink.write(offset, piece)
                 offset += len(piece)
         written = sink.finish()
@@ -130,19 +120,19 @@ def _blocks(index: Index, local: LocalBlocks) -> Iterator[tuple[int, int, int]]:
             large_at += length
 
 
-def _plan_spans(index: Index, local: LocalBlocks) -> tuple[list[Span], list[Span]]:
-    """The ranges to fetch from the section of large frames, and from that of small ones."""
+def _missing_spans(index: Index, local: LocalBlocks) -> tuple[list[Span], list[Span]]:
+    """What is needed from the section of large frames, and from that of small ones."""
     sections: tuple[list[Span], list[Span]] = [], []
     for length, start, source in _blocks(index, local):
         if length and not source:
             spans, end = sections[length < SMALL_FRAME], start + length
-            if spans and start - spans[-1][1] <= _MERGE_GAP and end - spans[-1][0] <= _LONGEST_RANGE:
+            if spans and start == spans[-1][1] and end - spans[-1][0] <= LONGEST_SPAN:
                 start = spans.pop()[0]
             spans.append((start, end))
     return sections
 
 
-def _image(index: Index, local: LocalBlocks, sections: list[_Section]) -> Iterator[bytes]:
+def _image(index: Index, local: LocalBlocks, frames: FrameSupply) -> Iterator[bytes]:
     """The image, in order. Neighbours that are all zeros, or neighbours in a seed too, come as one run."""
     remaining = index.header.image_size
     window = b""
@@ -160,12 +150,12 @@ def _image(index: Index, local: LocalBlocks, sections: list[_Section]) -> Iterat
             run_source = run_source if run_length else source
             run_length += 1
         elif length > 0:
-            piece = _inflate(sections[length < SMALL_FRAME].frame(start, length), window, min(BLOCK_SIZE, remaining))
+            piece = _inflate(frames.take(length < SMALL_FRAME, start, length), window, min(BLOCK_SIZE, remaining))
             window, remaining = (window + piece)[-WINDOW_SIZE:], remaining - len(piece)
             yield piece
 
 
-def _inflate(frame: bytearray, window: bytes, size: int) -> bytes:
+def _inflate(frame: bytes, window: bytes, size: int) -> bytes:
     with contextlib.suppress(zlib.error):
         block = zlib.decompressobj(-zlib.MAX_WBITS, window).decompress(frame, size)
         if len(block) == size:
@@ -183,24 +173,6 @@ def _joined(pieces: Iterator[bytes]) -> Iterator[bytes]:
         batch.append(piece)
         size += len(piece)
     yield b"".join(batch)
-
-
-class _Section:
-    """Hands out frames in rising order, and keeps the next few ranges on their way."""
-
-    def __init__(self, job: Job, addresses: list[Address], pool: Executor, spans: list[Span]) -> None:
-        def fetch(span: Span) -> tuple[int, bytearray]:
-            return span[0], Fetch(job.network, addresses, span=span).read(span[1] - span[0])
-
-        self._to_request = (pool.submit(fetch, span) for span in spans)
-        self._requested = collections.deque(itertools.islice(self._to_request, _RANGES_AHEAD))
-        self._start, self._data = 0, bytearray()
-
-    def frame(self, start: int, length: int) -> bytearray:
-        if start >= self._start + len(self._data):
-            self._requested.extend(itertools.islice(self._to_request, 1))
-            self._start, self._data = self._requested.popleft().result()
-        return self._data[start - self._start : start - self._start + length]
 
 
 def _is_apart(seed: Region, destination: Destination) -> bool:

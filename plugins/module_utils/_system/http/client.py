@@ -9,18 +9,24 @@ import os
 import ssl
 import threading
 import time
-from urllib.parse import urljoin, urlsplit
+from dataclasses import replace
+from urllib.parse import urlsplit
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.urls import origin_of, request_target, without_credentials
+from ..._formats.urls import authorization_in, origin_of, request_target, without_credentials
 from ..runtime import load_host_ca_store
 from .options import HttpBackend, HttpOptions
-from .transport import DownloadError, Response, Transport
+from .proxies import find_proxy
+from .redirects import KeptAddresses, follow
+from .transport import ABSENT, THROTTLED, DownloadError, Response, Transport
 from .transport_builtin import BuiltinTransport
 
-MAX_REDIRECTS = 10
-_REDIRECTS = (301, 302, 303, 307, 308)
-_TRANSIENT = (408, 425, 429, 500, 502, 503, 504)
+MAX_REDIRECTS = 50
+_PERMANENT_REDIRECTS = (301, 308)
+# CDNs have numbers of their own, such as 522, for trouble with the origin.
+_TRANSIENT = {408, 425, 429, *range(500, 600)} - {501, 505}
+_NOT_ACCEPTABLE = 406
+_HEADERS = {"User-Agent": "imagefleet.linux", "Accept": "*/*", "Accept-Encoding": "identity"}
 _HINTS = {
     401: "Check url_username and url_password, or bearer_token.",
     407: "Put the proxy's user name and password into its URL.",
@@ -32,24 +38,51 @@ class HttpClient:
         self._options = options
         self._transports: dict[bool, Transport] = {}
         self._lock = threading.Lock()
-        self._proxy_for = functools.cache(self._find_proxy)
+        self._proxy_for = functools.cache(functools.partial(find_proxy, options))
+        self.kept_addresses = KeptAddresses()
 
     def request(self, method: str, url: str, headers: dict[str, str], authorization: str | None) -> Response:
-        """Returns a response with the status 200, 206 or 416, and raises DownloadError for any other."""
-        home = origin = origin_of(url)
-        for _hop in range(MAX_REDIRECTS + 1):
-            sent = {"User-Agent": "imagefleet.linux", "Accept-Encoding": "identity", **headers}
-            is_home = origin == home or (home, origin) == (("http", home[1], 80), ("https", home[1], 443))
-            if authorization and is_home:
-                sent["Authorization"] = authorization
-            url = f"{origin[0]}://{urlsplit(without_credentials(url)).netloc}{request_target(url)}"
-            response = self._transport(is_home).send(method, url, sent, self._proxy_for(origin))
-            if response.status in (200, 206, 416):
+        """Returns a response with the status 200, 206 or 416, and raises DownloadError for any other.
+
+        A request for a range goes straight to where the last redirect led.
+        """
+        if "Range" in headers and (kept := self.kept_addresses.get(url)):
+            try:
+                response = self._follow(method, url, kept, headers, authorization)
+            except DownloadError as error:
+                if error.status in THROTTLED:
+                    raise
+                self.kept_addresses.note_refusal(url, kept)
+            else:
+                self.kept_addresses.note_success(url)
                 return response
+        return self._follow(method, url, url, headers, authorization)
+
+    def _follow(
+        self, method: str, first_url: str, url: str, headers: dict[str, str], authorization: str | None
+    ) -> Response:
+        home = origin_of(first_url)
+        headers = {**_HEADERS, **headers}
+        may_lead_elsewhere = False
+        for _hop in range(MAX_REDIRECTS + 1):
+            origin = origin_of(url)
+            is_home = origin == home or (home, origin) == (("http", home[1], 80), ("https", home[1], 443))
+            credentials = (is_home and authorization) or authorization_in(url)
+            sent = {**headers, "Authorization": credentials} if credentials else headers
+            plain_url = f"{origin[0]}://{urlsplit(without_credentials(url)).netloc}{request_target(url)}"
+            response = self._transport(is_home).send(method, plain_url, sent, self._proxy_for(origin))
+            if response.status // 100 == 2 or response.status == 416:
+                if url != first_url:
+                    self.kept_addresses.keep(first_url, url)
+                return response if response.status in (206, 416) else replace(response, status=200)
             _discard(response)
-            if response.status not in _REDIRECTS or "location" not in response.headers:
-                raise _refusal(response)
-            url, origin = _follow(url, response.headers["location"])
+            if response.status == _NOT_ACCEPTABLE and headers["Accept-Encoding"] == "identity":
+                headers["Accept-Encoding"] = "gzip, deflate, zstd, br"
+            elif response.status // 100 == 3 and "location" in response.headers:
+                url = follow(plain_url, response.headers["location"])
+                may_lead_elsewhere |= response.status not in _PERMANENT_REDIRECTS
+            else:
+                raise _refusal(response, may_lead_elsewhere)
         raise DownloadError(f"more than the limit of {MAX_REDIRECTS} redirects", is_transient=False)
 
     def close(self) -> None:
@@ -102,29 +135,6 @@ class HttpClient:
             ) from error
         return context
 
-    def _find_proxy(self, origin: tuple[str, str, int]) -> str | None:
-        if not self._options.use_proxy:
-            return None
-        proxy = self._options.proxy
-        if not proxy and any(name.lower().endswith("_proxy") for name in os.environ):
-            from urllib.request import getproxies, proxy_bypass
-
-            if not proxy_bypass(f"{origin[1]}:{origin[2]}"):
-                proxy = getproxies().get(origin[0]) or getproxies().get("all")
-        return f"http://{proxy}" if proxy and "://" not in proxy else proxy
-
-
-def _follow(url: str, location: str) -> tuple[str, tuple[str, str, int]]:
-    try:
-        # Headers are decoded as Latin-1; this gives back the bytes that the server sent.
-        target = urljoin(url, location.encode("latin-1").decode(errors="surrogateescape"))
-        origin = origin_of(target)
-    except (ValueError, FleetError):
-        raise DownloadError("redirected to an invalid URL", is_transient=False) from None
-    if origin[0] not in ("https", origin_of(url)[0]):
-        raise DownloadError(f"a redirect from {origin_of(url)[0]} to {origin[0]} is refused", is_transient=False)
-    return target, origin
-
 
 def _discard(response: Response) -> None:
     """Reading a short error page to its end keeps the connection usable."""
@@ -134,10 +144,11 @@ def _discard(response: Response) -> None:
                 break
 
 
-def _refusal(response: Response) -> DownloadError:
+def _refusal(response: Response, may_lead_elsewhere: bool) -> DownloadError:
+    """After a temporary redirect to a mirror that lacks the file, the next one may be to a mirror that has it."""
     return DownloadError(
         f"HTTP status {response.status}",
-        is_transient=response.status in _TRANSIENT,
+        is_transient=response.status in _TRANSIENT or (may_lead_elsewhere and response.status in ABSENT),
         status=response.status,
         retry_after=_seconds_until(response.headers.get("retry-after", "0")),
         hint=_HINTS.get(response.status, ""),

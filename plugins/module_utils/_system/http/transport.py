@@ -9,6 +9,11 @@ from typing import Protocol
 
 from ..._errors import ErrorCode, FleetError
 
+# Object stores answer 403 for a file that is not there.
+ABSENT = (403, 404, 410)
+THROTTLED = (429, 503)
+MAX_CONNECTIONS = 16
+
 
 class DownloadError(FleetError):
     """`is_transient` says whether asking the same place again may help."""

@@ -8,6 +8,7 @@ import ssl
 from collections.abc import Callable
 
 from ..._formats.urls import authorization_in, origin_of, request_target
+from .answer import Answer
 from .transport import DownloadError, Response, describe_failure
 
 _FAILURES = (OSError, http.client.HTTPException, ValueError)
@@ -30,13 +31,14 @@ class BuiltinTransport:
                 connection, is_reused = idle.pop(), True
             except IndexError:
                 connection, is_reused = self._connection(origin, proxy), False
+                connection.response_class = Answer
             try:
                 connection.request(method, target, headers=headers)
                 return _wrap(connection.getresponse(), connection, idle)
             except _FAILURES as error:
                 connection.close()
-                # A server may close an idle connection at any time.
-                if not (is_reused and isinstance(error, (ConnectionError, ssl.SSLError))):
+                # A server may close an idle connection at any time, or have left more on it than its last answer.
+                if not (is_reused and isinstance(error, (ConnectionError, ssl.SSLError, http.client.BadStatusLine))):
                     raise describe_failure(error) from None
 
     def close(self) -> None:
@@ -45,9 +47,9 @@ class BuiltinTransport:
                 idle.pop().close()
 
     def _connection(self, origin: tuple[str, str, int], proxy: str | None) -> http.client.HTTPConnection:
-        scheme, host, port = origin_of(proxy) if proxy else origin
-        if proxy and scheme != "http":
+        if proxy and not proxy.startswith("http:"):
             raise DownloadError("only http:// proxies work without the requests library", is_transient=False)
+        _scheme, host, port = origin_of(proxy) if proxy else origin
         if origin[0] == "http":
             return http.client.HTTPConnection(host, port, timeout=self._timeout)
         connection = http.client.HTTPSConnection(host, port, timeout=self._timeout, context=self._tls_context())

@@ -7,7 +7,8 @@ import ssl
 from collections.abc import Callable
 from typing import Any
 
-from .transport import Response, describe_failure
+from .answer import Answer
+from .transport import MAX_CONNECTIONS, Response, describe_failure
 
 try:
     import requests
@@ -31,6 +32,8 @@ class RequestsTransport:
             self._adapters[is_secure] = _adapter({"ssl_context": self._tls_context()} if is_secure else {})
         try:
             request = requests.Request(method, url, headers=headers).prepare()
+            # Preparing spells the URL anew, which breaks one that is signed.
+            request.url = url
             raw = self._adapters[is_secure].send(request, True, self._timeout, proxies={"all": proxy}).raw
         except self._failures as error:
             raise describe_failure(error) from None
@@ -59,11 +62,23 @@ def _adapter(pool_options: dict[str, Any]) -> Any:
     class Adapter(requests.adapters.HTTPAdapter):
         def init_poolmanager(self, *arguments: Any, **options: Any) -> None:
             super().init_poolmanager(*arguments, **options | pool_options)
+            _read_with_answer(self.poolmanager)
 
         def proxy_manager_for(self, proxy: str, **options: Any) -> Any:
-            return super().proxy_manager_for(proxy, **options, **pool_options)
+            return _read_with_answer(super().proxy_manager_for(proxy, **options, **pool_options))
 
         def cert_verify(self, *arguments: Any, **options: Any) -> None:
             """The context decides whom to trust. This step would add the CAs that come with requests."""
 
-    return Adapter()
+    return Adapter(pool_maxsize=MAX_CONNECTIONS)
+
+
+def _read_with_answer(manager: Any) -> Any:
+    def adapted(pool: Any) -> Any:
+        if pool.ConnectionCls.response_class is Answer:
+            return pool
+        connection = type(pool.ConnectionCls.__name__, (pool.ConnectionCls,), {"response_class": Answer})
+        return type(pool.__name__, (pool,), {"ConnectionCls": connection})
+
+    manager.pool_classes_by_scheme = {scheme: adapted(pool) for scheme, pool in manager.pool_classes_by_scheme.items()}
+    return manager

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
+import re
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.manifest import MANIFEST_NAME
 from ..._formats.openpgp import merge_keys
 from ..machine import Machine, find_program
 from .signature import OpenPgp, verify_signature
+
+# The armour, or the tag of a signature packet in its old or new form and a version after the length.
+_SIGNATURE_START = re.compile(rb"\s*-----BEGIN PGP SIGNATURE-----|[\x88\x89\xc2].{1,2}[\x03-\x06]", re.DOTALL)
 
 
 class OpenPgpKey:
@@ -57,11 +61,19 @@ class OpenPgpKey:
             return False
         return True
 
-    def sign(self, data: bytes) -> bytes:
+    def is_signature(self, content: bytes) -> bool:
+        return bool(_SIGNATURE_START.match(content))
+
+    def sign(self, data: bytes, name: str) -> bytes:
         """The signature is checked as a host would check it."""
+        is_binary = not name.endswith(".asc")
         try:
             result = self._gpg.sign(
-                data, passphrase=self._passphrase, detach=True, binary=True, extra_args=["--local-user", self._user]
+                data,
+                passphrase=self._passphrase,
+                detach=True,
+                binary=is_binary,
+                extra_args=["--local-user", self._user],
             )
         except ValueError as error:
             raise FleetError(ErrorCode.INVALID_OPTION, "passphrase must be one line of text") from error

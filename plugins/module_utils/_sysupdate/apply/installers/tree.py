@@ -5,12 +5,13 @@ from __future__ import annotations
 import errno
 import os
 import stat
+from collections.abc import Iterator
 
 from ...._errors import ErrorCode, FleetError, from_os_error
 from ...._formats.text import format_size
 from ...._payload.values import Written
 from ...._system.files import durable, trees
-from ...._system.files.tree_writer import TreeWriter
+from ...._system.files.tree_writer import Entry, TreeWriter
 from ...._system.files.writable import free_space
 from ...definitions.schema import ResourceType
 from ...plan.actions import Commit, Name, Remove
@@ -68,21 +69,30 @@ class TreeInstaller(FileInstaller):
         path, name = new.temporary, new.payload.name
         trees.remove_tree(path)
         space = free_space(path)
-        if new.target.definition.type is ResourceType.SUBVOLUME:
-            trees.make_subvolume(path)
-        else:
-            os.mkdir(path)
-        # The top stays closed until the archive is verified, so nobody can run a setuid file from it.
-        durable.set_mode(path, 0o700)
-        writer = TreeWriter(path, name, self.machine.warn)
+        writer: TreeWriter | None = None
+
+        def write_tree(entries: Iterator[Entry]) -> TreeWriter:
+            nonlocal writer
+            trees.remove_tree(path)
+            if new.target.definition.type is ResourceType.SUBVOLUME:
+                trees.make_subvolume(path)
+            else:
+                os.mkdir(path)
+            # The top stays closed until the archive is verified, so nobody can run a setuid file from it.
+            durable.set_mode(path, 0o700)
+            writer = TreeWriter(path, name, self.machine.warn)
+            for entry in entries:
+                writer.add(entry)
+            return writer
+
         try:
-            new.source.unpack(new.payload, writer.add)
+            writer = new.source.unpack(new.payload, write_tree)
             writer.finish()
         except OSError as caught:
             error = from_os_error(caught, caught.filename or path)
             if error.code != ErrorCode.NO_SPACE:
                 raise error from caught
-            needed = format_size(max(writer.size, space + 1))
+            needed = format_size(max(writer.size if writer else 0, space + 1))
             message = f"{name} needs at least {needed}, but {new.target.location} has {format_size(space)} free"
             raise FleetError(ErrorCode.NO_SPACE, message, hint=error.hint) from caught
         return writer.size

@@ -17,7 +17,7 @@ from ...definitions.transfer import Transfer
 from ...options import SourceOptions
 
 if TYPE_CHECKING:
-    from ...._system.files.tree_writer import Entry
+    from ...._system.files.tree_writer import Entry, TreeWriter
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,11 @@ class Source(ABC):
     def sizes(self, payload: Payload) -> Sizes:
         return self.downloader.sizes(payload, decompress=self.transfer.target.decompress)
 
-    def unpack(self, payload: Payload, add: Callable[[Entry], None]) -> None:
-        """Hands over each entry of a tree. They are verified only once this returns."""
+    def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
+        """The entries are verified only once this returns. After a bad copy, `write_tree` is called again."""
         from ...._system.files.tar_reader import read_tar
 
-        with self.downloader.stream(payload) as stream:
-            for entry in read_tar(stream, payload.name):
-                add(entry)
+        return self.downloader.stream(payload, lambda stream: write_tree(read_tar(stream, payload.name)))
 
     @functools.cached_property
     def instances(self) -> dict[VersionKey, SourceInstance]:

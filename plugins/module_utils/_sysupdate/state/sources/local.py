@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ...._formats.delta_index import is_side_file
 from ...._formats.patterns import match_first
 from ...._payload.values import Payload, Sizes
 from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
@@ -14,7 +15,7 @@ from ..names import is_unfinished
 from .interface import Source, SourceInstance
 
 if TYPE_CHECKING:
-    from ...._system.files.tree_writer import Entry
+    from ...._system.files.tree_writer import Entry, TreeWriter
 
 
 class LocalSource(Source):
@@ -24,7 +25,8 @@ class LocalSource(Source):
         directory = locate_directory(self.root, source, self.options.transfer_source)
         for name, entry in scan(directory, source.match_pattern):
             fields = match_first(source.match_pattern, name)
-            if not fields or is_unfinished(name) or not (entry.is_dir() if wants_tree else entry.is_file()):
+            is_foreign = is_unfinished(name) or is_side_file(entry.name)
+            if not fields or is_foreign or not (entry.is_dir() if wants_tree else entry.is_file()):
                 continue
             # An archive's own mode and time say nothing about the tree in it.
             if source.type is not ResourceType.TAR:
@@ -40,11 +42,9 @@ class LocalSource(Source):
     def sizes(self, payload: Payload) -> Sizes:
         return super().sizes(payload) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
 
-    def unpack(self, payload: Payload, add: Callable[[Entry], None]) -> None:
+    def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
         from ...._system.files.tree_writer import walk_tree
 
         if self.transfer.source.type in TREE_TYPES:
-            for entry in walk_tree(payload.location):
-                add(entry)
-        else:
-            super().unpack(payload, add)
+            return write_tree(walk_tree(payload.location))
+        return super().unpack(payload, write_tree)
