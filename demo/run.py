@@ -49,7 +49,7 @@ class Demo:
             lines = []
             for line in process.stdout:
                 lines.append(line)
-                if line.strip() and not line.startswith("included: "):
+                if line.strip():
                     print(line, end="", flush=True)
         expect(process.returncode == status, f"exit status {status}, not {process.returncode}")
         return "".join(lines)

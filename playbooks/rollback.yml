@@ -3,6 +3,11 @@
   hosts: "{{ imagefleet_hosts | default('all') }}"
   gather_facts: false
   strategy: ansible.builtin.linear
-  roles:
-    - role: imagefleet.linux.rollout
-      rollout_mode: rollback
+  tasks:
+    - name: Run the rollout role
+      ansible.builtin.import_role:
+        name: imagefleet.linux.rollout
+        # The role checks each host's variables itself, and gives a host with a bad one its line in the report.
+        rolespec_validate: false
+      vars:
+        rollout_mode: rollback

@@ -11,7 +11,7 @@ from pathlib import Path
 
 # Top first. A part may import itself and any lower layer, but not its neighbours.
 LAYERS = (
-    ("action", "doc_fragments", "filter", "lookup", "modules", "test"),
+    ("action", "callback", "doc_fragments", "filter", "lookup", "modules", "test"),
     ("plugin_utils",),
     ("_module",),
     ("_trial",),

@@ -16,6 +16,7 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 KINDS = {
     "module": "plugins/modules/*.py",
     "role": "roles/*",
+    "callback": "plugins/callback/*.py",
     "filter": "plugins/filter/*.py",
     "test": "plugins/test/*.py",
 }
@@ -98,17 +99,27 @@ def page(kind: str, name: str, doc: Doc) -> Iterator[str]:
     yield from table("Return values", doc.get("return"))
 
 
+def page_name(kind: str, name: str) -> str:
+    """The callback has the name of the role."""
+    return f"{name}_callback" if kind == "callback" else name
+
+
 def index(docs: dict[str, dict[str, Doc]]) -> Iterator[str]:
     yield "# Reference"
     for kind, plugins in docs.items():
-        lines = [f"- [`{name}`]({name}.md): {markdown(doc['short_description'])}" for name, doc in plugins.items()]
+        lines = [
+            f"- [`{name}`]({page_name(kind, name)}.md): {markdown(doc['short_description'])}"
+            for name, doc in plugins.items()
+        ]
         yield "\n".join([f"## {kind.title()}s\n", *lines])
 
 
 def write_reference(directory: Path) -> None:
     with ThreadPoolExecutor() as pool:
         docs = dict(zip(KINDS, pool.map(read_docs, KINDS)))
-    pages = {name: page(kind, name, doc) for kind, plugins in docs.items() for name, doc in plugins.items()}
+    pages = {
+        page_name(kind, name): page(kind, name, doc) for kind, plugins in docs.items() for name, doc in plugins.items()
+    }
     texts = {name: "\n\n".join([NOTICE, *parts]) + "\n" for name, parts in {**pages, "README": index(docs)}.items()}
     directory.mkdir(exist_ok=True)
     for old in directory.glob("*.md"):

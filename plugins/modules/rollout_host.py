@@ -22,7 +22,7 @@ attributes:
   check_mode:
     description: Can run in check mode.
     support: partial
-    details: Only O(step=survey) runs; the other steps are skipped.
+    details: Only O(step=survey) and O(step=status) run; the other steps are skipped.
   diff_mode:
     description: Shows the state before and after in diff mode.
     support: none
@@ -31,7 +31,7 @@ options:
     description: The step to take.
     type: str
     required: true
-    choices: [survey, stage, commit, verify, confirm, reject, close]
+    choices: [survey, stage, claim, commit, verify, confirm, reject, withdraw, close, note_canary, status]
   version:
     description: The version that the step is about.
     type: str
@@ -42,6 +42,49 @@ options:
     description: Whether O(step=survey) is for a rollback, which needs no repository.
     type: bool
     default: false
+  staging:
+    description: Whether O(step=survey) is for a run that only stages.
+    type: bool
+    default: false
+  examine:
+    description: Whether O(step=survey) runs the health checks.
+    type: bool
+    default: false
+  claimant:
+    description: The run for which the step claims the host, with C(run), C(controller), C(machine) and C(process).
+    type: dict
+  stamp:
+    description: As the survey returned it. A host that another run has worked on since is left alone.
+    type: str
+  expected:
+    description: The version that the host should be running, or empty for none. If it runs another, it is left alone.
+    type: str
+  heed_inhibitors:
+    description: Whether a lock that inhibits shutdown has the host left alone.
+    type: bool
+    default: false
+  drain:
+    description: Whether O(step=claim) notes that the host is about to be drained.
+    type: bool
+    default: false
+  undrained:
+    description: Whether closing the trial also notes that the host is back in service.
+    type: bool
+    default: false
+  keep_claim:
+    description: Whether the host stays claimed and drained after the trial is closed, for the next one.
+    type: bool
+    default: false
+  canary:
+    description: The name of the canary on which O(version) failed.
+    type: str
+  extension_root:
+    description: Where O(step=status) looks for extensions, if not below O(root).
+    type: path
+  components:
+    description: The components that move with the OS, each with its version, or with null for O(step=survey).
+    type: dict
+    default: {}
   activation:
     description: Whether a version starts through the boot menu, through the operator's tasks, or with no reboot.
     type: str
@@ -113,6 +156,7 @@ notes:
 
 from ansible.module_utils.basic import AnsibleModule
 
+from ..module_utils._formats.exact import with_exact_values
 from ..module_utils._module import LOCK_OPTION, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.options import StepOptions
@@ -127,6 +171,18 @@ def main() -> None:
             "version": {"type": "str"},
             "previous": {"type": "str"},
             "going_back": {"type": "bool", "default": False},
+            "staging": {"type": "bool", "default": False},
+            "examine": {"type": "bool", "default": False},
+            "claimant": {"type": "dict"},
+            "stamp": {"type": "str"},
+            "expected": {"type": "str"},
+            "heed_inhibitors": {"type": "bool", "default": False},
+            "drain": {"type": "bool", "default": False},
+            "undrained": {"type": "bool", "default": False},
+            "keep_claim": {"type": "bool", "default": False},
+            "canary": {"type": "str"},
+            "extension_root": {"type": "path"},
+            "components": {"type": "dict", "default": {}},
             "activation": {"type": "str", "default": "boot", "choices": ActivationKind.choices()},
             "guard": {"type": "str", "default": "auto", "choices": GuardSetting.choices()},
             "guard_deadline": {"type": "int", "default": 600},
@@ -141,12 +197,12 @@ def main() -> None:
             **SELECTION_OPTIONS,
             **LOCK_OPTION,
         },
-        required_if=[("step", step, ["version"]) for step in ("stage", "commit", "confirm", "reject")],
+        required_if=[("step", step, ["version"]) for step in ("stage", "commit", "confirm", "reject", "note_canary")],
         supports_check_mode=True,
     )
-    if module.check_mode and module.params["step"] != Step.SURVEY:
-        module.exit_json(skipped=True, msg="only the survey runs in check mode")
-    run_module(module, lambda machine: take_step(machine, StepOptions.from_params(module.params)))
+    if module.check_mode and module.params["step"] not in (Step.SURVEY, Step.STATUS):
+        module.exit_json(skipped=True, msg="only the steps that read run in check mode")
+    run_module(module, lambda machine: with_exact_values(take_step(machine, StepOptions.from_params(module.params))))
 
 
 if __name__ == "__main__":

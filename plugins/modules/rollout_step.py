@@ -22,19 +22,20 @@ options:
     description: The step to take.
     type: str
     required: true
-    choices: [begin, survey, pin, rehearse, plan, stage, admit, start, resume, plan_return, report, conclude]
-  settings:
-    description: The role's variables, without their prefix.
-    type: dict
+    choices: [begin, survey, pin, plan, stage, waves, wait, start, hand_over, note_failure, end_run_hook, report,
+      conclude, read_status, print_status]
   directory:
     description: Where the run keeps what it knows, as O(step=begin) returned it.
     type: path
-  wave:
-    description: The wave from which O(step=admit) picks hosts.
-    type: int
+  entering:
+    description: Whether O(step=wait) is the first of a batch of hosts.
+    type: bool
   failure:
-    description: For O(step=resume), how the operator's tasks failed. Empty if they did not.
+    description: How the operator's tasks failed.
     type: dict
+  ignored_before:
+    description: For O(step=end_run_hook), how many failures of the host Ansible had ignored before the tasks.
+    type: int
 """
 
 EXAMPLES = r"""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import gc
 import re
 import shlex
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import types
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ansible import constants
@@ -19,6 +21,7 @@ from ansible.playbook.role.include import RoleInclude
 from ansible.playbook.task import Task
 from ansible.plugins.action import ActionBase
 from ansible.plugins.loader import action_loader, become_loader, connection_loader, module_loader
+from ansible.utils.display import Display
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._system.machine import CommandResult
@@ -26,6 +29,7 @@ from ..module_utils._values import Word
 
 DISCOVERED_PYTHON = "discovered_interpreter_python"
 _DISCOVERY_MODE = re.compile(r"auto(_legacy)?(_silent)?|__omit_place_holder__\w+")
+_OMITTED = "__omit_place_holder__"
 _CONTEXT_FIELDS = ("remote_addr", "remote_user", "port", "password", "private_key_file", "executable", "timeout")
 
 
@@ -77,6 +81,33 @@ class Ansible:
         """That of the host at the other end of the connection, with its templates resolved. None if it is not set."""
         known = self._target_variables
         return self.template(known[name], None if known is self.variables else known) if name in known else None
+
+    def role_variable(self, name: str, variables: Mapping[str, Any] | None = None) -> Any:
+        """As plain data, for this task's host unless other `variables` are given. An empty one has its default."""
+        for source in (variables or self.variables, self.role_defaults):
+            try:
+                # Ansible drops a key whose value is `omit`, or leaves a mark in its place.
+                value = _plain_data(self.template({name: source.get(name)}, variables).get(name))
+            except AnsibleError as error:
+                cause = str(error).partition("\n\n")[0].strip().rstrip(".")
+                raise FleetError(ErrorCode.INVALID_OPTION, f"{name} cannot be worked out: {cause}") from error
+            if value not in (None, "") and not str(value).startswith(_OMITTED):
+                return value
+        return None
+
+    @functools.cached_property
+    def role_defaults(self) -> Mapping[str, Any]:
+        role = self._action._task._role
+        return role.get_default_vars() if role else {}
+
+    @property
+    def forks(self) -> int:
+        return int(self.variables.get("ansible_forks", constants.DEFAULT_FORKS))
+
+    @property
+    def throttle(self) -> int:
+        """0 if the play and the role set none."""
+        return int(self._action._task.throttle or 0)
 
     @contextlib.contextmanager
     def controller_file(self, name: str, more_places: Sequence[str]) -> Iterator[str]:
@@ -234,7 +265,7 @@ class Ansible:
 
     def absences(self, hosts: Sequence[str]) -> dict[str, Absence]:
         """No variable tells a host that was lost from one that the play ended on purpose, but a worker is a fork."""
-        managers = [one for one in gc.get_objects() if type(one) is TaskQueueManager] if hosts else []
+        managers = _queue_managers() if hosts else []
 
         def absence(host: str) -> Absence:
             if not managers or any(host in manager._unreachable_hosts for manager in managers):
@@ -243,8 +274,21 @@ class Ansible:
 
         return {host: absence(host) for host in hosts}
 
+    def ignored_failures(self, host: str) -> int:
+        return sum(manager._stats.ignored.get(host, 0) for manager in _queue_managers())
+
     def read_yaml(self, path: str) -> Any:
         return self._action._loader.load_from_file(path)
+
+    def line_of(self, data: object) -> int | None:
+        """Of a mapping that `read_yaml` returned."""
+        if position := getattr(data, "ansible_pos", None):
+            return int(position[1])
+        with contextlib.suppress(ImportError, AttributeError):
+            from ansible._internal._datatag._tags import Origin
+
+            return int(Origin.get_tag(data).line_num)
+        return None
 
     def parse_task(self, data: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         """The action and its arguments. Raises AnsibleError where Ansible could not load or find it."""
@@ -289,3 +333,46 @@ def run_on_new_connection(described: Mapping[str, Any], command: str) -> Command
     finally:
         connection.close()
     return CommandResult(status, output, errors.decode(errors="replace"))
+
+
+def divert_display(send: Callable[[Callable[[], None]], None]) -> None:
+    """For a process that outlives its worker, and so cannot print. `send` gets calls to be made in a live worker."""
+
+    def send_display(method: str, *arguments: object, **options: object) -> None:
+        send(functools.partial(_call_display, method, arguments, options))
+
+    Display()._final_q = types.SimpleNamespace(send_display=send_display)
+
+
+def is_task_of_role(task: Any, name: str) -> bool:
+    """Also if it is in a file or role that the role has included."""
+    while task is not None and not (task._role and task._role.get_name() == name):
+        task = task._parent
+    return task is not None
+
+
+def task_of(result: Any) -> Any:
+    """Of a result or an included file that a callback gets."""
+    return result.task if hasattr(result, "task") else result._task
+
+
+def _call_display(method: str, arguments: Sequence[object], options: Mapping[str, object]) -> None:
+    Display()._final_q.send_display(method, *arguments, **options)
+
+
+def _queue_managers() -> list[Any]:
+    return [one for one in gc.get_objects() if type(one) is TaskQueueManager]
+
+
+def _plain_data(value: object) -> Any:
+    """Without Ansible's subclasses and tags, and with vault values decrypted."""
+    if isinstance(value, Mapping):
+        items = ((_plain_data(key), _plain_data(item)) for key, item in value.items())
+        return {key: item for key, item in items if not (isinstance(item, str) and item.startswith(_OMITTED))}
+    if isinstance(value, (list, tuple)):
+        return [_plain_data(item) for item in value]
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, (int, float)):
+        return int(value) if isinstance(value, int) else float(value)
+    return "".join(iter(str(value))) if isinstance(value, str) or hasattr(value, "vault") else value

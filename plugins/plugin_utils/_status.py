@@ -1,54 +1,94 @@
-"""The table that the status playbook prints."""
+"""The two steps of the status playbook. A host that cannot be read gets its reason in the table, and does not fail."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+from ansible.utils.display import Display
+
+from ..module_utils._errors import FleetError, as_fleet_error
+from ..module_utils._trial.protocol import StatusResult, Step
+from ._ansible import Ansible
+from ._rollout.connection import Connection
+from ._rollout.dispatch.store import Store
+from ._rollout.remote import Unreachable
+from ._rollout.report.terminal import plain, table
+from ._rollout.run_state import HostState
+from ._variables import as_mapping
 
 _HEADINGS = ("HOST", "IMAGE", "BOOTED", "INSTALLED", "AVAILABLE", "REBOOT", "FEATURES", "EXTENSIONS", "SUPPORT ENDS")
 _AVAILABLE_SHOWN = 3
+_TIMEOUT = 600
 
 
-def status_table(hosts: Sequence[str], hostvars: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    rows: list[Sequence[str]] = [_HEADINGS]
-    notes = []
-    for host in hosts:
-        cells, problems = _row(hostvars[host])
-        rows.append([host, *(" ".join(str(cell or "-").split()) for cell in cells)])
-        notes += [f"{host}: {problem}" for problem in dict.fromkeys(problems)]
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)) for row in rows] + notes
+@dataclass(frozen=True)
+class HostStatus:
+    """A host that did not answer has no `found`."""
+
+    found: StatusResult | None
+    problems: Sequence[str] = ()
 
 
-def _row(variables: Mapping[str, Any]) -> tuple[list[object], list[str]]:
-    release, online, offline, extensions = (
-        variables.get(f"__status_{name}", {}) for name in ("release", "online", "offline", "extensions")
-    )
-    if variables.get("__status_runtime", {}).get("msg"):
-        release = variables["__status_runtime"]
-    if release.get("unreachable"):
-        return ["unreachable", *[None] * (len(_HEADINGS) - 2)], [release.get("msg", "")]
-    merges = extensions.get("results", [])
-    info = online if "versions" in online else offline
-    problems = [result["msg"] for result in (release, online, offline, *merges) if result.get("msg")]
-    problems += [transfer["error"] for transfer in info.get("transfers", []) if "error" in transfer]
+def read_status(ansible: Ansible) -> dict[str, Any]:
+    host = HostState(str(ansible.variables["inventory_hostname"]))
+    try:
+        root = ansible.role_variable("sysupdate_root") or "/"
+        options = {**as_mapping(ansible.role_variable("sysupdate_download"), "sysupdate_download"), "root": root}
+        found = Connection(ansible, host, options, only_reads=True).step(
+            Step.STATUS, StatusResult, _TIMEOUT, download_retries=1, extension_root=ansible.role_variable("sysext_root")
+        )
+        status = HostStatus(found, found.problems)
+    except Unreachable as error:
+        status = HostStatus(None, [str(error)])
+    except (FleetError, OSError) as error:
+        status = HostStatus(StatusResult(), [str(as_fleet_error(error))])
+    _store(ansible, host.name).save(status)
+    for warning in host.warnings:
+        Display().warning(plain(f"{host.name}: {warning}"))
+    release = status.found and status.found.os_release
+    return {"ansible_facts": {"os_release": release}} if release else {}
 
-    facts = release.get("ansible_facts", {}).get("os_release", {})
-    versions = info.get("versions", [])
-    available = [entry["version"] for entry in versions if entry["available"]]
-    more = ["..."] if available[_AVAILABLE_SHOWN:] else []
-    support_end = facts.get("support_end")
+
+def print_status(ansible: Ansible) -> dict[str, Any]:
+    stores = {str(name): _store(ansible, name) for name in ansible.variables["ansible_play_hosts_all"]}
+    lost = HostStatus(None, ["Ansible had lost it before this play"])
+    hosts = {name: store.load(HostStatus) if store.has(HostStatus) else lost for name, store in stores.items()}
+    Display().display("\n".join(status_table(hosts)))
+    return {}
+
+
+def status_table(hosts: Mapping[str, HostStatus]) -> list[str]:
+    rows = [_HEADINGS, *((name, *(cell or "-" for cell in _cells(one.found))) for name, one in hosts.items())]
+    notes = [plain(f"{name}: {problem}") for name, one in hosts.items() for problem in dict.fromkeys(one.problems)]
+    drained = [name for name, one in hosts.items() if one.found and one.found.drained]
+    return [
+        *table(rows),
+        *notes,
+        *(plain(f"{name}: a rollout has drained it, and not undrained it yet") for name in drained),
+    ]
+
+
+def _cells(status: StatusResult | None) -> list[object]:
+    if not status:
+        return ["unreachable", *[None] * (len(_HEADINGS) - 2)]
+    facts, available = status.os_release, status.available
+    more = ["..."] if available and available[_AVAILABLE_SHOWN:] else []
     return [
         facts.get("image_id") or facts.get("id"),
         facts.get("image_version") or facts.get("version_id"),
-        ", ".join(_installed(entry) for entry in versions if entry["installed"] or entry["staged"]),
-        ", ".join(available[:_AVAILABLE_SHOWN] + more) if info is online else "?",
-        "pending" if info.get("reboot_required") else "no" if "versions" in info else "?",
-        ", ".join(name for name, feature in info.get("features", {}).items() if feature["enabled"]),
-        ", ".join(name for merge in merges for name in merge.get("extensions", [])),
-        f"{support_end} (ended)" if facts.get("support_ended") else support_end,
-    ], problems
+        ", ".join(f"{one.version} ({one.state})" if one.state else one.version for one in status.installed),
+        "?" if available is None else ", ".join([*available[:_AVAILABLE_SHOWN], *more]),
+        {None: "?", True: "pending", False: "no"}[status.reboot_required],
+        ", ".join(status.features),
+        ", ".join(status.extensions),
+        f"{facts['support_end']} (ended)" if facts.get("support_ended") else facts.get("support_end"),
+    ]
 
 
-def _installed(entry: Mapping[str, Any]) -> str:
-    return str(entry["version"]) + (" (staged)" if entry["staged"] else " (incomplete)" if entry["incomplete"] else "")
+def _store(ansible: Ansible, host: str) -> Store:
+    directory = Store(os.path.join(ansible.scratch_directory, "imagefleet-status")).path_of(host)
+    os.makedirs(directory, exist_ok=True)
+    return Store(directory)

@@ -1,17 +1,20 @@
 """Scratch hosts that a rollout can reboot, through the demo's stand-in."""
 
 import json
+import os
+import signal
 import sys
 import uuid
 from pathlib import Path
 
 import yaml
 
-from support.ansible import playbook_command, run_playbook
+from support.ansible import playbook_command, run_module, run_playbook
 from support.boot import EFI_VARIABLES
 from support.host import Host, foobar_release
 from support.tools import BUILD, CHECKOUT, run
 
+ROLE = "imagefleet.linux.rollout"
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/demo/stand_in_reboot.py"
 # Fails where a file named for the running version says why.
 HEALTH_COMMAND = ". {{ rollout_root }}/usr/lib/os-release; ! cat {{ rollout_root }}/sick-on-$IMAGE_VERSION 2>/dev/null"
@@ -44,6 +47,35 @@ def kernels(host):
     return host.names("/efi/EFI/Linux")
 
 
+def note(text):
+    """A task that appends to the fleet's file of events."""
+    line = f"{{{{ inventory_hostname }}}} {text}"
+    return {"raw": f'. {{{{ rollout_root }}}}/usr/lib/os-release; echo "{line}" >> {{{{ inventory_dir }}}}/events'}
+
+
+def events(fleet):
+    path = fleet.directory / "events"
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def unreachable(directory):
+    """Variables with which Ansible cannot reach a host. Nothing is sent anywhere."""
+    mute = directory / "ssh"
+    mute.write_text("#!/bin/sh\necho No route to host >&2\nexit 255\n")
+    mute.chmod(0o755)
+    return {"ansible_connection": "ssh", "ansible_ssh_executable": str(mute)}
+
+
+def kill_tree(pid):
+    """Ansible's workers leave the process group, so they are found through their parents."""
+    os.kill(pid, signal.SIGSTOP)
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        with open(f"/proc/{pid}/task/{thread}/children") as children:
+            for child in children.read().split():
+                kill_tree(int(child))
+    os.kill(pid, signal.SIGKILL)
+
+
 class Fleet:
     def __init__(self, directory, repository):
         self.directory, self.repository = Path(directory), repository
@@ -65,6 +97,14 @@ class Fleet:
             "rollout_health_retries": 0,
             **host_variables,
         }
+        return host
+
+    def add_updated(self, name, **host_variables):
+        """A host that runs the newest version, and still has version 1."""
+        host = self.add(name, **host_variables)
+        run_module("sysupdate_transfer", root=host.root, env=cached_bytecode())
+        reboot(host)
+        host.path("/var/log/boots").unlink()
         return host
 
     def tasks(self, name, *tasks):
@@ -92,4 +132,5 @@ class Fleet:
 
     def _arguments(self, playbook, arguments, role_variables):
         extra = json.dumps({f"rollout_{name}": value for name, value in role_variables.items()}, default=str)
-        return self.directory, f"imagefleet.linux.{playbook}", self.inventory, "-e", extra, *arguments
+        playbook = f"imagefleet.linux.{playbook}" if isinstance(playbook, str) else playbook
+        return self.directory, playbook, self.inventory, "-e", extra, *arguments

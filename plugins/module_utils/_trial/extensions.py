@@ -11,13 +11,10 @@ from .installation import Installation
 from .record import Trial
 
 
-def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], installation: Installation) -> list[str]:
+def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], renewed: Sequence[str]) -> list[str]:
     from .._sysext.plan import boot_losses as losses
 
-    return [
-        f"{loss.name} ({loss.reason})"
-        for loss in losses.lost_at_boot(machine, release_changes, installation.directories)
-    ]
+    return [f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, renewed)]
 
 
 def note_before_boot(machine: Machine, trial: Trial) -> None:

@@ -6,6 +6,7 @@ import http.client
 import re
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
@@ -13,7 +14,7 @@ from .._errors import ErrorCode, FleetError
 from .._system.machine import Machine, find_program
 from .._system.services import has_manager, systemctl
 from . import extensions
-from .protocol import HealthCheck
+from .protocol import HealthCheck, TrialState
 from .record import Trial
 
 _LONGEST_BODY = 1 << 20
@@ -41,6 +42,12 @@ def run_checks(machine: Machine, checks: Sequence[HealthCheck], trial: Trial) ->
                 return [f"health check {check.name} failed: {problem}"]
             time.sleep(check.delay)
     return []
+
+
+def examine(machine: Machine, checks: Sequence[HealthCheck]) -> list[str]:
+    """Before any change, with one try each. The built-in checks compare with how the host was, so they are left out."""
+    own = [replace(check, retries=0) for check in checks if check.url or check.command or check.unit]
+    return run_checks(machine, own, Trial("", None, TrialState.CLOSED))
 
 
 def units_in_state(machine: Machine, *states: str) -> list[str]:

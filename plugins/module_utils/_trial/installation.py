@@ -22,10 +22,11 @@ from .options import StepOptions
 
 @dataclass(frozen=True)
 class Installation:
-    """`directories` are the targets, within the root."""
+    """`offered` is None unless the sources were read. `directories` are the targets, within the root."""
 
     installed: Installed
     obtainable: list[str]
+    offered: list[str] | None
     directories: tuple[str, ...]
 
     @property
@@ -73,6 +74,7 @@ def read_installation(machine: Machine, selection: Selection, *, offline: bool) 
     return Installation(
         installed,
         obtainable=sort_versions({version_key(one): one for one in (*available, *here)}.values())[::-1],
+        offered=None if offline else available,
         directories=tuple(f"{machine.root.inside(one.location)}/" for one in installed.enabled if not one.table),
     )
 

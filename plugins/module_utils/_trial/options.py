@@ -8,7 +8,7 @@ from typing import Any
 
 from .._sysupdate.options import Selection
 from .._values import typed
-from .protocol import ActivationKind, GuardSetting, HealthCheck, Step
+from .protocol import ActivationKind, Claimant, GuardSetting, HealthCheck, Step
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,18 @@ class StepOptions:
     refresh: Sequence[str]
     restart_units: Sequence[str]
     lock_timeout: int
+    components: Mapping[str, str | None]
+    staging: bool
+    examine: bool
+    heed_inhibitors: bool
+    drain: bool
+    undrained: bool
+    keep_claim: bool
+    claimant: Claimant | None = None
+    stamp: str | None = None
+    expected: str | None = None
+    canary: str | None = None
+    extension_root: str | None = None
     version: str = ""
     previous: str | None = None
     log_command: str | None = None
@@ -44,6 +56,8 @@ class StepOptions:
             guard=GuardSetting(params["guard"]),
             checks=[HealthCheck.from_params(check) for check in params["checks"] or ()],
             next_release=params["next_release"] or {},
+            components=params["components"] or {},
+            claimant=typed(Claimant, params["claimant"]) if params["claimant"] else None,
             refresh=params["refresh"] or (),
             restart_units=params["restart_units"] or (),
         )

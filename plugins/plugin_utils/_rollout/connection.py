@@ -1,98 +1,83 @@
-"""A Remote over the connection of an Ansible action."""
+"""A host, as its steps reach it through the connection of an Ansible task."""
 
 from __future__ import annotations
 
 import contextlib
-import copy
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
 from ...module_utils._errors import ErrorCode, FleetError
+from ...module_utils._formats.exact import unmasked
+from ...module_utils._trial.protocol import Step
+from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible
 from .._runtime.ensure import HostRuntime
+from .._typed import from_plain
 from .remote import Unreachable
 from .report.terminal import plain
-from .run_state import HostRecord
+from .run_state import HostState
 
+_R = TypeVar("_R")
 _MODULE = "imagefleet.linux.rollout_host"
 _LONGEST_MESSAGE = 2000
+_SSH_FAILED = 255
 
 
 class _Silence(BaseException):
     """Not an Exception, so that the retry loops of connection plugins let it through."""
 
 
-class ActionRemote:
+class Connection:
     def __init__(
-        self,
-        action: Any,
-        task_vars: dict[str, Any],
-        host: HostRecord,
-        module_options: dict[str, Any],
-        say: Callable[[str], None],
+        self, ansible: Ansible, host: HostState, module_options: Mapping[str, Any], *, only_reads: bool = False
     ) -> None:
-        self._action, self._task_vars, self._host, self._options, self._say = (
-            action,
-            task_vars,
-            host,
-            module_options,
-            say,
-        )
-        self._ansible = Ansible(action, task_vars)
-        self._runtime = HostRuntime(self._ansible, host.warn)
-        self.facts: dict[str, str] = {}
-        self.is_local: bool = action._connection.transport == "local"
+        self._ansible, self._host, self._options = ansible, host, module_options
+        for path in host.facts.values():
+            ansible.use_python(path)
+        self._runtime = HostRuntime(ansible, host.warn, is_temporary=only_reads)
+        self.is_local = ansible.is_local
 
-    def step(self, step: str, timeout: int, **options: Any) -> dict[str, Any]:
-        arguments = {**self._options, "step": step, **options}
+    def step(self, step: Step, result: type[_R], timeout: int, **options: Any) -> _R:
+        arguments = {
+            key: value for key, value in {**self._options, "step": step, **options}.items() if value is not None
+        }
         with self._talking(timeout):
-            given = {key: value for key, value in arguments.items() if value is not None}
-            result = self._runtime.run_module(_MODULE, given)
-            self._action._remove_tmp_path(self._action._connection._shell.tmpdir)
-        self.facts.update(result.get("ansible_facts", {}), **self._ansible.python_fact)
-        if result.get("failed"):
-            details = "" if "error" in result else result.get("module_stderr") or result.get("module_stdout") or ""
-            message = f"{result.get('msg', 'the module failed')} {details[-_LONGEST_MESSAGE:]}".strip()
-            # The connection broke under the module, as it does when a host goes down.
-            if result.get("rc") == 255:
-                raise Unreachable(message)
-            raise FleetError(ErrorCode(result.get("error", ErrorCode.MODULE_FAILED)), message)
-        for note in result["notes"]:
-            self._host.warn(note)
-        return result
+            answer = self._runtime.run_module(_MODULE, plain_data(arguments))
+            self._ansible.clean_up()
+        self._host.facts = self._ansible.python_fact
+        self._host.changed |= self._runtime.changed
+        if answer.get("failed"):
+            raise _failure(answer)
+        for note in answer["notes"]:
+            self._host.warn(str(note))
+        return from_plain(result, unmasked(answer))
 
     def shell(self, command: str, timeout: int) -> tuple[int, str, str]:
-        # Commands come only around a reboot, after which the host's Python may have another path.
-        self._runtime.after_reboot()
         try:
             with self._talking(timeout):
-                result = self._action._low_level_execute_command(command)
+                result = self._ansible.run_command(command)
         except FleetError as error:
             # Half-way through a boot or a shutdown, sudo fails in many ways.
-            raise Unreachable(str(error)) from error
+            raise Unreachable(plain(str(error))) from error
         # A shared SSH connection that outlives the host's reboot would hang the next command.
-        self._reset()
-        return result["rc"], result["stdout"], result["stderr"]
+        self._ansible.reset_connection()
+        return result.status, result.stdout.decode(errors="replace"), result.stderr
 
-    def say(self, text: str) -> None:
-        self._say(plain(f"{self._host.name}: {text}"))
+    def after_reboot(self) -> None:
+        self._runtime.after_reboot()
 
     @contextlib.contextmanager
     def watching(self, command: str, interval: int, report: Callable[[str], None]) -> Iterator[None]:
-        # Connections and become plugins keep state for each command, so the thread gets copies.
-        watcher = copy.copy(self._action)
-        watcher._connection = copy.copy(self._action._connection)
-        watcher._connection.become = copy.copy(self._action._connection.become)
-        done = threading.Event()
+        watcher, done = self._ansible.for_another_thread(), threading.Event()
 
         def watch() -> None:
             while interval and not done.wait(interval):
                 with contextlib.suppress(AnsibleError):
-                    output = watcher._low_level_execute_command(command)["stdout"]
+                    output = watcher.run_command(command).stdout.decode(errors="replace")
                     if not done.is_set():
                         report(output)
 
@@ -115,7 +100,7 @@ class ActionRemote:
             yield
         except (_Silence, AnsibleConnectionFailure) as error:
             signal.alarm(0)
-            self._reset()
+            self._ansible.reset_connection()
             raise Unreachable(plain(str(error))[:_LONGEST_MESSAGE] or f"no answer within {timeout} seconds") from None
         except AnsibleError as error:
             raise FleetError(ErrorCode.MODULE_FAILED, str(error)) from error
@@ -123,9 +108,16 @@ class ActionRemote:
             signal.alarm(0)
             signal.signal(signal.SIGALRM, handler)
             # A reboot may empty the host's temporary directory, so none is kept from one step to the next.
-            self._action._connection._shell.tmpdir = None
+            self._ansible.forget_temporary_directory()
 
-    def _reset(self) -> None:
-        if not self.is_local:
-            with contextlib.suppress(AnsibleError):
-                self._action._connection.reset()
+
+def _failure(answer: Mapping[str, Any]) -> Exception:
+    message = str(answer.get("msg", "the module failed"))
+    if "error" not in answer and (output := answer.get("module_stderr") or answer.get("module_stdout")):
+        # What the host said, such as "sudo: not found", tells more than Ansible's words about it.
+        message = f"the module gave no result; the host said: {str(output).strip()[-_LONGEST_MESSAGE:]}"
+    # The connection broke under the module, as it does when a host goes down.
+    if answer.get("rc") == _SSH_FAILED:
+        return Unreachable(message)
+    code = answer.get("error")
+    return FleetError(ErrorCode(code) if code in ErrorCode.choices() else ErrorCode.MODULE_FAILED, message)

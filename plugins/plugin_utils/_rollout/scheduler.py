@@ -1,223 +1,325 @@
-"""Decides for the whole fleet: which hosts go next, and when to stop."""
+"""Decides which host does what, and when. `decide` is a pure function: it reads no clock, file or host."""
 
 from __future__ import annotations
 
-import math
-import time
+import copy
 from collections import Counter
-from collections.abc import Callable, Sequence
-from datetime import datetime, timezone
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Union
 
+from ...module_utils._errors import ErrorCode
+from ...module_utils._trial.protocol import Phase
+from ...module_utils._values import Word
+from .limits import Limits, budget_overrun
+from .planning.plan import waves_for
 from .report.terminal import describe_wave
-from .run_state import GOAL_BY_MODE, HostRecord, RunRecord, Store
-from .settings import RunSettings
-from .waves import Member, plan_waves
-from .windows import parse_window
-
-_FAILURES = ("failed", "unreachable", "rolled_back")
+from .routes import Route
+from .run_state import GOALS, HostState, Outcome, RunState, Stage, Wave
+from .settings.windows import closed_windows
 
 
-class Conductor:
-    def __init__(self, run: RunRecord, store: Store, settings: RunSettings, say: Callable[[str], None]) -> None:
-        self._run, self._store, self._settings, self._say = run, store, settings, say
+class RunEvent(Word):
+    """The moments at which tasks run once for the whole fleet."""
 
-    def plan(self) -> None:
-        """Hosts that an earlier run left in mid-trial form the first wave: they are out of service already."""
-        hosts = self._store.hosts(self._run.hosts)
-        self._count_failures(hosts)
-        if self._settings.mode == "stage":
+    GATE = "gate"
+    WAVE = "wave"
+    END = "end"
+
+
+@dataclass(frozen=True)
+class TasksEnded:
+    """The answer to RunTasks. The other kind of event is a host's new state."""
+
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class Start:
+    """The host is to go its `order`."""
+
+    host: str
+
+
+@dataclass(frozen=True)
+class RunTasks:
+    event: RunEvent
+
+
+@dataclass(frozen=True)
+class Say:
+    text: str
+
+
+Event = Union[HostState, TasksEnded]
+Command = Union[Start, RunTasks, Say]
+
+
+def decide(run: RunState, events: Iterable[Event], now: float) -> tuple[RunState, list[Command]]:
+    """Call it again after each event, and when `until` has come."""
+    turn = _Turn(replace(run, hosts=dict(run.hosts)), now)
+    for event in events:
+        turn.take(event)
+    while turn.advance():
+        pass
+    return turn.run, turn.commands
+
+
+def decide_examination(run: RunState, events: Iterable[Event], now: float) -> tuple[RunState, list[Command]]:
+    """Before the plan. It takes no host out of service, so only the number of forks limits it."""
+    hosts = {**run.hosts, **{event.name: event for event in events if isinstance(event, HostState)}}
+    free = run.terms.forks - sum(host.order is not None for host in hosts.values())
+    chosen = [host.name for host in hosts.values() if host.is_to_be_examined][: max(0, free)]
+    hosts.update((name, replace(hosts[name], order=Route.EXAMINE, is_to_be_examined=False)) for name in chosen)
+    return replace(run, hosts=hosts), [Start(name) for name in chosen]
+
+
+class _Turn:
+    def __init__(self, run: RunState, now: float) -> None:
+        self.run, self._now = run, now
+        self.commands: list[Command] = []
+        self._tasks_ended: TasksEnded | None = None
+
+    def take(self, event: Event) -> None:
+        if isinstance(event, TasksEnded):
+            self._tasks_ended = event
+        else:
+            self.run.hosts[event.name] = event
+
+    def advance(self) -> bool:
+        """Returns whether there may be more to decide."""
+        self._judge()
+        self._release_drained()
+        stages: dict[Stage, Callable[[], bool]] = {
+            Stage.BETWEEN_WAVES: self._open_next_wave,
+            Stage.PAUSE: self._after_pause,
+            Stage.GATE: self._after_gate,
+            Stage.WORK: self._work,
+            Stage.SOAK: self._after_soak,
+            Stage.NOTIFY: self._after_notify,
+            Stage.LAST_NOTIFY: self._after_notify,
+            Stage.DONE: lambda: False,
+        }
+        return stages[self.run.stage]()
+
+    def _judge(self) -> None:
+        run, hosts = self.run, self._wave_hosts
+        if run.returning:
+            run.return_halted = run.return_halted or any(
+                host.outcome in (Outcome.FAILED, Outcome.UNREACHABLE) for host in hosts if self._wave.taking_back
+            )
             return
-        pending = [host for host in hosts if not host.outcome]
-        if resumed := [host.name for host in pending if host.down]:
-            self._run.waves.append(resumed)
-        self._run.canaries = self._add_waves([host for host in pending if not host.down], hosts)
-        self._number(hosts)
+        failed_canary = next((host.name for host in hosts if host.canary and run.is_failure(host)), None)
+        run.halted = run.halted or (failed_canary and f"the canary {failed_canary} failed") or budget_overrun(run)
+        good = (host for host in hosts if host.outcome is GOALS[run.settings.mode] and not self._owes_soak(host))
+        run.proven = run.proven.union(host.release for host in good)
 
-    def plan_return(self) -> None:
-        """After a halt, adds waves that take back the hosts that this run updated."""
-        run = self._run
-        self.close_wave()
-        run.first_return_wave = len(run.waves) + 1
-        if not (run.halted and self._settings.revert_on_halt):
-            return
-        hosts = self._store.hosts(run.hosts)
-        updated = [host for host in hosts if host.outcome == "updated"]
-        for host in updated:
-            host.start_at, host.survey["trial"] = "return", None
-        self._add_waves(updated, hosts)
-        self._store.save(*updated)
+    def _release_drained(self) -> None:
+        """A drain that an earlier run left is undone, whatever else becomes of the host."""
+        for host in list(self.run.hosts.values()):
+            if (
+                host.drained
+                and host.outcome
+                and host.is_usable
+                and not (host.started or host.order or host.survey.trial)
+            ):
+                self._start(host, Route.RELEASE, parting=host.outcome)
 
-    def next_turn(self, wave: int) -> list[str]:
-        """The hosts of `wave` that are to work now. It is asked again after each turn, until it names none."""
-        run = self._run
-        if run.open_wave != wave:
-            self._open_wave(wave)
-        elif soaking := self._soak():
-            return soaking
-        self._settle_turn()
-        run.turn, run.soaked = self._admit(), False
-        if not run.turn:
-            self.close_wave()
-        return run.turn
+    # Between waves
 
-    def close_wave(self) -> None:
-        """Also called from outside the wave, in case Ansible dropped every host of it."""
-        run = self._run
-        if run.open_wave is None:
-            return
-        self._settle_turn()
-        hosts = self._store.hosts(run.waves[run.open_wave - 1])
-        if any(host.started or host.outcome == "deferred" for host in hosts):
-            self._say(describe_wave(run, run.open_wave, hosts))
-            run.pause_due = any(host.started for host in hosts)
-        run.open_wave, run.waiting = None, []
+    def _open_next_wave(self) -> bool:
+        run = self.run
+        if run.wave == len(run.waves):
+            return self._plan_return() or self._finish()
+        stop = run.settings.stop_after_wave
+        if stop and run.wave >= stop and not run.halted and any(host.route for host in run.hosts.values()):
+            run.stopped_after = run.stopped_after or run.wave
+        run.wave += 1
+        if not any(host.route and not self._excuse(host) for host in self._wave_hosts) or not self._is_gated:
+            run.stage = Stage.WORK
+        elif run.pause_due and run.settings.pause:
+            self.commands.append(Say(f"Pausing for {run.settings.pause} seconds before wave {run.wave}."))
+            run.stage, run.until = Stage.PAUSE, self._now + run.settings.pause
+        else:
+            run.stage, run.until = Stage.PAUSE, self._now
+        return True
 
     @property
-    def _returning(self) -> bool:
-        return self._run.first_return_wave is not None
+    def _is_gated(self) -> bool:
+        """Hosts in mid-trial cannot wait, and neither should those that are to leave a bad version."""
+        return not (self._wave.continues or self._wave.taking_back)
 
-    def _add_waves(self, pending: Sequence[HostRecord], hosts: Sequence[HostRecord]) -> int:
-        now = datetime.now(timezone.utc)
-        members = [Member(host.name, host.domain, host.image, bool(closed_windows(host, now))) for host in pending]
-        lost = Counter(host.domain for host in hosts if host.domain is not None and host.down and host.outcome)
-        plan = plan_waves(members, self._settings.waves, self._settings.max_down_per_domain, lost)
-        self._run.waves += plan.waves
-        blocked = set(plan.blocked)
-        for host in pending:
-            if host.name in blocked:
-                self._pass_over(host, "not_attempted", self._full_domain(host))
-        return plan.canaries
+    def _after_pause(self) -> bool:
+        if self._now >= self.run.until:
+            self._run_tasks(RunEvent.GATE, Stage.GATE)
+        return False
 
-    def _number(self, hosts: Sequence[HostRecord]) -> None:
-        numbers = {name: number for number, wave in enumerate(self._run.waves, 1) for name in wave}
-        for host in hosts:
-            host.wave = numbers.get(host.name)
-        self._store.save(*hosts)
+    def _after_gate(self) -> bool:
+        run, ended, self._tasks_ended = self.run, self._tasks_ended, None
+        if ended:
+            if ended.failure:
+                run.halted = run.halted or f"the gate before wave {run.wave} failed: {ended.failure}"
+            run.stage, run.pause_due = Stage.WORK, False
+        return bool(ended)
 
-    def _open_wave(self, wave: int) -> None:
-        run = self._run
-        self.close_wave()
-        if wave == 1:
-            # Staging came after the plan, and may have lost hosts.
-            self._count_failures(self._store.hosts(run.hosts))
-        run.open_wave, run.waiting = wave, list(run.waves[wave - 1])
-        if run.pause_due and self._settings.pause and not run.halted:
-            self._say(f"Pausing for {self._settings.pause} seconds before wave {wave}.")
-            time.sleep(self._settings.pause)
-        run.pause_due = False
+    def _after_notify(self) -> bool:
+        run, ended, self._tasks_ended = self.run, self._tasks_ended, None
+        if ended:
+            if ended.failure:
+                run.warnings += (f"the notify tasks failed: {ended.failure}",)
+            run.stage = Stage.BETWEEN_WAVES if run.stage is Stage.NOTIFY else Stage.DONE
+        return bool(ended)
 
-    def _soak(self) -> list[str]:
-        run = self._run
-        if run.soaked or not self._settings.soak:
-            return []
-        hosts = [host for host in self._store.hosts(run.turn) if host.outcome == "updated"]
-        if hosts:
-            self._say(f"Soaking for {self._settings.soak} seconds; then the health checks run again.")
-            time.sleep(self._settings.soak)
-        for host in hosts:
-            host.start_at, host.outcome = "soak", None
-        self._store.save(*hosts)
-        run.soaked = True
-        return [host.name for host in hosts]
+    def _plan_return(self) -> bool:
+        run = self.run
+        if run.returning or not (run.halted and run.settings.revert_on_halt):
+            return False
+        run.returning = True
+        updated = [host for host in run.hosts.values() if host.outcome is Outcome.UPDATED]
+        returning = [self._change(host, route=Route.RETURN) for host in updated]
+        run.waves += tuple(Wave(tuple(names), taking_back=True) for names in waves_for(run, returning, self._now).waves)
+        return True
 
-    def _admit(self) -> list[str]:
-        run = self._run
-        now = datetime.now(timezone.utc)
-        hosts = [host for host in self._store.hosts(run.waiting) if self._returning or not host.outcome]
-        admitted: list[HostRecord] = []
-        busy: Counter[str | None] = Counter()
-        canaries: Counter[str] = Counter()
-        run.waiting = []
-        for host in hosts:
-            unproven = bool(run.canaries) and host.image not in run.proven_images and not self._returning
-            # A host in mid-trial is finished whatever else holds: its guard may be ticking.
-            must_finish = host.down and host.survey["trial"] is not None
-            room = self._room(host)
-            if not must_finish and (run.return_halted if self._returning else run.halted):
-                self._pass_over(host, "not_attempted", "the run was halted")
-            elif not must_finish and (windows := closed_windows(host, now)):
-                self._pass_over(host, "deferred", f"it is outside its maintenance window ({windows})")
-            elif not host.down and room <= 0:
-                self._pass_over(host, "not_attempted", self._full_domain(host))
-            elif not host.down and (busy[host.domain] >= room or (unproven and canaries[host.image] >= run.canaries)):
-                run.waiting.append(host.name)
+    def _finish(self) -> bool:
+        if not any(host.order for host in self.run.hosts.values()):
+            self._run_tasks(RunEvent.END, Stage.LAST_NOTIFY)
+        return False
+
+    # In a wave
+
+    def _work(self) -> bool:
+        run = self.run
+        decided = self._admit()
+        if decided or any(host.order for host in run.hosts.values()):
+            return decided
+        if any(map(self._owes_soak, self._wave_hosts)):
+            seconds = run.settings.soak
+            self.commands.append(Say(f"Soaking for {seconds} seconds; then the health checks run again."))
+            run.stage, run.until = Stage.SOAK, self._now + seconds
+            return True
+        if self._give_up_on_blocked():
+            return True
+        hosts = self._wave_hosts
+        was_at_work = any(host.started and host.outcome is not Outcome.NOT_ATTEMPTED for host in hosts)
+        if was_at_work or any(host.outcome is Outcome.DEFERRED for host in hosts):
+            self.commands.append(Say(describe_wave(run, run.wave)))
+        if not was_at_work:
+            run.stage = Stage.BETWEEN_WAVES
+            return True
+        run.pause_due = True
+        self._run_tasks(RunEvent.WAVE, Stage.NOTIFY)
+        return False
+
+    def _admit(self) -> bool:
+        """Starts or passes over what hosts it can, and returns whether there was any."""
+        run, hosts, decided = self.run, self._wave_hosts, False
+        waiting = [host for host in hosts if host.route and not host.order]
+        if not waiting:
+            return False
+        limits = Limits(run)
+        on_test = Counter(host.release for host in hosts if host.canary and (not host.outcome or self._owes_soak(host)))
+        for host in waiting:
+            route, is_unproven = host.route or Route.UPDATE, self._is_unproven(host)
+            # One that is out of service in mid-trial is finished whatever else holds, as its guard may be ticking.
+            must_finish = host.in_trial and not host.may_be_serving and not (run.halted and route is Route.UPDATE)
+            if not must_finish and (excuse := self._excuse(host)):
+                self._pass_over(host, *excuse)
+                decided = True
+                continue
+            has_room = limits.has_free_hands and (route is Route.SOAK or not limits.obstacle(host))
+            if not must_finish and (not has_room or (is_unproven and on_test[host.release] >= run.canaries)):
+                continue
+            limits.add_work(host, takes_down=route is not Route.SOAK)
+            on_test[host.release] += 1
+            self._start(host, route, canary=host.canary or is_unproven, companions=len(hosts) - 1)
+            decided = True
+        return decided
+
+    def _is_unproven(self, host: HostState) -> bool:
+        run = self.run
+        return bool(run.canaries) and host.release not in run.proven and not (run.returning or host.started)
+
+    def _excuse(self, host: HostState) -> tuple[Outcome, str] | None:
+        """Why a host is not to start at all. The soak and what follows from it are owed in any case."""
+        run = self.run
+        if host.started and not run.returning:
+            return None
+        if run.return_halted if run.returning else run.halted:
+            return Outcome.NOT_ATTEMPTED, "the run was halted"
+        if run.stopped_after:
+            return Outcome.NOT_ATTEMPTED, f"the run stopped after wave {run.stopped_after}, as it was asked to"
+        if windows := closed_windows(host.place.windows, self._now):
+            return Outcome.DEFERRED, f"it is outside its maintenance window ({windows})"
+        return None
+
+    def _give_up_on_blocked(self) -> bool:
+        """Nothing is at work, so only a later wave can make room for the hosts that are left. Returns if any were."""
+        run, limits = self.run, Limits(self.run)
+        blocked = [host for host in self._wave_hosts if host.route]
+        later = (run.hosts[name] for wave in run.waves[run.wave :] for name in wave.hosts if blocked)
+        curable = {host.place.domain for host in later if host.route and (host.down or host.sick)}
+        moved = []
+        for host in blocked:
+            has_hope = host.place.domain in curable or bool(curable and run.settings.max_down)
+            if has_hope and not (host.started or host.sick or host.down):
+                moved.append(self._change(host, wave=len(run.waves) + 1).name)
             else:
-                host.canary = host.canary or unproven
-                admitted.append(host)
-                busy[host.domain] += 1
-                canaries[host.image] += 1
-        for host in admitted:
-            host.companions = len(admitted) - 1
-            if self._returning:
-                host.outcome = None
-                host.explain("taken back because the run was halted")
-        self._store.save(*hosts)
-        return [host.name for host in admitted]
+                self._pass_over(host, Outcome.NOT_ATTEMPTED, limits.obstacle(host))
+        if moved:
+            rest = replace(self._wave, hosts=tuple(name for name in self._wave.hosts if name not in moved))
+            run.waves = (*run.waves[: run.wave - 1], rest, *run.waves[run.wave :], Wave(tuple(moved)))
+        return bool(blocked)
 
-    def _room(self, host: HostRecord) -> float:
-        if host.domain is None:
-            return math.inf
-        return self._settings.max_down_per_domain - self._run.down.get(host.domain, 0)
+    def _owes_soak(self, host: HostState) -> bool:
+        return bool(self.run.settings.soak) and host.outcome is Outcome.UPDATED and not host.soaked
 
-    def _full_domain(self, host: HostRecord) -> str:
-        return f"its failure domain {host.domain!r} has as many hosts down as are allowed"
+    def _after_soak(self) -> bool:
+        if self._now < self.run.until:
+            return False
+        for host in filter(self._owes_soak, self._wave_hosts):
+            self._change(host, route=Route.SOAK, outcome=None, soaked=True)
+        self.run.stage = Stage.WORK
+        return True
 
-    def _pass_over(self, host: HostRecord, outcome: str, reason: str) -> None:
-        if self._returning:
+    # Commands and changes
+
+    def _start(self, host: HostState, route: Route, **changes: object) -> None:
+        down = host.down or route is not Route.SOAK
+        started = host.started or self._now
+        host = self._change(host, order=route, route=None, outcome=None, down=down, started=started, **changes)
+        if self.run.returning and route is Route.RETURN:
+            host.explain("taken back because the run was halted")
+        self.commands.append(Start(host.name))
+
+    def _pass_over(self, host: HostState, outcome: Outcome, reason: str) -> None:
+        trial = None if host.started else host.survey.trial
+        is_back = trial and trial.has_rebooted and host.may_be_serving and not host.sick
+        host = self._change(host, route=None, is_spared=bool(self.run.stopped_after) and not self.run.halted)
+        if self.run.returning:
             host.explain(f"not taken back: {reason}")
+        elif host.troubled:
+            host.end(Outcome.FAILED, f"not taken back: {reason}", ErrorCode.UNHEALTHY)
+        elif trial and (trial.phase is Phase.ARMED or is_back):
+            # What an earlier run began is ended, so that no reboot starts a version that nobody checks.
+            self._start(
+                host, Route.WITHDRAW if trial.phase is Phase.ARMED else Route.RELEASE, parting=outcome, reason=reason
+            )
         else:
             host.end(outcome, reason)
-            self._count_down(host)
 
-    def _settle_turn(self) -> None:
-        run = self._run
-        hosts = self._store.hosts(run.turn)
-        run.turn = []
-        for host in hosts:
-            if not host.outcome:
-                end_lost_host(host)
-                self._store.save(host)
-            self._count_down(host)
-            if self._returning:
-                run.return_halted = run.return_halted or host.outcome != "rolled_back"
-            elif self._is_failure(host):
-                run.failures += 1
-                if host.canary:
-                    run.halted = run.halted or f"the canary {host.name} failed"
-            elif host.outcome == GOAL_BY_MODE[self._settings.mode] and host.image not in run.proven_images:
-                run.proven_images.append(host.image)
-        self._check_budget()
+    def _run_tasks(self, event: RunEvent, stage: Stage) -> None:
+        self.run.stage = stage
+        self.commands.append(RunTasks(event))
 
-    def _count_failures(self, hosts: Sequence[HostRecord]) -> None:
-        self._run.failures, self._run.down = sum(map(self._is_failure, hosts)), {}
-        for host in hosts:
-            if host.outcome:
-                self._count_down(host)
-        self._check_budget()
+    def _change(self, host: HostState, **changes: object) -> HostState:
+        host = self.run.hosts[host.name] = copy.copy(host)
+        vars(host).update(changes)
+        return host
 
-    def _count_down(self, host: HostRecord) -> None:
-        if host.down and host.domain is not None:
-            self._run.down[host.domain] = self._run.down.get(host.domain, 0) + 1
+    @property
+    def _wave(self) -> Wave:
+        return self.run.waves[self.run.wave - 1] if self.run.wave else Wave(())
 
-    def _is_failure(self, host: HostRecord) -> bool:
-        return host.outcome in _FAILURES and host.outcome != GOAL_BY_MODE[self._settings.mode]
-
-    def _check_budget(self) -> None:
-        run = self._run
-        allowed = math.floor(self._settings.max_failures.of(len(run.hosts)))
-        if run.failures > allowed and not run.halted and self._settings.mode != "stage":
-            count = "1 host" if run.failures == 1 else f"{run.failures} hosts"
-            run.halted = f"{count} failed, and rollout_max_failures allows {allowed}"
-
-
-def closed_windows(host: HostRecord, now: datetime) -> str:
-    """The host's windows in words, if it has some and none is open."""
-    windows = [parse_window(window, host.timezone) for window in host.windows]
-    return "" if any(window.is_open(now) for window in windows) else "; ".join(map(str, windows))
-
-
-def end_lost_host(host: HostRecord) -> None:
-    """Ansible drops a host from the play when a task of the operator's cannot reach it."""
-    where = f" during its {host.todo[0].partition(':')[0]} tasks" if host.todo else ""
-    host.down = True
-    host.end("unreachable", f"Ansible lost the host, or was stopped,{where}" if where else "Ansible lost the host")
+    @property
+    def _wave_hosts(self) -> Sequence[HostState]:
+        return [self.run.hosts[name] for name in self._wave.hosts]

@@ -2,17 +2,22 @@
 # meta/argument_specs.yml describes each of these.
 rollout_mode: rollout
 rollout_version: null
+rollout_via: []
 rollout_component: null
+rollout_with_components: []
 rollout_root: "{{ sysupdate_root | default('/') }}"
 rollout_transfer_options: "{{ sysupdate_download | default({}) }}"
 rollout_retry_bad: false
-rollout_tolerate: [no_guard]
+rollout_tolerate: [no_guard, timer]
 rollout_next_release: {}
 rollout_parallel_downloads: 10
 rollout_stage_timeout: 14400
 rollout_progress_interval: 15
 rollout_waves: [1, "10%", "25%"]
+rollout_priority: 0
+rollout_stop_after_wave: null
 rollout_max_failures: 0
+rollout_max_down: null
 rollout_failure_domain: null
 rollout_max_down_per_domain: 1
 rollout_windows: []
@@ -22,6 +27,8 @@ rollout_pause: 0
 rollout_revert_on_halt: false
 rollout_drain_tasks: null
 rollout_undrain_tasks: null
+rollout_gate_tasks: null
+rollout_notify_tasks: null
 rollout_health_checks: []
 rollout_health_retries: 5
 rollout_health_delay: 5

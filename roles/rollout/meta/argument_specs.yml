@@ -9,8 +9,14 @@ argument_specs:
         hosts wave by wave. A host that fails its checks goes back to its previous version.
       - The role's last task fails every host that is not where it should be. It registers C(rollout_result) for each
         host and C(rollout_report) for the run.
-      - The variables for waves, failure limits, soak, pause and reports are read from the play's first host. All
-        others may differ from host to host.
+      - >-
+        These must be the same for all hosts of a run, or it is refused: C(rollout_mode), C(rollout_waves),
+        C(rollout_max_failures), C(rollout_max_down), C(rollout_soak), C(rollout_pause), C(rollout_revert_on_halt),
+        C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks), C(rollout_parallel_downloads) and
+        C(rollout_report_dir). All others may differ from host to host.
+      - >-
+        A list or a mapping may also be given as text, as C(-e) and INI inventories do, which is why those have the
+        type C(raw) here. A variable that is empty has its default.
     options:
       rollout_mode:
         description: >-
@@ -19,8 +25,22 @@ argument_specs:
         choices: [rollout, stage, rollback]
         default: rollout
       rollout_version:
-        description: The version to go to. Quote it. By default, the newest that all hosts of an image can get.
+        description: >-
+          The version to go to, for the hosts that have this variable. Quote it. The others go to the newest version
+          that the repository offers to all of them.
         type: raw
+      rollout_via:
+        description: >-
+          A list of versions that no host may skip. Each that lies on a host's way is booted and checked before the
+          next.
+        type: raw
+        default: []
+        version_added: 1.1.0
+      rollout_with_components:
+        description: A list of sysupdate components that are updated together with the OS, and go back with it.
+        type: raw
+        default: []
+        version_added: 1.1.0
       rollout_component:
         description: The sysupdate component to update, instead of the OS.
         type: str
@@ -29,23 +49,24 @@ argument_specs:
         type: path
       rollout_transfer_options:
         description: >-
-          Options of M(imagefleet.linux.sysupdate_transfer) that select and fetch transfers, such as C(keyring) or
-          C(mirrors). By default C(sysupdate_download).
-        type: dict
+          A mapping of the options of M(imagefleet.linux.sysupdate_transfer) that select and fetch transfers, such as
+          C(keyring) or C(mirrors). By default C(sysupdate_download).
+        type: raw
       rollout_retry_bad:
-        description: Try a version on hosts where it was marked bad.
+        description: Try a version that was marked bad on the host, or that has failed its canary.
         type: bool
         default: false
       rollout_tolerate:
-        description: The risks that are only warned of. Any other fails the host in the survey.
-        type: list
-        elements: str
-        choices: [no_guard, no_fallback, lost_extensions]
-        default: [no_guard]
+        description: >-
+          A list of the risks that are only warned of, out of V(no_guard), V(timer), V(no_fallback),
+          V(lost_extensions), V(sealed_disk) and V(inhibitor). Any other fails the host in the survey, or in the last
+          case defers it.
+        type: raw
+        default: [no_guard, timer]
       rollout_next_release:
         description: >-
-          The os-release fields in which the new version differs, for judging extensions.
-        type: dict
+          A mapping of the os-release fields in which the new version differs, for judging extensions.
+        type: raw
         default: {}
       rollout_parallel_downloads:
         description: How many hosts download at once. Ansible's forks limit this too.
@@ -65,6 +86,21 @@ argument_specs:
           repeats. The first wave is the canary, taken from each image, unless it is V(100%).
         type: raw
         default: [1, "10%", "25%"]
+      rollout_priority:
+        description: Hosts with a lower number go first, so the canary is one of those with the lowest.
+        type: int
+        default: 0
+        version_added: 1.1.0
+      rollout_stop_after_wave:
+        description: End in good order after the wave with this number. The same command without it goes on.
+        type: raw
+        version_added: 1.1.0
+      rollout_max_down:
+        description: >-
+          How many hosts may be out of service at once, as a count or a percentage of all hosts. It includes those that
+          are unreachable or unhealthy. Without it, as many hosts are worked on at once as Ansible has forks.
+        type: raw
+        version_added: 1.1.0
       rollout_max_failures:
         description: The run halts when more hosts than this count, or percentage of all hosts, have failed.
         type: raw
@@ -73,15 +109,14 @@ argument_specs:
         description: The name of the host variable, such as C(rack), that holds a host's failure domain.
         type: str
       rollout_max_down_per_domain:
-        description: How many hosts of one failure domain may be down at once.
+        description: How many hosts of one failure domain may be down at once. The lowest among its hosts holds.
         type: int
         default: 1
       rollout_windows:
         description: >-
-          When a host may be taken out of service. Each has C(start) and C(end), and optionally C(days) and C(timezone).
-          With none, any time will do.
-        type: list
-        elements: dict
+          A list of the times at which a host may be taken out of service. Each has C(start) and C(end), and optionally
+          C(days) and C(timezone). With none, any time will do.
+        type: raw
         default: []
       rollout_timezone:
         description: The IANA time zone of windows that name none.
@@ -105,12 +140,20 @@ argument_specs:
       rollout_undrain_tasks:
         description: A file of tasks that put a host back in service. They must be safe to run twice.
         type: str
+      rollout_gate_tasks:
+        description: A file of tasks that run once before each wave, on the controller. Their failure halts the run.
+        type: str
+        version_added: 1.1.0
+      rollout_notify_tasks:
+        description: >-
+          A file of tasks that run once after each wave and at the end, on the controller. Their failure is a warning.
+        type: str
+        version_added: 1.1.0
       rollout_health_checks:
         description: >-
-          Each has one of C(unit), C(url), C(command) and C(tasks). With none, a unit that has failed now and had
-          not before is unhealthy.
-        type: list
-        elements: dict
+          A list of checks, each with one of C(unit), C(url), C(command) and C(tasks). With none, a unit that has failed
+          now and had not before is unhealthy.
+        type: raw
         default: []
       rollout_health_retries:
         description: How often a failed check is tried again, unless it says otherwise.
@@ -154,15 +197,12 @@ argument_specs:
         type: int
         default: 600
       rollout_refresh:
-        description: The kinds of extension to merge again when there is no reboot.
-        type: list
-        elements: str
-        choices: [sysext, confext]
+        description: A list of the kinds of extension, V(sysext) and V(confext), to merge again when there is no reboot.
+        type: raw
         default: [sysext]
       rollout_restart_units:
-        description: The units to restart when there is no reboot.
-        type: list
-        elements: str
+        description: A list of the units to restart when there is no reboot.
+        type: raw
         default: []
       rollout_report_dir:
         description: The directory on the controller for reports and logs, relative to the working directory.

@@ -1,29 +1,30 @@
 ---
-- name: Forget the last failure
-  ansible.builtin.set_fact:
-    __rollout_failure: {}
+- name: Hand over to the {{ __rollout_next.title }}
+  imagefleet.linux.rollout_step:
+    step: hand_over
+    directory: "{{ __rollout_run.directory }}"
+  register: __rollout_hook
 
 - name: Run the operator's tasks, and catch their failure
   block:
-    - name: Run the {{ __rollout_host.title }}
-      ansible.builtin.include_tasks: "{{ __rollout_host.tasks }}"
+    - name: Run the {{ __rollout_next.title }}
+      ansible.builtin.include_tasks: "{{ __rollout_file }}"
+      loop: "{{ __rollout_hook.tasks }}"
+      loop_control:
+        loop_var: __rollout_file
       vars:
-        rollout_context: "{{ __rollout_host.context }}"
+        rollout_context: "{{ __rollout_hook.context }}"
   rescue:
     - name: Note the failure
-      ansible.builtin.set_fact:
-        __rollout_failure:
+      imagefleet.linux.rollout_step:
+        step: note_failure
+        directory: "{{ __rollout_run.directory }}"
+        failure:
           task: "{{ ansible_failed_task.name | default('') }}"
           msg: "{{ ansible_failed_result.msg | default('') }}"
           stderr: "{{ ansible_failed_result.stderr | default('') }}"
 
-- name: Go on after the {{ __rollout_host.title }}
+- name: Go on after the {{ __rollout_next.title }}
   imagefleet.linux.rollout_step:
-    step: resume
-    settings: "{{ __rollout_settings }}"
-    failure: "{{ __rollout_failure }}"
-  register: __rollout_host
-
-- name: Hand over to the operator's next tasks
-  ansible.builtin.include_tasks: hook.yml
-  when: __rollout_host.tasks is defined
+    step: start
+    directory: "{{ __rollout_run.directory }}"

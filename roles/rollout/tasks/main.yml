@@ -1,72 +1,74 @@
 ---
 # No host fails before the last task: the steps record what went wrong, so that the report covers every host.
-- name: Begin the run
-  imagefleet.linux.rollout_step:
-    step: begin
-    settings: "{{ __rollout_settings }}"
-  run_once: true # noqa: run-once[task] - the step refuses the free strategy
-  register: __rollout_run
-
 - name: Take the fleet through the run
-  module_defaults:
-    imagefleet.linux.rollout_step:
-      directory: "{{ __rollout_run.directory }}"
+  # Whatever the play says, each host is judged by its own results alone, and our own time limits hold.
+  any_errors_fatal: false
+  ignore_errors: false
+  ignore_unreachable: false
+  run_once: false
   block:
+    - name: Begin the run
+      imagefleet.linux.rollout_step:
+        step: begin
+      run_once: true # noqa: run-once[task] - the step refuses the free strategy
+      register: __rollout_run
+
     - name: Survey the hosts
       imagefleet.linux.rollout_step:
         step: survey
-        settings: "{{ __rollout_settings }}"
+        directory: "{{ __rollout_run.directory }}"
+      timeout: 0
 
-    - name: Pin one version for each image
+    - name: Pin the versions
       imagefleet.linux.rollout_step:
         step: pin
+        directory: "{{ __rollout_run.directory }}"
+      timeout: 0
       run_once: true # noqa: run-once[task]
+      register: __rollout_next
 
-    - name: Find what would fail
-      imagefleet.linux.rollout_step:
-        step: rehearse
-        settings: "{{ __rollout_settings }}"
+    - name: Find out what the survey could not
+      ansible.builtin.include_tasks: rounds.yml
+      when: __rollout_next.goes_on
 
     - name: Plan the waves
       imagefleet.linux.rollout_step:
         step: plan
+        directory: "{{ __rollout_run.directory }}"
       run_once: true # noqa: run-once[task]
       register: __rollout_plan
 
     - name: Download the new version
       imagefleet.linux.rollout_step:
         step: stage
-        settings: "{{ __rollout_settings }}"
-      throttle: "{{ rollout_parallel_downloads }}"
+        directory: "{{ __rollout_run.directory }}"
+      timeout: 0
+      throttle: "{{ __rollout_plan.parallel_downloads }}"
       when: __rollout_plan.stage
 
-    - name: Run the waves
-      ansible.builtin.include_tasks: group.yml
-      loop: "{{ __rollout_plan.wave_groups }}"
-      loop_control:
-        loop_var: __rollout_group
-
-    - name: Plan the way back after a halt
+    - name: Open the first wave
       imagefleet.linux.rollout_step:
-        step: plan_return
+        step: waves
+        directory: "{{ __rollout_run.directory }}"
+      timeout: 0
       run_once: true # noqa: run-once[task]
-      register: __rollout_plan
+      register: __rollout_next
 
-    - name: Take updated hosts back
-      ansible.builtin.include_tasks: group.yml
-      loop: "{{ __rollout_plan.wave_groups }}"
-      loop_control:
-        loop_var: __rollout_group
+    - name: Run the waves
+      ansible.builtin.include_tasks: rounds.yml
+      when: __rollout_next.goes_on
 
     - name: Write the report
       imagefleet.linux.rollout_step:
         step: report
+        directory: "{{ __rollout_run.directory }}"
       run_once: true # noqa: run-once[task]
       register: rollout_report
 
-    - name: Fail each host that is not where it should be
-      imagefleet.linux.rollout_step:
-        step: conclude
-        settings:
-          mode: "{{ rollout_mode }}"
-      register: rollout_result
+- name: Fail each host that is not where it should be
+  imagefleet.linux.rollout_step:
+    step: conclude
+    directory: "{{ __rollout_run.directory }}"
+  timeout: 0
+  run_once: false
+  register: rollout_result

@@ -23,7 +23,9 @@ def nested(what, entries, prefix=""):
     for name, entry in (entries or {}).items():
         for spelling in (name, *entry.get("aliases", ())):
             yield f"{what} {prefix}{spelling}"
-        yield from (f"{what} {prefix}{name}={choice}" for choice in entry.get("choices", ()))
+        # A list that may also be given as text has the type raw, and can name its choices only in its description.
+        described = re.findall(r"V\((\w+)\)", str(entry["description"])) if entry.get("type") == "raw" else ()
+        yield from (f"{what} {prefix}{name}={choice}" for choice in entry.get("choices", described))
         inner = entry.get("suboptions") or entry.get("options") or entry.get("contains")
         yield from nested(what, inner, f"{prefix}{name}.")
 

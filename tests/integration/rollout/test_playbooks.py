@@ -3,34 +3,14 @@
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 import time
 from datetime import datetime, timedelta, timezone
 
-import pytest
-
 from support.boot import variables
-from support.fleet import STAND_IN, Fleet, kernels, reboot, running
+from support.fleet import STAND_IN, events, kernels, kill_tree, note, reboot, running, unreachable
 from support.host import foobar_content
-
-
-@pytest.fixture
-def fleet(tmp_path, repository):
-    fleet = Fleet(tmp_path, repository)
-    fleet.publish("2")
-    return fleet
-
-
-def note(text):
-    """A task that appends to the fleet's file of events."""
-    line = f"{{{{ inventory_hostname }}}} {text}"
-    return {"raw": f'. {{{{ rollout_root }}}}/usr/lib/os-release; echo "{line}" >> {{{{ inventory_dir }}}}/events'}
-
-
-def events(fleet):
-    return (fleet.directory / "events").read_text().splitlines()
 
 
 def module_runs(process, host):
@@ -115,12 +95,7 @@ def test_the_new_version_may_have_another_python(fleet):
 
 def test_a_host_that_ansible_drops_in_the_operators_tasks_is_reported(fleet):
     fleet.add("only")
-    mute = fleet.directory / "ssh"
-    mute.write_text("#!/bin/sh\nexit 255\n")
-    mute.chmod(0o755)
-    lose = fleet.tasks(
-        "drain.yml", {"raw": "true", "vars": {"ansible_connection": "ssh", "ansible_ssh_executable": str(mute)}}
-    )
+    lose = fleet.tasks("drain.yml", {"raw": "true", "vars": unreachable(fleet.directory)})
     assert fleet.run(fails=True, drain_tasks=lose).outcomes == {"only": "unreachable"}
     assert kernels(fleet.hosts["only"]) == [".#sysupdate.pending.foobarOS_2+3-0.efi", "foobarOS_1.efi"]
 
@@ -262,16 +237,6 @@ def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
     }
     assert len(fleet.hosts["booted"].path("/var/log/boots").read_text().splitlines()) == 1
     assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1"]
-
-
-def kill_tree(pid):
-    """Ansible's workers leave the process group, so they are found through their parents."""
-    os.kill(pid, signal.SIGSTOP)
-    for thread in os.listdir(f"/proc/{pid}/task"):
-        with open(f"/proc/{pid}/task/{thread}/children") as children:
-            for child in children.read().split():
-                kill_tree(int(child))
-    os.kill(pid, signal.SIGKILL)
 
 
 def test_stage_prints_progress_and_limits_parallel_downloads(fleet):

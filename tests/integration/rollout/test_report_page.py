@@ -7,8 +7,18 @@ import subprocess
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._trial.protocol import Claimant
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.files import build_report, write_report
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostRecord, RunRecord
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.routes import Activity
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import (
+    HostState,
+    Outcome,
+    RunState,
+    RunTerms,
+    Span,
+    Wave,
+)
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import Mode, Placement, RunSettings
 from support.tools import require
 
 HOSTILE = '"><img src=x onerror="document.title=1"></pre></td><script>document.title=2</script>{{ 6*7 }}' + "W" * 300
@@ -86,16 +96,18 @@ def page_of(directory, hosts, wave_size):
     for number, wave in enumerate(waves, 1):
         for host in wave:
             host.wave, host.canary = number, number == 1
-    names = [[host.name for host in wave] for wave in waves]
-    run = RunRecord("run", [host.name for host in hosts], 0, {}, versions={"os": hosts[0].to_version}, waves=names)
-    return write_report(str(directory), build_report(run, hosts, "rollout"), hosts)["html"]
+    terms, settings = RunTerms(Claimant("run", "", "", ""), Mode.ROLLOUT, 5), RunSettings(Mode.ROLLOUT, (), None)
+    run = RunState(terms, settings, 0, {host.name: host for host in hosts}, {"os": hosts[0].to_version})
+    run.waves = tuple(Wave(tuple(host.name for host in wave)) for wave in waves)
+    return write_report(str(directory), build_report(run, 100), hosts)["html"]
 
 
 @pytest.mark.parametrize("width", [1280, 420])
 def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, width):
-    fields = dict.fromkeys(("domain", "from_version", "to_version", "running_version", "reason", "log"), HOSTILE)
-    hosts = [HostRecord(f"../{HOSTILE}", outcome="failed", warnings=[HOSTILE], **fields)]
-    hosts += [HostRecord(f"web{number}", outcome="updated") for number in range(4)]
+    fields = dict.fromkeys(("from_version", "to_version", "running_version", "reason", "log"), HOSTILE)
+    hosts = [HostState(f"../{HOSTILE}", Placement(HOSTILE), outcome=Outcome.FAILED, warnings=(HOSTILE,), **fields)]
+    hosts[0].timeline = (Span(Activity.STAGE, 0, 5),)
+    hosts += [HostState(f"web{number}", outcome=Outcome.UPDATED) for number in range(4)]
     page = page_of(tmp_path / "reports", hosts, 2)
     browser.open(page, width)
     assert browser.evaluate("document.title") == f"Rollout: os {HOSTILE}"
@@ -109,9 +121,9 @@ def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, w
 
 
 def test_two_thousand_hosts_fit_a_screen_and_can_be_filtered(browser, tmp_path):
-    hosts = [HostRecord(f"node{number:04}", f"rack{number % 40}", outcome="updated") for number in range(2000)]
+    hosts = [HostState(f"node{n:04}", Placement(f"rack{n % 40}"), outcome=Outcome.UPDATED) for n in range(2000)]
     for host in random.Random(1).sample(hosts, 7):
-        host.outcome, host.reason = "rolled_back", "health check api failed"
+        host.outcome, host.reason = Outcome.ROLLED_BACK, "health check api failed"
     browser.open(page_of(tmp_path, hosts, 40))
     assert len(browser.texts("#waves .host")) == 2000
     assert browser.evaluate("document.querySelector('tbody tr').getBoundingClientRect().bottom") < 900
@@ -124,3 +136,18 @@ def test_two_thousand_hosts_fit_a_screen_and_can_be_filtered(browser, tmp_path):
     browser.evaluate("document.getElementById('search').focus()")
     browser.call("Input.insertText", text="NODE199")
     assert browser.texts("#shown") == ["10 of 2000"]
+
+
+def test_the_timeline_has_a_bar_for_each_host_split_into_what_it_did(browser, tmp_path):
+    spans = tuple(Span(activity, 10 * number, 10 * number + 10) for number, activity in enumerate(Activity))
+    hosts = [HostState("late", started=60, timeline=(Span(Activity.REBOOT, 60, 100),), outcome=Outcome.UPDATED)]
+    hosts += [HostState("early", started=10, timeline=spans, outcome=Outcome.ROLLED_BACK)]
+    browser.open(page_of(tmp_path, hosts, 1))
+    assert browser.texts("#timeline a") == ["early", "late"]
+    bars = browser.evaluate(
+        """[...document.querySelectorAll('#timeline i')].map(bar => [bar.title, getComputedStyle(bar).backgroundColor,
+        ...[bar.offsetLeft, bar.offsetWidth].map(pixels => Math.round(100 * pixels / bar.parentNode.offsetWidth))])"""
+    )
+    assert [title for title, *_ in bars[:5]] == [f"early: {what}, 10 s" for what in browser.texts("#legend span")]
+    assert len({colour for _, colour, *_ in bars}) == 5
+    assert [bar[2:] for bar in bars] == [[0, 10], [10, 10], [20, 10], [30, 10], [40, 10], [60, 40]]

@@ -5,6 +5,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from ..._errors import FleetError
 from ..._formats.versions import same_version
@@ -68,7 +69,12 @@ class Activation(ABC):
         """Why the running version cannot be counted on to follow a failed one, if it cannot."""
         return ""
 
-    def lost_extensions(self, version: str) -> list[str]:
+    def against_unsealing(self) -> str | None:
+        """Why the new version may not be able to unlock the host's disk."""
+        return None
+
+    def lost_extensions(self, version: str, renewed: Sequence[str]) -> list[str]:
+        """The extensions in the directories `renewed` are replaced along with the version."""
         return []
 
     # In a trial. Each can be run again after a kill.
@@ -99,6 +105,9 @@ class Activation(ABC):
     @abstractmethod
     def go_back(self, trial: Trial) -> list[str]:
         """As `start`, for the previous version."""
+
+    def stay(self, trial: Trial) -> None:
+        """Undoes `go_back` before the reboot that would have completed it."""
 
     def close_rejected(self, trial: Trial) -> None:
         """The host is back on the previous version."""

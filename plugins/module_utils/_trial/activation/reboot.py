@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.boot.entries import BootEntry
 from ..._formats.versions import same_version
 from ..._system.boot.partitions import find_esp
+from ..._system.boot.pcrlock import sealed_disk_risk
 from ..._system.files import durable
 from ..._system.os_release import os_release_fields
 from ..._sysupdate.update import UpdateState
@@ -29,10 +31,14 @@ class Reboot(Activation):
     def choose_guard(self) -> tuple[GuardKind | None, str]:
         return guard.choose_guard(self._machine, self._options.guard, self._booted_entry(), self.installation)
 
-    def lost_extensions(self, version: str) -> list[str]:
+    def against_unsealing(self) -> str | None:
+        return sealed_disk_risk(self._machine.root) if self.installation.entry_targets else None
+
+    def lost_extensions(self, version: str, renewed: Sequence[str]) -> list[str]:
         release = os_release_fields(self._machine)
         changes = {"VERSION_ID": version} if self.runs(release.get("VERSION_ID")) else {}
-        return extensions.lost_at_boot(self._machine, {**changes, **self._options.next_release}, self.installation)
+        directories = (*self.installation.directories, *renewed)
+        return extensions.lost_at_boot(self._machine, {**changes, **self._options.next_release}, directories)
 
     def start(self, trial: Trial, record: Record) -> list[str]:
         machine = self._machine
@@ -67,6 +73,11 @@ class Reboot(Activation):
         if trial.previous and self.installation.has_links:
             self._try_update(UpdateState.PRESENT, trial.previous)
         return []
+
+    def stay(self, trial: Trial) -> None:
+        if self.installation.has_links:
+            self._try_update(UpdateState.PRESENT, trial.version)
+        self.confirm(trial, trial.version)
 
     def close_rejected(self, trial: Trial) -> None:
         # systemd may have marked the bad version good after all, on its way down.

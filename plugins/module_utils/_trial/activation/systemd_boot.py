@@ -64,6 +64,10 @@ class SystemdBoot(Reboot):
     def confirm(self, trial: Trial, version: str) -> None:
         self._change_menu(lambda menu: menu_changes.settled(menu, self.installation, trial, version))
 
+    def stay(self, trial: Trial) -> None:
+        self._steer_discovery(trial.version)
+        super().stay(trial)
+
     def _boot_once(self, trial: Trial) -> None:
         self._steer_discovery(trial.version)
         self._change_menu(lambda menu: menu_changes.armed(menu, self.installation, trial))

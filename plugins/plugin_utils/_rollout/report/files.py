@@ -6,9 +6,7 @@ import base64
 import hashlib
 import json
 import os
-import time
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -17,51 +15,49 @@ from urllib.parse import quote
 import jinja2
 
 from ....module_utils._system.files import durable
-from ..run_state import GOAL_BY_MODE, OUTCOMES, HostRecord, RunRecord
-from .terminal import readable_size
+from ....module_utils._values import plain
+from ..routes import Activity
+from ..run_state import GOALS, HostState, Outcome, RunState
+from ..settings.run import Mode
+from .terminal import duration, readable_size
 
 FORMAT_VERSION = 1
 _LOG_LINES_ON_PAGE = 30
 _LOG_CHARACTERS_ON_PAGE = 4000
 
 
-def is_clean(host: HostRecord, mode: str) -> bool:
-    return host.outcome in (GOAL_BY_MODE[mode], "already_current")
-
-
-def build_report(run: RunRecord, hosts: Sequence[HostRecord], mode: str) -> dict[str, Any]:
-    counts = Counter(host.outcome for host in hosts)
-    canaries = {host.name for host in hosts if host.canary}
-    first_return = run.first_return_wave or len(run.waves) + 1
-    now = time.time()
+def build_report(run: RunState, now: float) -> dict[str, Any]:
+    hosts = list(run.hosts.values())
     return {
         "format_version": FORMAT_VERSION,
-        "id": run.id,
-        "mode": mode,
-        "clean": all(is_clean(host, mode) for host in hosts),
+        "id": run.terms.claimant.run,
+        "mode": run.settings.mode.value,
+        "clean": all(map(run.is_clean, hosts)) and not run.halted,
         "halted": run.halted,
+        "stopped_after_wave": run.stopped_after,
+        "warnings": list(run.warnings),
         "started": _timestamp(run.started),
         "finished": _timestamp(now),
         "seconds": round(now - run.started, 1),
-        "versions": run.versions,
-        "totals": {outcome: counts[outcome] for outcome in OUTCOMES},
+        "versions": dict(run.versions),
+        "totals": plain(run.totals),
         "bytes_downloaded": sum(host.bytes_downloaded for host in hosts),
         "waves": [
             {
                 "number": number,
-                "canary": number < first_return and not canaries.isdisjoint(wave),
-                "taking_back": number >= first_return,
-                "hosts": wave,
+                "canary": not wave.taking_back and any(run.hosts[name].canary for name in wave.hosts),
+                "taking_back": wave.taking_back,
+                "hosts": list(wave.hosts),
             }
             for number, wave in enumerate(run.waves, 1)
         ],
-        "hosts": [_host_entry(run, host) for host in hosts],
+        "hosts": [plain(_host_entry(run, host, now)) for host in hosts],
     }
 
 
-def write_report(directory: str, report: Mapping[str, Any], hosts: Sequence[HostRecord]) -> dict[str, str]:
+def write_report(directory: str, report: Mapping[str, Any], hosts: Iterable[HostState]) -> dict[str, str]:
     """Returns the paths of the JSON file and the page. Logs can hold secrets, so only their owner may read them."""
-    logs = {host.name: host.log for host in hosts if host.log}
+    logs = {plain(host.name): host.log for host in hosts if host.log}
     for entry in report["hosts"]:
         if entry["log"]:
             durable.write_file(os.path.join(directory, entry["log"]), _encode(logs[entry["name"]]), mode=0o600)
@@ -74,17 +70,18 @@ def write_report(directory: str, report: Mapping[str, Any], hosts: Sequence[Host
 
 def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters.update(size=readable_size, duration=_duration, words=lambda name: name.replace("_", " "))
+    environment.filters.update(size=readable_size, duration=duration, words=lambda name: name.replace("_", " "))
     template, style, script = (
         Path(__file__).with_name(f"page.{suffix}").read_text(encoding="utf-8") for suffix in ("html.j2", "css", "js")
     )
-    goal = GOAL_BY_MODE[report["mode"]]
+    goal = GOALS[Mode(report["mode"])]
     # What needs the operator comes first.
-    order = [outcome for outcome in OUTCOMES if outcome not in (goal, "already_current")] + [goal, "already_current"]
+    order = sorted(Outcome.choices(), key=lambda outcome: (outcome == Outcome.ALREADY_CURRENT, outcome == goal))
     rows = sorted(report["hosts"], key=lambda host: (order.index(host["outcome"]), host["wave"] or 0))
     return environment.from_string(template).render(
         report=report,
         order=order,
+        activities=Activity.choices(),
         rows=rows,
         row_of={host["name"]: number for number, host in enumerate(rows)},
         logs={
@@ -97,27 +94,36 @@ def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
     )
 
 
-def _host_entry(run: RunRecord, host: HostRecord) -> dict[str, Any]:
+def _host_entry(run: RunState, host: HostState, now: float) -> dict[str, Any]:
     return {
         "name": host.name,
         "outcome": host.outcome,
         "reason": host.reason,
         "error": host.error,
         "warnings": host.warnings,
-        "image": host.image or None,
-        "domain": host.domain,
+        "image": host.survey.image or None,
+        "domain": host.place.domain,
         "wave": host.wave,
         "canary": host.canary,
         "from_version": host.from_version,
         "to_version": host.to_version,
         "running_version": host.running_version,
-        "down": host.down,
+        "down": host.down or host.sick,
+        "drained": host.drained,
         "guard": host.guard,
         "started": _timestamp(host.started),
         "finished": _timestamp(host.finished),
         "seconds": round(host.finished - host.started, 1) if host.started and host.finished else None,
         "bytes_downloaded": host.bytes_downloaded,
-        "log": f"{run.id}-logs/{quote(_encode(host.name), safe='')[:190]}.log" if host.log else None,
+        "timeline": [
+            {
+                "activity": span.activity,
+                "start": round(span.start - run.started, 1),
+                "end": round((span.end or now) - run.started, 1),
+            }
+            for span in host.timeline
+        ],
+        "log": f"{run.terms.claimant.run}-logs/{quote(_encode(host.name), safe='')[:190]}.log" if host.log else None,
     }
 
 
@@ -127,10 +133,3 @@ def _encode(text: str) -> bytes:
 
 def _timestamp(seconds: float | None) -> str | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def _duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    if minutes >= 60:
-        return f"{minutes // 60} h {minutes % 60} min"
-    return f"{minutes} min {rest} s" if minutes else f"{rest} s"

@@ -19,7 +19,9 @@ for (const button of buttons) {
   button.addEventListener("click", () => show(pressed() === button.dataset.outcome ? undefined : button.dataset.outcome));
 }
 // A link to a hidden row would lead nowhere.
-document.getElementById("waves").addEventListener("click", () => {
-  search.value = "";
-  show(undefined);
-});
+for (const links of document.querySelectorAll("#waves, #timeline")) {
+  links.addEventListener("click", () => {
+    search.value = "";
+    show(undefined);
+  });
+}

@@ -1,45 +1,63 @@
 """Whole runs of the deciding code, with each host's fate given beforehand."""
 
-import tempfile
+import time
 from collections import Counter
+from dataclasses import replace
 from datetime import datetime, timedelta, timezone
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostRecord, RunRecord, Store
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.scheduler import Conductor
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings import read_run_settings
+from ansible_collections.imagefleet.linux.plugins.module_utils._trial.protocol import Claimant
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.plan import plan_run
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.waves import parse_amount
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.terminal import describe_waits
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.routes import Route
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import (
+    HostState,
+    Outcome,
+    RunState,
+    RunTerms,
+    Stage,
+    Wait,
+)
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.scheduler import (
+    RunTasks,
+    Start,
+    TasksEnded,
+    decide,
+)
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import Mode, Placement, RunSettings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.windows import parse_window
 
-DEFAULTS = {
-    "mode": "rollout",
-    "waves": [1, "100%"],
-    "max_failures": 0,
-    "max_down_per_domain": 1,
-    "soak": 0,
-    "pause": 0,
-    "revert_on_halt": False,
-    "report_dir": ".",
-}
+
+def planned(hosts, *, waves=(1, "100%"), max_failures=0):
+    sizes = tuple(parse_amount(size, "size") for size in waves)
+    settings = RunSettings(Mode.ROLLOUT, sizes, parse_amount(max_failures, "budget", may_be_zero=True))
+    run = RunState(RunTerms(Claimant("", "", "", ""), Mode.ROLLOUT, 100), settings, 0, {one.name: one for one in hosts})
+    plan_run(run, time.time(), check_mode=False)
+    return run
 
 
-def conduct(fates, domains=None, windows=None, **settings):
+def conduct(fates, domains=None, windows=None, max_down_per_domain=1, **settings):
     """Returns the turns, the outcomes and the run. A fate of None is a host that Ansible drops."""
-    with tempfile.TemporaryDirectory() as directory:
-        store, run = Store(directory), RunRecord("id", list(fates), 0, {})
-        for name in fates:
-            closed = (windows or {}).get(name, [])
-            store.save(HostRecord(name, (domains or {}).get(name), closed, survey={"image": "os", "trial": None}))
-        conductor = Conductor(run, store, read_run_settings({**DEFAULTS, **settings}), lambda text: None)
-        conductor.plan()
-        turns = []
-        for wave in range(1, len(run.waves) + 1):
-            while turn := conductor.next_turn(wave):
-                turns.append(turn)
-                for host in store.hosts(turn):
-                    host.outcome, host.down = fates[host.name], fates[host.name] in ("failed", "unreachable", None)
-                    store.save(host)
-        return turns, {host.name: host.outcome for host in store.hosts(run.hosts)}, run
+    hosts = []
+    for name in fates:
+        closed = tuple(parse_window(window, "UTC") for window in (windows or {}).get(name, []))
+        place = Placement((domains or {}).get(name), max_down_per_domain, windows=closed)
+        hosts.append(HostState(name, place, route=Route.UPDATE))
+    run, events, turns = planned(hosts, **settings), [], []
+    while run.stage is not Stage.DONE:
+        run, commands = decide(run, events, time.time())
+        turn = [command.host for command in commands if isinstance(command, Start)]
+        turns += [turn] if turn else []
+        events = [TasksEnded() for command in commands if isinstance(command, RunTasks)]
+        for name in turn:
+            outcome = Outcome(fates[name] or "unreachable")
+            events.append(
+                replace(run.hosts[name], order=None, outcome=outcome, down=outcome in ("failed", "unreachable"))
+            )
+    return turns, {name: host.outcome for name, host in run.hosts.items()}, run
 
 
 @given(
@@ -83,3 +101,12 @@ def test_a_host_outside_its_window_is_deferred_and_is_not_the_canary():
     closed = [{"start": f"{soon:%H:%M}", "end": f"{soon + timedelta(hours=1):%H:%M}"}]
     turns, outcomes, run = conduct(dict.fromkeys("abc", "updated"), windows={"a": closed})
     assert (turns, outcomes["a"], run.halted) == ([["b"], ["c"]], "deferred", None)
+
+
+def test_the_line_of_a_long_wait_says_for_whom_how_long_and_what_was_last_heard():
+    wait = Wait("it to come back from its reboot", 1500, "Host key verification failed.\r\n")
+    run = planned([HostState("db1", order=Route.UPDATE, wait=wait), HostState("db2")])
+    assert describe_waits(run, 60) == (
+        "db1: waiting up to 24 min 0 s more for it to come back from its reboot. "
+        "Its connection last said: Host key verification failed."
+    )

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.windows import parse_window
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.windows import parse_window
 
 
 def open_spans(text, day):

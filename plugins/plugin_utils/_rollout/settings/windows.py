@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from ...module_utils._errors import ErrorCode, FleetError
-from ...module_utils._formats.text import closest
+from ....module_utils._errors import ErrorCode, FleetError
+from ....module_utils._formats.text import closest
+from ..._variables import as_mapping
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _KEYS = ("days", "start", "end", "timezone")
@@ -18,12 +19,16 @@ _MINUTES_A_DAY = 24 * 60
 
 @dataclass(frozen=True)
 class Window:
-    """`start` and `end` are minutes after midnight. `days` are those on which it opens, with Monday as 0."""
+    """`start` and `end` are minutes after midnight. `days` are those on which it opens, with Monday as 0.
+
+    `from_numbers` are the times that came as numbers, which YAML makes of both 1000 and an unquoted 16:40.
+    """
 
     days: frozenset[int]
     start: int
     end: int
     zone: tzinfo
+    from_numbers: tuple[int, ...] = ()
 
     def is_open(self, moment: datetime) -> bool:
         local = moment.astimezone(self.zone)
@@ -34,17 +39,35 @@ class Window:
 
     def __str__(self) -> str:
         days = "daily" if len(self.days) == 7 else ",".join(_DAYS[day][:3].title() for day in sorted(self.days))
-        start, end = (f"{minute // 60:02}:{minute % 60:02}" for minute in (self.start, self.end))
-        return f"{days} {start}-{end} {self.zone}"
+        return f"{days} {_clock(self.start)}-{_clock(self.end)} {self.zone}"
+
+    @property
+    def warning(self) -> str:
+        readings = " and ".join(f"{number} was read as {_clock(number)}" for number in self.from_numbers)
+        advice = 'YAML makes the same number of that time when it is not quoted. Quote each time, as in "10:00"'
+        return readings and f"in rollout_windows, {readings}: {advice}"
+
+
+def closed_windows(windows: Sequence[Window], now: float) -> str:
+    """The windows in words, if there are some and none is open."""
+    if not windows or any(window.is_open(datetime.fromtimestamp(now, timezone.utc)) for window in windows):
+        return ""
+    return "; ".join(map(str, windows))
 
 
 def parse_window(value: object, default_zone: str) -> Window:
+    value = as_mapping(value, "rollout_windows") if isinstance(value, str) and "=" in value else value
     if not isinstance(value, Mapping) or not {"start", "end"} <= set(value) <= set(_KEYS):
         raise _invalid(f"{value!r} is not a window", "Give start and end, and optionally days and timezone.")
     start, end = _minutes(value["start"]), _minutes(value["end"])
     if start in (end, _MINUTES_A_DAY):
         raise _invalid("a window is empty", 'A whole day is "00:00" to "24:00".')
-    return Window(_days(value.get("days", "mon-sun")), start, end, _zone(str(value.get("timezone", default_zone))))
+    days, zone = _days(value.get("days", "mon-sun")), _zone(str(value.get("timezone", default_zone)))
+    return Window(days, start, end, zone, tuple(value[key] for key in ("start", "end") if isinstance(value[key], int)))
+
+
+def _clock(minutes: int) -> str:
+    return f"{minutes // 60:02}:{minutes % 60:02}"
 
 
 def _minutes(value: object) -> int:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from ...module_utils._errors import ErrorCode, FleetError
+from ....module_utils._errors import ErrorCode, FleetError
 
 
 @dataclass(frozen=True)
@@ -23,24 +23,26 @@ class Amount:
     def of(self, total: int) -> Fraction:
         return self.value * total / 100 if self.is_percentage else self.value
 
+    def __str__(self) -> str:
+        return f"{float(self.value):g}{'%' if self.is_percentage else ''}"
+
 
 @dataclass(frozen=True)
 class Member:
-    """Hosts with no `domain` share no limit. A `late` host is planned after all the others."""
+    """Hosts with no `domain` share no limit. Hosts of different `rank` share no wave, and the lower goes first."""
 
     name: str
     domain: str | None = None
     image: str = ""
-    late: bool = False
+    rank: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`canaries` is how many hosts of each image go first. `blocked` hosts are in domains with no room at all."""
+    """`canaries` is how many hosts of each image go first."""
 
     waves: list[list[str]]
     canaries: int
-    blocked: list[str]
 
 
 def parse_amount(value: object, what: str, *, may_be_zero: bool = False) -> Amount:
@@ -55,15 +57,10 @@ def parse_amount(value: object, what: str, *, may_be_zero: bool = False) -> Amou
     return amount
 
 
-def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], limit: int, down: Mapping[str, int]) -> Plan:
-    """Sizes are upper bounds and the last one repeats. `down` counts the hosts that each domain has lost already."""
-
-    def room(domain: str | None) -> int:
-        return len(members) if domain is None else limit - down.get(domain, 0)
-
-    blocked = [member.name for member in members if room(member.domain) <= 0]
-    waiting = sorted((member for member in members if room(member.domain) > 0), key=lambda member: member.late)
-    rooms = {member.domain: room(member.domain) for member in waiting}
+def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], room: Mapping[str, int]) -> Plan:
+    """Sizes are upper bounds and the last one repeats. `room` is how many hosts of each domain a wave may take."""
+    waiting = sorted(members, key=lambda member: member.rank)
+    rooms = {one.domain: len(members) if one.domain is None else max(1, room[one.domain]) for one in members}
     counts = [max(1, math.ceil(size.of(len(members)))) for size in sizes]
     upcoming = itertools.chain(counts, itertools.repeat(counts[-1]))
     # A first wave of "100%" is no trial run.
@@ -72,9 +69,9 @@ def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], limit: int, d
     first = _pick_canaries(waiting, canaries, rooms)
     taken = set(first)
     waves = [first] if first else []
-    for late in (False, True):
-        waves += _spread([m for m in waiting if m.late == late and m.name not in taken], upcoming, rooms)
-    return Plan(waves, canaries, blocked)
+    for peers in (group for rank, group in itertools.groupby(waiting, key=lambda member: member.rank)):
+        waves += _spread([member for member in peers if member.name not in taken], upcoming, rooms)
+    return Plan(waves, canaries)
 
 
 def _pick_canaries(members: Sequence[Member], count: int, rooms: Mapping[str | None, int]) -> list[str]:
@@ -83,7 +80,7 @@ def _pick_canaries(members: Sequence[Member], count: int, rooms: Mapping[str | N
     picked = []
     for member in members:
         if (
-            member.late == members[0].late
+            member.rank == members[0].rank
             and images[member.image] < count
             and domains[member.domain] < rooms[member.domain]
         ):

@@ -1,0 +1,166 @@
+"""The variables that say how one host is updated. They are read anew in each task, and never stored."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ....module_utils._formats.versions import is_valid_version, sort_versions, version_from_yaml
+from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
+from ....module_utils._values import Word
+from ..._variables import Variables, invalid
+from .checks import read_check
+
+_MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]
+_OVERRIDES_INHIBITORS = re.compile(r"\s(-i|-f+|--force|--ignore-inhibitors|--check-inhibitors=(no|false))(\s|$)")
+
+
+class HookKind(Word):
+    """In the order of their urgency: a guard may be ticking on a host that waits for one of the first."""
+
+    CHECK = "check"
+    BOOT = "boot"
+    REBOOT = "reboot"
+    UNDRAIN = "undrain"
+    DRAIN = "drain"
+
+
+class ExtensionKind(Word):
+    SYSEXT = "sysext"
+    CONFEXT = "confext"
+
+
+@dataclass(frozen=True)
+class TaskCheck:
+    name: str
+    path: str
+    retries: int
+    delay: int
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the planning needs to know of a host's variables. None of it is secret."""
+
+    version: str | None = None
+    via: tuple[str, ...] = ()
+    retry_bad: bool = False
+    tolerate: tuple[Risk, ...] = ()
+    task_files: tuple[str, ...] = ()
+    has_task_checks: bool = False
+
+
+@dataclass(frozen=True)
+class HostSettings:
+    """`hooks` has the files of each kind of tasks, in order. `module_options` go to every run of the host's module."""
+
+    wishes: Wishes
+    root: str
+    reboot: bool
+    reboot_command: str
+    reboot_timeout: int
+    stage_timeout: int
+    progress_interval: int
+    guard_deadline: int
+    components: tuple[str, ...]
+    hooks: dict[HookKind, tuple[str, ...]]
+    task_checks: tuple[TaskCheck, ...]
+    checks: tuple[dict[str, Any], ...]
+    module_options: dict[str, Any]
+
+    @property
+    def check_time(self) -> int:
+        """The longest that the checks on the host can take."""
+        return sum((check["retries"] + 1) * (check["timeout"] + check["delay"]) for check in self.checks)
+
+    @property
+    def heeds_inhibitors(self) -> bool:
+        overridden = HookKind.REBOOT not in self.hooks and _OVERRIDES_INHIBITORS.search(self.reboot_command)
+        return self.reboot and not overridden and Risk.INHIBITOR not in self.wishes.tolerate
+
+    def path_on_host(self, path: str) -> str:
+        return self.root.rstrip("/") + path
+
+
+def read_host_settings(variables: Variables, search_path: Sequence[str]) -> HostSettings:
+    """Files of tasks are looked for in `search_path`."""
+    defaults = {"retries": variables.number("health_retries"), "delay": variables.number("health_delay")}
+    checks = [read_check(check, defaults) for check in variables.items("health_checks")]
+    task_checks = tuple(
+        TaskCheck(check["name"], path, check["retries"], check["delay"])
+        for check in checks
+        if (path := find_tasks(check.get("tasks", ""), search_path))
+    )
+    hooks = _read_hooks(variables, search_path)
+    root, reboot = variables.text("root"), variables.boolean("reboot")
+    reboot_timeout = variables.number("reboot_timeout", least=1)
+    guard_deadline = variables.number("guard_deadline", least=1)
+    tolerate = tuple(variables.choices("tolerate", Risk))
+    waiting = {"timeout": reboot_timeout // 5, **defaults}
+    may_lose_extensions = Risk.LOST_EXTENSIONS in tolerate
+    built_in = [] if checks else [{"name": "units", "except": _MERGE_UNITS if may_lose_extensions else [], **waiting}]
+    if reboot and not may_lose_extensions:
+        built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
+    component, version = variables.text("component"), variables.raw("version")
+    by_reboot = ActivationKind.TASKS if HookKind.BOOT in hooks else ActivationKind.BOOT
+    return HostSettings(
+        wishes=Wishes(
+            version=None if version is None else _version(version, "rollout_version"),
+            via=tuple(sort_versions(_version(one, "an item of rollout_via") for one in variables.items("via"))),
+            retry_bad=variables.boolean("retry_bad"),
+            tolerate=tolerate,
+            task_files=(*(path for paths in hooks.values() for path in paths), *(one.path for one in task_checks)),
+            has_task_checks=bool(task_checks),
+        ),
+        root=root,
+        reboot=reboot,
+        reboot_command=variables.text("reboot_command"),
+        reboot_timeout=reboot_timeout,
+        stage_timeout=variables.number("stage_timeout", least=1),
+        progress_interval=variables.number("progress_interval"),
+        guard_deadline=guard_deadline,
+        components=tuple(str(name) for name in variables.items("with_components") if name != component),
+        hooks=hooks,
+        task_checks=task_checks,
+        checks=(*built_in, *(check for check in checks if "tasks" not in check)),
+        module_options={
+            **({"component": component} if component else {}),
+            **variables.mapping("transfer_options"),
+            "root": root,
+            "activation": by_reboot if reboot else ActivationKind.REFRESH,
+            "guard": variables.choice("guard", GuardSetting),
+            "guard_deadline": guard_deadline,
+            "next_release": variables.mapping("next_release"),
+            "refresh": variables.choices("refresh", ExtensionKind),
+            "restart_units": variables.items("restart_units"),
+            "log_command": variables.text("log_command") or None,
+        },
+    )
+
+
+def find_tasks(name: str, search_path: Sequence[str]) -> str | None:
+    if not name:
+        return None
+    for directory in search_path:
+        path = os.path.abspath(os.path.join(directory, os.path.expanduser(name)))
+        if os.path.isfile(path):
+            return path
+    raise invalid(f"the file of tasks {name} is in none of {', '.join(search_path)}")
+
+
+def _read_hooks(variables: Variables, search_path: Sequence[str]) -> dict[HookKind, tuple[str, ...]]:
+    names = {kind: variables.text(f"{kind}_tasks") for kind in HookKind if kind is not HookKind.CHECK}
+    return {kind: (path,) for kind, name in names.items() if (path := find_tasks(name, search_path))}
+
+
+def _version(value: object, what: str) -> str:
+    if isinstance(value, float):
+        hint = """Quote it, as in "1.10". On a host's line of an INI inventory, quote it twice: "'1.10'"."""
+        raise invalid(f"{what} is the float {value!r}, which may have lost digits", hint)
+    version = version_from_yaml(value, what).strip()
+    if not is_valid_version(version):
+        raise invalid(f"{what} is {value!r}, which is not a valid version")
+    return version
