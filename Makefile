@@ -18,7 +18,7 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test test-arm64 test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test simulate test-arm64 test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
@@ -27,6 +27,9 @@ test: setup
 test-arm64: setup
 	tools/ensure-packages $(TEST_PACKAGES) qemu-user-static
 	ARM64=1 $(VENV)/bin/pytest tests/integration/runtime -k arm64 $(PYTEST_ARGS)
+
+simulate: setup
+	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)
 
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)
