@@ -1,10 +1,13 @@
-"""Controller time per host of a whole rollout, at 20 and at 200 hosts.
+"""A rollout of 200 hosts whose reboot takes 30 seconds, with this release and with 1.0.0.
 
-The hosts are scratch roots on this machine, in racks of ten with two hosts of a rack down at a time. Their modules run
-here too, so each is wrapped to log its CPU time, and that is taken off the CPU time of the whole run.
+The hosts are scratch roots on this machine. Their modules and reboots run here too, so each is wrapped to log its CPU
+time, and that is taken off the CPU time of the whole run.
 """
 
+import contextlib
+import ctypes
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -14,12 +17,16 @@ from pathlib import Path
 
 from parts import judged
 
-from support.fleet import Fleet
+from support.fleet import STAND_IN, Fleet
 from support.repository import Repository, Signer
+from support.tools import CHECKOUT, COLLECTIONS, run
 
-LIMIT = 1.3
+HOSTS, REBOOT_SECONDS, FORKS, MAX_DOWN = 200, 30, 10, 50
+FIRST_RELEASE = "82b4f4b"
+WALL_TARGET, CPU_TARGET = 0.5, 0.6
+PR_SET_CHILD_SUBREAPER = 36
 WRAPPER = """#!/bin/sh
-{python} "$@"
+{command} "$@"
 status=$?
 times >> {log}
 exit $status
@@ -37,40 +44,61 @@ def logged_cpu(log):
     return sum(60 * int(minutes) + float(seconds) for minutes, seconds in figures)
 
 
-def measure(count, signer):
-    """The number of waves and, for each host, the module runs, the controller's CPU seconds and the wall time."""
-    with tempfile.TemporaryDirectory() as name:
-        directory = Path(name)
-        log, python = directory / "host-times", directory / "python"
-        python.write_text(WRAPPER.format(python=sys.executable, log=log))
-        python.chmod(0o755)
-        repository = Repository(directory / "repository", signer)
-        fleet = Fleet(directory, repository)
-        fleet.publish("2")
-        for number in range(count):
-            fleet.add(f"node{number}", rack=f"rack{number // 10}", ansible_python_interpreter=python)
-        command, environment = fleet.command(failure_domain="rack", max_down_per_domain=2)
-        cpu, started = children_cpu(), time.monotonic()
-        subprocess.run(
-            command, env=environment, cwd=directory, stdin=subprocess.DEVNULL, capture_output=True, check=True
+def wrapped(path, command, log):
+    path.write_text(WRAPPER.format(command=command, log=log))
+    path.chmod(0o755)
+    return path
+
+
+def first_release(directory):
+    collection = directory / "ansible_collections/imagefleet/linux"
+    collection.mkdir(parents=True)
+    run("git", "-C", CHECKOUT, "archive", f"--output={directory}/release.tar", FIRST_RELEASE)
+    run("tar", "-xf", directory / "release.tar", "-C", collection)
+    return directory
+
+
+def measure(directory, collections, signer, count):
+    """The wall time of the run, and the controller's CPU seconds for each host."""
+    directory.mkdir()
+    log = directory / "host-times"
+    python = wrapped(directory / "python", sys.executable, log)
+    reboot = wrapped(directory / "reboot", f"sleep {REBOOT_SECONDS}; {STAND_IN}", log)
+    repository = Repository(directory / "repository", signer)
+    fleet = Fleet(directory, repository)
+    fleet.publish("2")
+    for number in range(count):
+        fleet.add(
+            f"node{number}",
+            ansible_python_interpreter=python,
+            rollout_reboot_command=f"{reboot} {{{{ rollout_root }}}}",
         )
-        wall, controller = time.monotonic() - started, children_cpu() - cpu - logged_cpu(log)
-        repository.close()
-        report = json.loads((directory / "rollout-reports/latest.json").read_text())
-        if report["totals"]["updated"] != count or set(fleet.running().values()) != {"2"}:
-            sys.exit(f"not every host was updated: {report['totals']}")
-        runs = len(log.read_text().splitlines()) / 2 / count
-    return len(report["waves"]), runs, controller / count, wall / count
+    command, environment = fleet.command(max_down=MAX_DOWN)
+    environment.update(ANSIBLE_COLLECTIONS_PATH=str(collections), ANSIBLE_FORKS=str(FORKS))
+    cpu, started = children_cpu(), time.monotonic()
+    subprocess.run(command, env=environment, cwd=directory, stdin=subprocess.DEVNULL, capture_output=True, check=True)
+    wall = time.monotonic() - started
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    controller = children_cpu() - cpu - logged_cpu(log)
+    repository.close()
+    report = json.loads((directory / "rollout-reports/latest.json").read_text())
+    if report["totals"]["updated"] != count or set(fleet.running().values()) != {"2"}:
+        sys.exit(f"not every host was updated: {report['totals']}")
+    return wall, controller / count
 
 
-def table():
-    yield "hosts", "waves", "module runs a host", "wall time a host", "controller CPU a host", "against 20 hosts"
-    signer, first = Signer(), None
+def table(count=HOSTS):
+    yield f"{count} hosts", "1.0.0", "this release", "ratio"
+    # The hosts' processes outlive the workers that fork them. Their CPU time counts only if they end as our children.
+    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    signer = Signer()
     try:
-        for count in (20, 200):
-            waves, runs, controller, wall = measure(count, signer)
-            ratio = judged(controller / first, LIMIT, ".2f") if first else ""
-            yield str(count), str(waves), f"{runs:.1f}", f"{wall:.2f} s", f"{controller:.2f} s", ratio
-            first = first or controller
+        with tempfile.TemporaryDirectory() as name:
+            wall, cpu = measure(Path(name, "new"), COLLECTIONS, signer, count)
+            old_wall, old_cpu = measure(Path(name, "old"), first_release(Path(name, "release")), signer, count)
     finally:
         signer.close()
+    yield "wall time", f"{old_wall:.0f} s", f"{wall:.0f} s", judged(wall / old_wall, WALL_TARGET, ".2f")
+    yield "controller CPU for each host", f"{old_cpu:.2f} s", f"{cpu:.2f} s", judged(cpu / old_cpu, CPU_TARGET, ".2f")
