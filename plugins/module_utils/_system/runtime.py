@@ -6,28 +6,11 @@ import os
 import stat
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import ssl
 
 # The last one also has a link to a runtime that lies in a directory of the operator's choice.
 HOMES = ("/var/lib/imagefleet-runtime", "/root/.imagefleet-runtime", "/run/imagefleet-runtime")
 DESCRIPTION = "imagefleet-runtime.json"
 GPGV = "bin/gpgv"
-
-_CA_BUNDLES = (
-    "/etc/ssl/certs/ca-certificates.crt",
-    "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
-    "/etc/pki/tls/certs/ca-bundle.crt",
-    "/etc/ssl/ca-bundle.pem",
-    "/var/lib/ca-certificates/ca-bundle.pem",
-    "/etc/ca-certificates/extracted/tls-ca-bundle.pem",
-    "/etc/pki/tls/cacert.pem",
-    "/etc/ssl/cert.pem",
-    "/usr/share/ca-certificates/ca-certificates.crt",
-)
-_CA_FOLDERS = ("/etc/ssl/certs", "/etc/pki/tls/certs")
 
 
 def running_runtime() -> str | None:
@@ -44,18 +27,6 @@ def runtime_gpgv() -> str | None:
         if os.access(program, os.X_OK) and (own or _belongs_to_root(folder)):
             return program
     return None
-
-
-def load_host_ca_store(context: ssl.SSLContext) -> None:
-    """A runtime's OpenSSL looks only where the distribution that built it keeps its certificates."""
-    if not running_runtime():
-        return
-    bundle = next(filter(os.path.isfile, _CA_BUNDLES), None)
-    if bundle and "SSL_CERT_FILE" not in os.environ:
-        context.load_verify_locations(cafile=bundle)
-    if "SSL_CERT_DIR" not in os.environ:
-        for folder in filter(os.path.isdir, _CA_FOLDERS):
-            context.load_verify_locations(capath=folder)
 
 
 def _entries(home: str) -> list[str]:

@@ -49,9 +49,11 @@ def provide_runtime(
         problem = f"the pinned Python {pinned} {host.python.flaw if host.python else 'is not there'}"
         if interpreters.may_replace_pin and host.fitness is Fitness.UNUSABLE:
             host, pinned = _inspect(shell, Interpreters(None, interpreters.candidates)), None
-            warnings.append(f"{problem}, so the rollout's own steps use another. Change or remove the pin")
+            warnings.append(f"{problem}, so the collection's roles use another. Change or remove the pin")
         else:
             warnings.append(f"{problem}. Without the pin the host would get a runtime")
+            if host.fitness is Fitness.UNUSABLE:
+                return Outcome(warnings=tuple(warnings))
     is_enough = host.fitness is Fitness.ENOUGH or (is_temporary and host.fitness is Fitness.EXTENSION)
     keeps_python = bool(pinned) or (is_enough and settings.mode is Mode.AUTO)
     own = host.python.path if host.python and not pinned else None

@@ -14,7 +14,6 @@ from urllib.parse import urlsplit
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import authorization_in, origin_of, request_target, without_credentials
-from ..runtime import load_host_ca_store
 from .options import HttpBackend, HttpOptions
 from .proxies import find_proxy
 from .redirects import KeptAddresses, follow
@@ -119,8 +118,6 @@ class HttpClient:
         try:
             is_folder = ca_path is not None and os.path.isdir(ca_path)
             context = ssl.create_default_context(**{"capath" if is_folder else "cafile": ca_path})  # type: ignore[arg-type]
-            if ca_path is None:
-                load_host_ca_store(context)
             # Python 3.13 alone would refuse a CA that lacks some optional extensions, as private ones often do.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             if identifies and self._options.client_cert:

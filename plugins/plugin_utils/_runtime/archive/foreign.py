@@ -14,7 +14,19 @@ from ....module_utils._errors import ErrorCode, FleetError
 from ....module_utils._payload.compression.libzstd import decompress_frame, load_libzstd
 from ....module_utils._payload.compression.zstd import is_zstd
 from ....module_utils._system.runtime import GPGV
-from .packing import DAMAGE, PYTHON, Archive, File, Link, Tree, as_archive, launcher, pack, read_tree
+from .packing import (
+    DAMAGE,
+    PYTHON,
+    Archive,
+    File,
+    Link,
+    Tree,
+    as_archive,
+    launcher,
+    pack,
+    read_tree,
+    with_host_certificates,
+)
 
 ANY_ARCHITECTURE = "any"
 
@@ -37,7 +49,7 @@ def convert(content: bytes, origin: str) -> Archive:
     runtime[PYTHON] = launcher(f'"$TOP"/{_FOLDER}/{shlex.quote(python)} -Bs')
     if gpgv := _shallowest(tree, GPGV):
         runtime[GPGV] = launcher(f'"$TOP"/{_FOLDER}/{shlex.quote(gpgv)}')
-    return pack(runtime, _architecture(tree), [])
+    return pack(with_host_certificates(runtime), _architecture(tree), [])
 
 
 def _unpacked(content: bytes, origin: str) -> Tree:

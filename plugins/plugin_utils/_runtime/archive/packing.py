@@ -7,10 +7,12 @@ import gzip
 import hashlib
 import io
 import json
+import re
 import tarfile
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from ....module_utils._errors import ErrorCode, FleetError
 from ....module_utils._system.runtime import DESCRIPTION, GPGV
@@ -23,6 +25,12 @@ _SUMS = "SHA256SUMS"
 _BLOCK = 4096
 # Every file gets this time, so that the same packages make the same archive on every controller.
 _TIME = 1_750_000_000
+_SSL_ADDITION = b"""
+
+# Added by imagefleet.linux.
+import _host_certificates
+_host_certificates.install(SSLContext)
+"""
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,16 @@ class Archive:
 def launcher(command: str) -> File:
     """A script for bin/. It sets no variable of the environment, since the host's own programs would inherit that."""
     return File(f'#!/bin/sh\nexec {command} "$@"\n'.replace("$TOP", "${0%/bin/*}").encode(), is_executable=True)
+
+
+def with_host_certificates(tree: Tree) -> Tree:
+    """Makes its ssl module trust the host's CA store. That serves every module, and needs no SSL_CERT_FILE."""
+    helper, changed = File(Path(__file__).with_name("host_certificates.py").read_bytes()), dict(tree)
+    for name, entry in tree.items():
+        if isinstance(entry, File) and (folder := re.fullmatch(r"(.*/python3\.\w+)/ssl\.py", name)):
+            changed[name] = File(entry.content + _SSL_ADDITION)
+            changed[f"{folder[1]}/_host_certificates.py"] = helper
+    return changed
 
 
 def pack(tree: Mapping[str, File | Link], architecture: str, packages: Sequence[Package]) -> Archive:

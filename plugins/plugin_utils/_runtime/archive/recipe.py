@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 from ....module_utils._system.runtime import GPGV
 from .debian import Deb
-from .packing import PYTHON, Archive, File, Link, Package, Tree, launcher, pack
+from .packing import PYTHON, Archive, File, Link, Package, Tree, launcher, pack, with_host_certificates
 
-# Part of the cached file's name. Raise it with every change here, and controllers make the runtime again.
-REVISION = 1
+# Part of the cached file's name. Raise it with every change to what it holds, and it is made again.
+REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def assemble(debs: Sequence[Deb], architecture: str) -> Archive:
         tree[f"licences/{deb.name}"] = text = _copyright(installed, deb.name)
         licences = _licences(text.content.decode(errors="replace")) or [_MAIN_LICENCES.get(deb.source, "see its text")]
         packages.append(Package(deb.name, deb.version, deb.source, licences, deb.sha256))
-    return pack(tree, architecture, packages)
+    return pack(with_host_certificates(tree), architecture, packages)
 
 
 def _copyright(installed: Tree, package: str) -> File:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 from ....module_utils._errors import ErrorCode, FleetError
@@ -13,6 +14,9 @@ _SCRIPT = "folders.sh"
 _IN_MEMORY = HOMES[-1]
 # For bytecode, and so that the runtime does not take the last free block.
 _SPARE_BYTES = 12 << 20
+# What the shell says of a program that may not run, and the loader of a library.
+_FORBIDDEN = re.compile("Permission denied|not permitted|failed to map segment")
+_WAY_OUT = "in imagefleet_runtime_directory, or put Python and gpgv into the image."
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Folders:
         sums = archive.description.sums_sha256
         kib = (len(archive.content) + archive.description.unpacked_size + _SPARE_BYTES) >> 10
         reasons: list[str] = []
-        hint = "Name a folder of root's that has room and lets programs run in imagefleet_runtime_directory."
+        hint = f"Name a folder of root's that has room and lets programs run {_WAY_OUT}"
         while homes:
             found = self._ask(["look", f"{archive.name} {name}" if loan else name, sums, str(kib), *homes], *then)
             if "lacks" in found:
@@ -61,12 +65,9 @@ class Folders:
                 return Placement(put["ready"][0][0], True, tuple(reasons))
             trouble = put["failed"][0][0] if "failed" in put else "it cannot be given its name"
             reasons.append(f"{home}: {_readable(trouble)}")
-            if "Permission denied" in trouble or "not permitted" in trouble:
+            if _FORBIDDEN.search(trouble):
                 policy = "SELinux" if "selinux" in put else "A security policy"
-                hint = (
-                    f"{policy} seems to forbid it. Name a folder from which the policy lets root run programs in "
-                    "imagefleet_runtime_directory, or put Python and gpgv into the image."
-                )
+                hint = f"{policy} seems to forbid it. Name a folder from which it lets root run programs {_WAY_OUT}"
             homes = homes[homes.index(home) + 1 :]
         if any("only root" in reason for reason in reasons):
             raise FleetError(ErrorCode.PERMISSION_DENIED, "only root can put the runtime there", hint="Use become.")

@@ -91,17 +91,22 @@ unpack() {
     gzip -dc "$staging/.archive" | (cd "$staging" && tar -xf -) && rm "$staging/.archive" || return
     is_whole "$staging" "$2" || { echo "the unpacked files are not those that the archive lists"; return 1; }
     "$staging/bin/python3" -c "$3" python3 compile || return
-    [ ! -e "$staging/bin/gpgv" ] || "$staging/bin/gpgv" --version >/dev/null
+    [ ! -e "$staging/bin/gpgv" ] || "$staging/bin/gpgv" --version >/dev/null || return
+    # No hash covers the bytecode, so a power cut must not tear it.
+    sync -f "$staging" 2>/dev/null || sync 2>/dev/null || true
 }
 
 # put HOME NAME ARCHIVE_HASH LIST_HASH CODE: unpacks the archive on standard input. It gets its name once it has run.
 put() {
-    home=$1 name=$2
+    # Links are followed once, here, so that what is checked is what runs.
+    linked=$(nearest "$1")
+    parent=$(cd -P "$linked" && pwd) || return
+    home=${parent%/}${1#"${linked%/}"} name=$2
+    staging=$home/.new-$$
     shift 2
-    parent=$(nearest "$home") staging=$home/.new-$$
     rm -rf "$staging"
     if [ -z "$(exposed "$parent")" ] && trouble=$(unpack "$@" 2>&1); then
-        runtime=$(cd -P "$home" && pwd)/$name
+        runtime=$home/$name
         # Another run may have been quicker. If it is quicker only now, mv puts this copy inside the other.
         if ! is_whole "$runtime" "$2"; then rm -rf "$runtime" && mv "$staging" "$runtime"; fi
         rm -rf "$staging" "$runtime/.new-$$"

@@ -30,9 +30,9 @@ class Shell(Protocol):
 
 @functools.cache
 def source_of(name: str) -> str:
-    """Without comment lines and empty ones, since it travels on a command line."""
+    """Made small, since it travels on a command line, and Dropbear takes none of more than 9000 bytes."""
     text = Path(__file__).with_name(name).read_text(encoding="utf-8")
-    return re.sub(r'^ *(#.*|"""(?s:.*?)""")?\n', "", text, flags=re.MULTILINE)
+    return re.sub(r'^ *(#.*|"""(?s:.*?)""")?\n', "", text, flags=re.MULTILINE).replace("    ", " ")
 
 
 def command_for(script: str, *calls: Call) -> str:
