@@ -18,15 +18,15 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test simulate test-arm64 test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test simulate test-runtime test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
 	$(VENV)/bin/pytest --numprocesses=$$(($$(nproc) + 1)) --dist=worksteal $(PYTEST_ARGS)
 
-test-arm64: setup
+test-runtime: setup
 	tools/ensure-packages $(TEST_PACKAGES) qemu-user-static
-	ARM64=1 $(VENV)/bin/pytest tests/integration/runtime -k arm64 $(PYTEST_ARGS)
+	THOROUGH=1 $(VENV)/bin/pytest tests/integration/runtime $(PYTEST_ARGS)
 
 simulate: setup
 	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)

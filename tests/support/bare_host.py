@@ -5,16 +5,25 @@ import os
 import shutil
 import signal
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
+import pytest
+
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.runtime import DESCRIPTION
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.archive import debian, packing
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.archive.apt_settings import read_apt_settings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.archive.cache import archive_for
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.host.shell import source_of
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.settings import Source
 from support.ansible import run_playbook
 from support.host import Host
 from support.servers import free_port
 from support.tools import BUILD, exclusively, require, require_root, run
+
+thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="slow; run make test-runtime")
 
 CACHE = BUILD / "runtime"
 PASSWORD = "open sesame"
@@ -62,6 +71,25 @@ def unpacked(packages, architecture="amd64"):
     return folder
 
 
+def debian_runtime():
+    with tempfile.TemporaryDirectory() as notes:
+        return archive_for("x86-64", Source((), None, str(CACHE)), notes)
+
+
+def _whole_python():
+    """The runtime's files, without the one that marks them as a runtime."""
+    archive = debian_runtime()
+    folder = CACHE / f"python-{archive.name}"
+    with exclusively("runtime-roots"):
+        if not folder.exists():
+            unfinished = folder.with_suffix(".partial")
+            unfinished.mkdir(exist_ok=True)
+            run("tar", "-xzC", unfinished, f"--exclude={DESCRIPTION}", input=archive.content, text=False)
+            run(unfinished / "bin/python3", "-c", source_of("probe.py"), "python3", "compile")
+            unfinished.rename(folder)
+    return folder
+
+
 def write_tree(folder, tree):
     for name, entry in tree.items():
         path = folder / name
@@ -80,6 +108,7 @@ class BareHost(Host):
         require_root()
         require("sshd", "ssh", "nsenter", *(["qemu-aarch64-static"] if architecture == "arm64" else []))
         self.directory, self.commands, self.at_exit = Path(directory), [], []
+        self.uid, self.wrapper = 0, []
         self.directory.mkdir()
         _furnish(self.directory / "root", unpacked(packages))
         if architecture != "amd64":
@@ -114,8 +143,11 @@ class BareHost(Host):
     def close(self):
         for socket in self.directory.glob("ssh-*"):
             run("ssh", "-F", "/dev/null", "-S", socket, "-O", "exit", "host", check=False)
-        # Killing unshare would not do: in a user namespace its child no longer dies with it.
-        os.kill(int(Path(f"/proc/{self._sshd.pid}/task/{self._sshd.pid}/children").read_text()), signal.SIGKILL)
+        # In a user namespace, the child of unshare no longer dies with it.
+        child = int(Path(f"/proc/{self._sshd.pid}/task/{self._sshd.pid}/children").read_text())
+        self._sshd.send_signal(signal.SIGSTOP)
+        os.kill(child, signal.SIGKILL)
+        self._sshd.kill()
         self._sshd.wait()
 
     def mount(self, *arguments):
@@ -123,12 +155,18 @@ class BareHost(Host):
         self.path(arguments[-1]).mkdir(parents=True, exist_ok=True)
         run(*self._enter, "mount", *arguments[:-1], _INSIDE + arguments[-1])
 
-    def run(self, command, stdin=None, *, user="root", prefix=()):
+    def run(self, command, stdin=None):
         self.commands.append((command, stdin))
-        chroot = ["chroot", "--userspec=0:0" if user == "root" else "--userspec=1000:1000", _INSIDE]
+        chroot = ["chroot", f"--userspec={self.uid}:{self.uid}", _INSIDE]
         shell = ["/bin/env", "-i", "PATH=/usr/bin:/bin", "HOME=/root", "/bin/sh", "-c", command]
-        process = run(*self._enter, *prefix, *chroot, *shell, input=stdin or b"", text=False, check=False)
+        process = run(*self._enter, *self.wrapper, *chroot, *shell, input=stdin or b"", text=False, check=False)
         return CommandResult(process.returncode, process.stdout, process.stderr.decode())
+
+    def install_python(self, top="/", *, gpgv=True):
+        """A whole Python in /usr below `top`, as the host's own."""
+        shutil.copytree(_whole_python(), self.path(f"{top}/usr/lib/own"), symlinks=True)
+        for name in ("python3", "gpgv") if gpgv else ("python3",):
+            self.write(f"{top}/usr/bin/{name}", f'#!/bin/sh\nexec /usr/lib/own/bin/{name} "$@"\n').chmod(0o755)
 
     def run_at_exit(self, command):
         self.at_exit.append(command)

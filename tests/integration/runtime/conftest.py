@@ -1,6 +1,7 @@
 import pytest
 
 from support.bare_host import BareHost
+from support.servers import Certificates, Nginx
 
 
 @pytest.fixture
@@ -15,3 +16,12 @@ def bare_host(tmp_path, signer):
     yield start
     for host in hosts:
         host.close()
+
+
+@pytest.fixture
+def https(tmp_path, repository):
+    certificates = Certificates(tmp_path)
+    server = Nginx(repository.path, tls=certificates)
+    server.ca = certificates.ca.read_bytes()
+    yield server
+    server.close()

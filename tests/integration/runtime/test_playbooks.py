@@ -2,27 +2,16 @@
 
 import hashlib
 import json
-import os
 
 import pytest
 
-from support.bare_host import BUSYBOX, MINIMAL_PYTHON, PASSWORD
+from support.bare_host import BUSYBOX, MINIMAL_PYTHON, PASSWORD, thorough
 from support.host import Host
 from support.interpreters import ansible_programs, find_python
 from support.repository import Signer
-from support.servers import Certificates, Nginx
 from support.tools import require, run
 
 PAYLOAD = hashlib.shake_128(b"payload").digest(300_000)
-
-
-@pytest.fixture
-def https(tmp_path, repository):
-    certificates = Certificates(tmp_path)
-    server = Nginx(repository.path, tls=certificates)
-    server.ca = certificates.ca.read_bytes()
-    yield server
-    server.close()
 
 
 def publish_tool(repository, version):
@@ -68,7 +57,7 @@ def test_the_playbooks_need_no_setting(bare_host, repository, https, signer, pac
         **login,
         "sysupdate_keys": [str(signer.keyring)],
         "rollout_component": "tool",
-        "rollout_health_checks": [{"command": check}],
+        "rollout_health_checks": [{"command": check}, {"url": f"{https.url}SHA256SUMS"}],
         "rollout_health_retries": 0,
     }
 
@@ -98,7 +87,7 @@ def test_the_playbooks_need_no_setting(bare_host, repository, https, signer, pac
     assert "not in the keyring" in outcome(host)["reason"] and kept() == before
 
 
-@pytest.mark.parametrize("series", ["2.17", "*"])
+@pytest.mark.parametrize("series", [pytest.param("2.17", marks=thorough), "*"])
 def test_check_mode_leaves_nothing_though_the_play_fails(bare_host, series):
     """su reads its password from a terminal, so nothing can be piped to it. The cleaning up has to answer it too."""
     programs = ansible_programs(find_python(10, 12) if series == "2.17" else find_python(12), series)
@@ -119,7 +108,7 @@ def test_check_mode_leaves_nothing_though_the_play_fails(bare_host, series):
     assert host.files() == before, result.stderr
 
 
-@pytest.mark.skipif(not os.environ.get("ARM64"), reason="emulation is slow; run make test-arm64")
+@thorough
 @pytest.mark.timeout(900)
 def test_the_arm64_runtime_does_a_signed_update(bare_host, repository):
     host = bare_host(MINIMAL_PYTHON, architecture="arm64")
@@ -132,3 +121,122 @@ def test_the_arm64_runtime_does_a_signed_update(bare_host, repository):
     assert host.path("/var/lib/extensions/tool.raw.v/tool_2.raw").read_bytes() == image
     assert ("GET", "/SHA256SUMS.gpg") in repository.requests
     assert host.path(f"{host.runtimes()[0]}/lib/ld-linux-aarch64.so.1").exists()
+
+
+@pytest.mark.parametrize("pin", [pytest.param("auto", marks=thorough), "/usr/bin/python3"])
+def test_a_host_with_its_own_python_costs_at_most_one_more_command(bare_host, repository, pin):
+    host = bare_host()
+    host.install_python()
+    define_tool(host, repository.url)
+    publish_tool(repository, "2")
+    play = {"hosts": "all", "gather_facts": False, "roles": ["imagefleet.linux.runtime", "imagefleet.linux.sysupdate"]}
+    counts = []
+    for mode in ("never", "auto"):
+        before = host.ssh_commands()
+        variables = {"imagefleet_runtime": mode, "ansible_python_interpreter": pin, "rollout_component": "tool"}
+        host.play([play, {"import_playbook": "imagefleet.linux.stage"}], "--check", variables=variables)
+        counts.append(host.ssh_commands() - before)
+    assert 0 < counts[1] <= counts[0] + 1 and not host.runtimes()
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("has_python", "pin", "at_boot"),
+    [
+        (True, "auto", "rm /usr/bin/python3 /usr/bin/gpgv"),
+        (True, "/usr/bin/python3", "rm /usr/bin/python3"),
+        (False, "auto", "rm -r /var/lib/imagefleet-runtime"),
+    ],
+    ids=["python-is-dropped", "pinned-python-is-dropped", "var-is-lost"],
+)
+def test_a_rollout_goes_on_without_the_python_that_it_began_with(bare_host, repository, has_python, pin, at_boot):
+    host = bare_host()
+    if has_python:
+        host.install_python()
+    define_tool(host, repository.url)
+    publish_tool(repository, "2")
+    boot_id = "/proc/sys/kernel/random/boot_id"
+    host.write("/etc/next-boot", "0e3cfb5e-5d0c-4d0b-9f0a-3d1b6f1b7c11\n")
+    (host.directory / "undrain.yml").write_text("- ansible.builtin.ping:\n")
+    variables = {
+        "ansible_python_interpreter": pin,
+        "rollout_component": "tool",
+        "rollout_reboot": True,
+        "rollout_tolerate": ["no_fallback", "no_guard"],
+        "rollout_reboot_command": f"{at_boot} && mount --bind /etc/next-boot {boot_id}",
+        "rollout_health_checks": [{"command": "true"}],
+        **({"rollout_undrain_tasks": host.directory / "undrain.yml"} if pin == "auto" else {}),
+    }
+    host.play("rollout", variables=variables)
+    assert outcome(host)["outcome"] == "updated" and len(host.runtimes()) == 1
+    assert host.path(boot_id).read_text() == host.path("/etc/next-boot").read_text()
+
+
+@thorough
+@pytest.mark.parametrize("pin", ["auto", "/usr/bin/python3"])
+def test_a_run_may_remove_the_extension_that_holds_python(bare_host, pin):
+    host = bare_host()
+    extension = "/var/lib/extensions/python"
+    host.install_python(extension)
+    host.write(f"{extension}/usr/lib/extension-release.d/extension-release.python", "ID=_any\n")
+    roles = [{"role": "imagefleet.linux.sysext", "sysext_state": "merged", "sysext_persist": False}]
+    host.play([{"hosts": "all", "gather_facts": False, "roles": roles}])
+    assert host.run("python3 -c pass && rm -r /var/lib/imagefleet-runtime").status == 0
+
+    roles = [{**roles[0], "sysext_images": [{"name": "python", "state": "absent"}]}, "imagefleet.linux.sysupdate"]
+    play = {"hosts": "all", "gather_facts": False, "roles": roles}
+    if pin == "auto":
+        variables = {"imagefleet_runtime_mirror": "file:///nowhere", "imagefleet_runtime_cache": host.directory}
+        refusal = host.play([play], variables=variables, fails=True).stdout
+        assert "lives in a system extension" in refusal and "imagefleet_runtime_archive" in refusal
+        assert host.path("/usr/bin/python3").exists()
+    host.play([play], variables={"ansible_python_interpreter": pin})
+    assert not host.path("/usr/bin/python3").exists() and len(host.runtimes()) == 1
+
+
+@thorough
+def test_an_archive_made_ahead_serves_an_air_gap_and_the_role_removes_it(bare_host, tmp_path):
+    host = bare_host()
+    ahead = {"imagefleet_runtime_architectures": ["x86-64"], "imagefleet_runtime_cache": str(tmp_path / "online")}
+    host.play("make_runtime", "-e", json.dumps(ahead))
+    listing = json.loads((host.directory / "imagefleet-runtime-x86-64.json").read_text())
+    assert {"gpgv", "libzstd1"} <= {package["name"] for package in listing["packages"]}
+    assert all(package["version"] and package["licences"] for package in listing["packages"])
+
+    variables = {
+        "imagefleet_runtime_archive": "imagefleet-runtime-x86-64.tar.gz",
+        "imagefleet_runtime_mirror": "file:///nowhere",
+        "imagefleet_runtime_cache": tmp_path / "offline",
+    }
+    play = {"hosts": "all", "gather_facts": False, "roles": ["imagefleet.linux.runtime"]}
+    host.play([{**play, "tasks": [{"setup": None}]}], variables=variables)
+    assert host.runtimes() == [f"/var/lib/imagefleet-runtime/{listing['sha256'][:32]}"]
+    assert host.play([play], variables={"imagefleet_runtime_state": "absent"}).recap["bare"]["changed"] == 1
+    assert not host.runtimes()
+
+
+@thorough
+def test_an_own_python_and_the_hosts_gpgv_do_a_signed_update_over_https(bare_host, repository, https):
+    """The archive is laid out as python-build-standalone's are, and has no gpgv."""
+    host = bare_host()
+    host.install_python()
+    host.path("/usr/bin/python3").unlink()
+    archive = host.directory / "python.tar.zst"
+    layout = ["--transform=s/^own/python/", "--exclude=gpgv", "--exclude=SHA256SUMS"]
+    run("tar", "-caf", archive, *layout, "-C", host.path("/usr/lib"), "own")
+    host.write("/etc/ssl/cert.pem", https.ca)
+    define_tool(host, https.url)
+    image = publish_tool(repository, "2")
+    update = {"imagefleet.linux.sysupdate_transfer": {"component": "tool"}}
+    play = {"hosts": "all", "gather_facts": False, "roles": ["imagefleet.linux.runtime"], "tasks": [update]}
+    host.play([play], variables={"imagefleet_runtime_archive": archive})
+    assert host.path("/var/lib/extensions/tool.raw.v/tool_2.raw").read_bytes() == image
+    assert host.path(f"{host.runtimes()[0]}/own/python/bin/python3").exists()
+
+
+@thorough
+def test_status_gives_the_cause_and_the_way_out_in_its_table(bare_host):
+    host = bare_host()
+    variables = {"imagefleet_runtime_mirror": "file:///nowhere", "imagefleet_runtime_cache": host.directory}
+    table = host.play("status", variables=variables).stdout.partition("SUPPORT ENDS")[2]
+    assert "bare: the host has no Python" in table and "imagefleet_runtime_archive" in table
