@@ -17,9 +17,9 @@ ESSENTIAL = (
 # These need a library each, so only an import shows that they work.
 USEFUL = "_bz2 _ctypes _lzma _ssl"
 ALSO_COMPILED = (
-    "ast base64 concurrent.futures.thread configparser ctypes.util email.utils encodings.cp437 encodings.idna glob "
-    "http.client http.cookiejar importlib.metadata inspect locale logging pathlib pkgutil platform ssl "
-    "traceback urllib.request"
+    "ast base64 concurrent.futures.thread configparser ctypes.util email.mime.multipart email.policy encodings.cp437 "
+    "encodings.idna glob gzip http.cookiejar importlib.metadata inspect locale logging mimetypes pathlib pkgutil "
+    "platform ssl traceback urllib.request"
 )
 CLONE_NEWNS, MS_REC_PRIVATE, MNT_DETACH = 0x20000, 0x44000, 2
 
@@ -52,11 +52,20 @@ def lives_in_extension() -> bool:
     return any(libc.umount2(top.encode(), MNT_DETACH) != 0 for top in merged) or fingerprints(paths) != above
 
 
+def write_bytecode() -> None:
+    """For all that is loaded by then, since Python has imported some modules before it got here."""
+    sys.dont_write_bytecode = False
+    for name in f"{ESSENTIAL} {ALSO_COMPILED}".split():
+        imports(name)
+    for module in list(sys.modules.values()):
+        cached = getattr(module, "__cached__", None)
+        if cached and not os.path.exists(cached):
+            __import__("py_compile").compile(module.__file__, cached)
+
+
 def main(name: str, *extra: str) -> int:
     if "compile" in extra:
-        sys.dont_write_bytecode = False
-        for module in f"{ESSENTIAL} {ALSO_COMPILED}".split():
-            imports(module)
+        write_bytecode()
     absent = [module for module in ESSENTIAL.split() if not importlib.util.find_spec(module)]
     broken = [module[1:] for module in USEFUL.split() if not imports(module)]
     if sys.hexversion < 0x03090000:
