@@ -222,6 +222,7 @@ def test_a_host_with_its_own_gets_only_what_it_lacks(host, provide):
 def test_the_runtime_trusts_the_hosts_certificates_wherever_they_are(tmp_path, host, https):
     settings = read_settings({"imagefleet_runtime_cache": str(CACHE)}.get, [])
     python = provide_runtime(host, settings, UNPINNED, run_directory=str(tmp_path), is_temporary=False).interpreter
+    assert host.run(f"{python} -c 'import enum; open(enum.__cached__)'").status == 0, "each start would compile it"
     server = urlsplit(https.url)
     connect = f"http.client.HTTPSConnection('{server.netloc}').connect()"
     command = f'{python} -c "import http.client; {connect}"'

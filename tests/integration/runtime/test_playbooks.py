@@ -123,7 +123,8 @@ def test_the_arm64_runtime_does_a_signed_update(bare_host, repository):
     assert host.path(f"{host.runtimes()[0]}/lib/ld-linux-aarch64.so.1").exists()
 
 
-@pytest.mark.parametrize("pin", [pytest.param("auto", marks=thorough), "/usr/bin/python3"])
+@thorough
+@pytest.mark.parametrize("pin", ["auto", "/usr/bin/python3"])
 def test_a_host_with_its_own_python_costs_at_most_one_more_command(bare_host, repository, pin):
     host = bare_host()
     host.install_python()
@@ -153,17 +154,18 @@ def test_a_rollout_goes_on_without_the_python_that_it_began_with(bare_host, repo
     host = bare_host()
     if has_python:
         host.install_python()
-    define_tool(host, repository.url)
-    publish_tool(repository, "2")
+    source = {"Type": "url-file", "Path": repository.url, "MatchPattern": "os_@v.raw"}
+    host.define("os", source=source, target={**source, "Type": "regular-file", "Path": "/images"})
+    host.write("/images/os_1.raw", "one")
+    repository.publish({"os_2.raw": b"two"})
     boot_id = "/proc/sys/kernel/random/boot_id"
+    boot = f"sed -i s/IMAGE_VERSION=1/IMAGE_VERSION=2/ /usr/lib/os-release && mount --bind /etc/next-boot {boot_id}"
     host.write("/etc/next-boot", "0e3cfb5e-5d0c-4d0b-9f0a-3d1b6f1b7c11\n")
     (host.directory / "undrain.yml").write_text("- ansible.builtin.ping:\n")
     variables = {
         "ansible_python_interpreter": pin,
-        "rollout_component": "tool",
-        "rollout_reboot": True,
         "rollout_tolerate": ["no_fallback", "no_guard"],
-        "rollout_reboot_command": f"{at_boot} && mount --bind /etc/next-boot {boot_id}",
+        "rollout_reboot_command": f"{at_boot} && {boot}",
         "rollout_health_checks": [{"command": "true"}],
         **({"rollout_undrain_tasks": host.directory / "undrain.yml"} if pin == "auto" else {}),
     }
