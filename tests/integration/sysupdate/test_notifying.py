@@ -111,17 +111,24 @@ def test_a_feature_is_told_too(host, repository, subscribe):
 
 
 @pytest.mark.parametrize(
-    ("reply", "words"), [(FAILURE, "io.systemd.System"), (b"", "no answer"), (b"[]\0", "no answer"), (None, "refused")]
+    ("reply", "words"), [(FAILURE, "io.systemd.System"), (b"", "no answer"), (b"[]\0", "no answer")]
 )
 def test_a_service_that_fails_is_a_warning(foobar, subscribe, reply, words):
     broken, sound = subscribe("broken"), subscribe("sound")
     broken.reply = reply
-    if reply is None:
-        broken.shutdown()
-        broken.server_close()
     [warning] = update(foobar)["warnings"]
     assert f"{NOTIFY}/broken" in warning and words in warning and len(sound.calls) == 1
     assert not update(foobar)["changed"]
+
+
+def test_a_socket_that_the_initrd_left_behind_is_passed_over(foobar, subscribe):
+    left, sound = subscribe("left"), subscribe("sound")
+    left.shutdown()
+    left.server_close()
+    for check_mode in (True, False):
+        result = update(foobar, check_mode=check_mode)
+        assert (result["notified"], result["warnings"]) == (["sound"], [])
+    assert len(sound.calls) == 1
 
 
 def test_a_failed_download_is_told_to_nobody(foobar, repository, subscribe):
@@ -164,5 +171,8 @@ def test_a_policy_that_nothing_renews_is_named_beforehand(foobar, subscribe, pcr
     risk = sealed_disk_risk(root)
     assert bool(risk) == is_risk and update(foobar, check_mode=True)["warnings"] == [risk] * is_risk
     assert update(foobar, state="staged")["warnings"] == []
-    subscribe(RENEWAL)
+    renewal = subscribe(RENEWAL)
     assert sealed_disk_risk(root) is None
+    renewal.shutdown()
+    renewal.server_close()
+    assert sealed_disk_risk(root) == risk

@@ -7,6 +7,7 @@ import json
 
 from ..._errors import FleetError
 from ..files.root import Root
+from ..varlink import is_bound
 
 POLICY = "/var/lib/systemd/pcrlock.json"
 NOTIFY_DIRECTORY = "/run/systemd/sysupdate/notify"
@@ -27,7 +28,7 @@ def kernel_values(root: Root) -> dict[int, set[str]] | None:
 def sealed_disk_risk(root: Root) -> str | None:
     """Why a new kernel might not get the key of the disk, or None."""
     values = kernel_values(root)
-    if values == {} or RENEWAL_SOCKET in root.names(NOTIFY_DIRECTORY):
+    if values == {} or is_bound(root.resolve(f"{NOTIFY_DIRECTORY}/{RENEWAL_SOCKET}")):
         return None
     return (
         f"the TPM policy in {POLICY} {'admits only the kernels that it lists' if values else 'cannot be read'}, "

@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import stat
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +41,7 @@ class Notifier:
         self._policy = kernel_values(root)
         # The policy is made last, from whatever the others have put in place.
         names = sorted(root.names(NOTIFY_DIRECTORY), key=lambda name: name == RENEWAL_SOCKET) if self._updates else []
-        self.sockets = [name for name in names if not name.startswith(".") and _is_socket(root, name)]
+        self.sockets = [name for name in names if not name.startswith(".") and _is_subscriber(root, name)]
 
     def remember(self) -> None:
         if self.sockets:
@@ -99,10 +98,10 @@ class Notifier:
         )
 
 
-def _is_socket(root: Root, name: str) -> bool:
+def _is_subscriber(root: Root, name: str) -> bool:
     path = root.resolve(f"{NOTIFY_DIRECTORY}/{name}")
     # Once the host has asked for a new policy, not getting one must not pass in silence.
-    return name == RENEWAL_SOCKET or (os.path.exists(path) and stat.S_ISSOCK(os.stat(path).st_mode))
+    return name == RENEWAL_SOCKET or varlink.is_bound(path)
 
 
 def _read(root: Root, path: str) -> dict[str, dict[str, str]]:
