@@ -1,7 +1,7 @@
 import pytest
 
 from support.vm.guest import Guest
-from support.vm.images import SECURE, STABLE
+from support.vm.images import NO_PYTHON, SECURE, STABLE
 
 pytest.register_assert_rewrite("support.vm.rollouts")
 
@@ -31,3 +31,9 @@ def shared_guest(tmp_path_factory):
 def secure_guest(tmp_path_factory):
     """Debian testing with Secure Boot, a TPM and an encrypted root. Ansible logs in as a user and becomes root."""
     yield from _resumed(tmp_path_factory, SECURE)
+
+
+@pytest.fixture(scope="module")
+def bare_guest(tmp_path_factory):
+    """Debian 13 with no Python and no gpg, for all the tests of a file."""
+    yield from _resumed(tmp_path_factory, NO_PYTHON)

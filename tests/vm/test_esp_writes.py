@@ -72,5 +72,6 @@ def test_no_write_leaves_the_esp_in_need_of_repair(guest, tmp_path):
         assert all(content in (b"", whole[GOOD]) for content in kernels.values()), number
         seen.update(name for name, content in kernels.items() if content)
     assert problems == []
-    assert seen == {f"{new.name}+{counter}.efi" for counter in ("3-0", "1-0", "0-0")}
+    # With this boot loader, a UKI with profiles gets a counter only when it is marked bad.
+    assert seen == {f"{new.name}.efi", f"{new.name}+0-0.efi"}
     assert image.read_bytes() == guest.disk.read("esp", size), "the log must hold every write"

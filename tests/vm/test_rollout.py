@@ -11,7 +11,8 @@ GREETING = "Hello from the extension"
 def test_status_shows_a_new_host(shared_guest):
     assert shared_guest.loader_variable("LoaderInfo").startswith("systemd-boot 257")
     menu = json.loads(shared_guest.output("bootctl list --json=short"))
-    assert [entry["id"].partition("@")[2] for entry in menu if "path" in entry] == ["", "live", "factory-reset"]
+    profiles = [entry["id"].partition("@")[2] for entry in menu if entry["type"] == "type2"]
+    assert profiles == ["main", "live", "factory-reset"]
     shared_guest.publish(GOOD)
     expected = {"IMAGE": "fleetOS", "BOOTED": INSTALLED, "INSTALLED": INSTALLED, "AVAILABLE": GOOD, "REBOOT": "no"}
     assert expected.items() <= status(shared_guest).items()

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from support.ansible import playbook_command, run_playbook
 from support.repository import Repository
-from support.tools import exclusively, require, run
+from support.tools import BUILD, exclusively, require, run
 from support.vm import machine
 from support.vm.images import EXAMPLE, INSTALLED, SIGNING_KEY, keys
 
@@ -146,6 +146,7 @@ class Guest:
             "ansible_ssh_timeout": 60,
             "ansible_remote_tmp": "~/.ansible/tmp",
             "ansible_python_interpreter": "auto_silent",
+            "imagefleet_runtime_cache": BUILD / "runtime",
         }
         become = {"ansible_become": True} if self.image.secure else {}
         return {"guest": {**connection, **become, **variables}}

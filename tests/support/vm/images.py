@@ -134,6 +134,7 @@ class Image:
 
 STABLE = Image("stable", "trixie")
 SECURE = Image("secure", "forky", ("secure",))
+NO_PYTHON = Image("no-python", "trixie", ("no-python",))
 
 
 def keys():

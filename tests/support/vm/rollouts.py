@@ -26,7 +26,7 @@ def status(guest):
     """The guest's row of the status playbook's table, by heading."""
     process = guest.playbook("imagefleet.linux.status")
     assert_no_warning(process)
-    headings, row = re.findall(r'^\s*"((?:HOST|guest)\b.*)",?$', process.stdout, re.MULTILINE)
+    headings, row = re.findall(r"^(?:HOST|guest)  +\w.*$", process.stdout, re.MULTILINE)
     return dict(zip(re.split(r"  +", headings.strip()), re.split(r"  +", row.strip())))
 
 
@@ -38,7 +38,10 @@ def installed_for_systemd(guest):
     """The versions that the image's own `systemd-sysupdate list` calls installed. It may call none incomplete."""
     # systemd checks the manifest's signature with gpg.
     options = "--no-legend" if guest.image.has_python else "--no-legend --verify=no"
-    table = guest.run(f"SYSTEMD_UTF8=1 PATH=$PATH:/usr/lib/systemd systemd-sysupdate {options} list").stdout
+    # Release 257 cannot find the disk under a merged /usr, even one that systemd merged, so it is shown the plain one.
+    unmerge = "test ! -e /usr/.systemd-sysext || umount --lazy /usr"
+    script = f"{unmerge}; SYSTEMD_UTF8=1 PATH=$PATH:/usr/lib/systemd systemd-sysupdate {options} list"
+    table = guest.run(f"unshare --mount sh -ec '{script}'").stdout
     assert "incomplete" not in table, table
     # The columns are a sign, the version, and a tick each for installed and available.
     return sorted(re.findall(r"^. (\d) ✓ ", table, re.MULTILINE))
@@ -70,9 +73,9 @@ def assert_updated(guest, line):
     assert_settled(guest, GOOD, installed=[INSTALLED, GOOD])
 
 
-def assert_back_for_good(guest, line, version):
-    assert (line["outcome"], line["running_version"]) == ("rolled_back", INSTALLED), line
-    assert_settled(guest, INSTALLED, installed=[INSTALLED, version])
+def assert_back_for_good(guest, line, version, *, previous=INSTALLED):
+    assert (line["outcome"], line["running_version"]) == ("rolled_back", previous), line
+    assert_settled(guest, previous, installed=[previous, version])
     (entry,) = (name for name in guest.entries() if name.startswith(f"fleetOS_{version}"))
     assert "+0" in entry, "the entry must have no tries left"
 
