@@ -59,7 +59,8 @@ class Connection:
     def shell(self, command: str, timeout: int) -> tuple[int, str, str]:
         try:
             with self._talking(timeout):
-                result = self._ansible.run_command(command)
+                # Ansible appends to the last line, which may end in & or in a comment.
+                result = self._ansible.run_command(f"({command}\n)")
         except FleetError as error:
             # Half-way through a boot or a shutdown, sudo fails in many ways.
             raise Unreachable(plain(str(error))) from error

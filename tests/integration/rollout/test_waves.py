@@ -36,10 +36,11 @@ def test_the_default_is_as_many_hosts_at_once_as_there_are_forks_also_across_bat
     assert "Narrow the rounds" in result.stdout
 
 
-def test_the_verdict_on_a_silent_host_has_the_last_words_of_its_connection(fleet):
+def test_a_long_wait_and_its_verdict_have_the_last_words_of_the_connection(fleet):
     fleet.add("mute", rollout_reboot_command="rm {{ rollout_root }}/proc/sys/kernel/random/boot_id")
-    reason = fleet.run(fails=True, reboot_timeout=8).hosts["mute"]["reason"]
-    assert re.search("did not come back within 8 seconds.*boot_id: No such file or directory", reason)
+    result, last_words = fleet.run(fails=True, reboot_timeout=62), ".*boot_id: No such file or directory"
+    assert re.search(rf"^mute: waiting up to \d+ s more for it to come back{last_words}", result.stdout, re.MULTILINE)
+    assert re.search(f"did not come back within 62 seconds{last_words}", result.hosts["mute"]["reason"])
 
 
 def test_a_run_stops_after_a_wave_and_the_gate_and_notify_tasks_see_where_it_stands(fleet):

@@ -10,7 +10,6 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from ....module_utils._errors import ErrorCode, FleetError
 from ....module_utils._formats.text import closest
-from ..._variables import as_mapping
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _KEYS = ("days", "start", "end", "timezone")
@@ -56,7 +55,6 @@ def closed_windows(windows: Sequence[Window], now: float) -> str:
 
 
 def parse_window(value: object, default_zone: str) -> Window:
-    value = as_mapping(value, "rollout_windows") if isinstance(value, str) and "=" in value else value
     if not isinstance(value, Mapping) or not {"start", "end"} <= set(value) <= set(_KEYS):
         raise _invalid(f"{value!r} is not a window", "Give start and end, and optionally days and timezone.")
     start, end = _minutes(value["start"]), _minutes(value["end"])
