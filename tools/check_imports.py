@@ -19,7 +19,7 @@ LAYERS = (
     ("_payload",),
     ("_system",),
     ("_formats",),
-    ("_errors",),
+    ("_errors", "_exact"),
     ("_values",),
 )
 # Inside a package, a stage may import only the stages before it. The files at its top may import all.

@@ -156,7 +156,7 @@ notes:
 
 from ansible.module_utils.basic import AnsibleModule
 
-from ..module_utils._formats.exact import with_exact_values
+from ..module_utils._exact import with_exact_values
 from ..module_utils._module import LOCK_OPTION, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.options import StepOptions

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
 from ...module_utils._errors import ErrorCode, FleetError
-from ...module_utils._formats.exact import unmasked
+from ...module_utils._exact import unmasked
 from ...module_utils._trial.protocol import Step
 from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible

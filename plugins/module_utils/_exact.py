@@ -10,7 +10,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from .._values import plain
+from ._values import plain
 
 _KEY = "exact"
 _FREE_TEXT = frozenset({"notes", "problems", "problem", "risks", "log", "wrong_boot", "inhibitors"})
