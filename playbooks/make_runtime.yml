@@ -5,5 +5,5 @@
   tasks:
     - name: Write an archive and its list of packages for each architecture
       imagefleet.linux.runtime_archive:
-        dest: "{{ imagefleet_runtime_output | default('.') }}"
+        dest: "{{ imagefleet_runtime_output | default('.', true) }}"
         architectures: "{{ imagefleet_runtime_architectures | default(omit) }}"

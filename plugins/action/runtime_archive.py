@@ -17,10 +17,11 @@ from ..plugin_utils._ansible import Ansible
 from ..plugin_utils._runtime.archive.cache import make_anew
 from ..plugin_utils._runtime.archive.recipe import PORTS
 from ..plugin_utils._runtime.ensure import settings_of
+from ..plugin_utils._variables import as_list, as_word
 
 _OPTIONS = {
     "dest": {"type": "path", "required": True},
-    "architectures": {"type": "list", "elements": "str", "choices": list(PORTS), "default": list(PORTS)},
+    "architectures": {"type": "raw"},
 }
 
 
@@ -30,7 +31,8 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         options, ansible = self.validate_argument_spec(_OPTIONS)[1], Ansible(self, task_vars)
         result: dict[str, Any] = {"changed": False, "archives": [], "diff": []}
         try:
-            for architecture in options["architectures"]:
+            given = as_list(options["architectures"], "architectures") or PORTS
+            for architecture in [as_word(word, "architectures", PORTS) for word in given]:
                 archive = make_anew(architecture, settings_of(ansible).source, keep=not ansible.check_mode)
                 stem = os.path.abspath(os.path.join(options["dest"], f"imagefleet-runtime-{architecture}"))
                 listing = {"format": 1, "sha256": archive.sha256, "packages": plain(archive.description.packages)}

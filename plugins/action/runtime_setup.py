@@ -8,10 +8,13 @@ from typing import Any
 from ansible.plugins.action import ActionBase
 
 from ..plugin_utils._ansible import Ansible
+from ..plugin_utils._role_variables import warn_of_near_misses
 from ..plugin_utils._runtime.ensure import HostRuntime, remove_runtime, with_runtime
+from ..plugin_utils._variables import as_word
 
+_STATES = ["present", "absent"]
 _OPTIONS = {
-    "state": {"type": "str", "choices": ["present", "absent"], "default": "present"},
+    "state": {"type": "str", "choices": _STATES, "default": "present"},
     "temporary": {"type": "bool", "default": False},
 }
 
@@ -20,9 +23,17 @@ class ActionModule(ActionBase):  # type: ignore[misc]
     def run(self, tmp: None = None, task_vars: dict[str, Any] | None = None) -> dict[str, Any]:
         super().run(tmp, task_vars)
         options, ansible = self.validate_argument_spec(_OPTIONS)[1], Ansible(self, task_vars)
-        if options["state"] == "absent":
-            return with_runtime(ansible, lambda _runtime: _remove(ansible))
-        return with_runtime(ansible, _provide, is_temporary=options["temporary"])
+        return with_runtime(
+            ansible, lambda runtime: _set_up(ansible, runtime, options), is_temporary=options["temporary"]
+        )
+
+
+def _set_up(ansible: Ansible, runtime: HostRuntime, options: dict[str, Any]) -> dict[str, Any]:
+    state = options["state"]
+    if ansible.variables.get("__runtime_from_variables"):
+        warn_of_near_misses(ansible.variables)
+        state = as_word(ansible.role_variable("imagefleet_runtime_state"), "imagefleet_runtime_state", _STATES)
+    return _remove(ansible) if state == "absent" else _provide(runtime)
 
 
 def _provide(runtime: HostRuntime) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._sysext.state.fingerprint import file_hash
 from ..plugin_utils._ansible import Ansible
 from ..plugin_utils._controller_files import controller_file
+from ..plugin_utils._role_options import sysext_options
+from ..plugin_utils._role_variables import warn_of_near_misses
 from ..plugin_utils._runtime.ensure import HostRuntime, with_runtime
 
 _MODULE = "imagefleet.linux.sysext_configure"
@@ -22,6 +24,11 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         ansible = Ansible(self, task_vars)
         arguments = ansible.arguments
         try:
+            if ansible.variables.get("__sysext_from_variables"):
+                warn_of_near_misses(ansible.variables)
+                if not (options := sysext_options(ansible.role_variable)):
+                    return {"changed": False, "skipped": True, "skip_reason": "No variable asks for anything."}
+                arguments.update(options)
             if isinstance(arguments.get("images"), list):
                 arguments["images"] = [_with_checksum(ansible, image) for image in arguments["images"]]
             return with_runtime(ansible, lambda runtime: _configure(ansible, runtime, arguments))
@@ -34,7 +41,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
 def _configure(ansible: Ansible, runtime: HostRuntime, arguments: dict[str, Any]) -> dict[str, Any]:
     result = runtime.run_module(_MODULE, arguments)
     while needed := result.pop("uploads_needed", None):
-        for index in needed:
+        for index in map(int, needed):
             image = arguments["images"][index]
             with controller_file(ansible, str(image["src"])) as path:
                 image["uploaded"] = ansible.upload(path, f"image-{index}")

@@ -10,6 +10,8 @@ from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.openpgp import merge_keys
 from ..plugin_utils._ansible import Ansible, AsyncAction
 from ..plugin_utils._controller_files import controller_file
+from ..plugin_utils._role_options import sysupdate_options
+from ..plugin_utils._role_variables import warn_of_near_misses
 from ..plugin_utils._runtime.ensure import with_runtime
 
 _MODULE = "imagefleet.linux.sysupdate_configure"
@@ -21,6 +23,9 @@ class ActionModule(AsyncAction):
         ansible = Ansible(self, task_vars)
         arguments = ansible.arguments
         try:
+            if ansible.variables.get("__sysupdate_from_variables"):
+                warn_of_near_misses(ansible.variables)
+                arguments.update(sysupdate_options(ansible.role_variable))
             if keys := arguments.get("signing_keys"):
                 arguments["signing_keys"] = [_armoured(ansible, keys if isinstance(keys, list) else [keys])]
         except FleetError as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from enum import Enum
 from typing import Any, TypeVar
@@ -14,27 +15,52 @@ from ..module_utils._formats.text import closest, parse_boolean
 
 _E = TypeVar("_E", bound=Enum)
 _LARGEST_NUMBER = 10**8
+_JSON_HINT = "With -e, a space ends the value; give JSON instead, as in -e '{\"name\": [1, 2]}'."
 
 
 def invalid(problem: str, hint: str = "") -> FleetError:
     return FleetError(ErrorCode.INVALID_OPTION, problem, hint=hint)
 
 
+def is_empty(value: object) -> bool:
+    return value is None or (isinstance(value, str) and not value.strip())
+
+
+def as_text(value: object, name: str, *, exact: bool = False) -> str:
+    """With `exact`, what YAML has read as a float or a boolean is refused, since its spelling is lost."""
+    if isinstance(value, (list, Mapping)):
+        raise invalid(f"{name} is {_kind(value)}, not text")
+    if exact and isinstance(value, (bool, float)):
+        raise invalid(f"{name} was read as {value!r}, not as text", "Quote it.")
+    return "" if value is None else str(value)
+
+
 def as_list(value: object, name: str) -> list[Any]:
     """`-e name=[a,b]`, `-e name=a,b` and the :vars sections of an INI inventory all give text."""
-    value = _parsed(value, name)
+    value = parsed(value, name)
     if isinstance(value, str):
         return [word.strip() for word in value.split(",") if word.strip()]
     return list(value) if isinstance(value, (list, tuple)) else [] if value is None else [value]
 
 
 def as_mapping(value: object, name: str) -> dict[str, Any]:
-    value = _parsed(value, name)
+    value = parsed(value, name)
     if isinstance(value, str) and all("=" in word for word in value.replace(",", " ").split()):
         return dict(word.split("=", 1) for word in value.replace(",", " ").split())
     if value is not None and not isinstance(value, Mapping):
         raise invalid(f"{name} is {_kind(value)}, not a mapping", "Write it as {key: value}.")
+    # YAML reads {a:b} as the key a:b with no value.
+    for key in (str(key) for key, item in (value or {}).items() if item is None):
+        if glued := re.match(r"([\w.-]+)[:=]", key):
+            raise invalid(f"in {name}, {glued[1]} needs a colon and a space before its value", _JSON_HINT)
     return dict(value or {})
+
+
+def require_known(keys: Iterable[object], known: Collection[str], name: str) -> None:
+    for key in keys:
+        if key not in known:
+            hint = f"Use one of {', '.join(closest(str(key), known) or known)}."
+            raise invalid(f"{name}: unknown key {key!r}", hint)
 
 
 def as_number(value: object, name: str, *, least: int = 0) -> int:
@@ -53,11 +79,15 @@ def as_boolean(value: object, name: str) -> bool:
     return answer
 
 
-def as_choice(value: object, name: str, kind: type[_E]) -> _E:
-    words = {str(member.value): member for member in kind}
+def as_word(value: object, name: str, words: Collection[str]) -> str:
     if str(value).strip() not in words:
         raise invalid(f"{name} has no choice {value!r}", f"Use {' or '.join(closest(str(value), words) or words)}.")
-    return words[str(value).strip()]
+    return str(value).strip()
+
+
+def as_choice(value: object, name: str, kind: type[_E]) -> _E:
+    words = {str(member.value): member for member in kind}
+    return words[as_word(value, name, words)]
 
 
 class Variables:
@@ -73,10 +103,7 @@ class Variables:
         return self.look_up(self.name(key))
 
     def text(self, key: str) -> str:
-        value = self.raw(key)
-        if isinstance(value, (list, Mapping)):
-            raise invalid(f"{self.name(key)} is {_kind(value)}, not text")
-        return "" if value is None else str(value)
+        return as_text(self.raw(key), self.name(key))
 
     def items(self, key: str) -> list[Any]:
         return as_list(self.raw(key), self.name(key))
@@ -125,7 +152,8 @@ _KeepingSpelling.add_constructor(
 )
 
 
-def _parsed(value: object, name: str) -> object:
+def parsed(value: object, name: str) -> object:
+    """Text that spells a list or a mapping becomes one."""
     if not isinstance(value, str) or not value.lstrip().startswith(("[", "{")):
         return value
     try:
@@ -133,8 +161,9 @@ def _parsed(value: object, name: str) -> object:
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         # The text itself may hold a secret.
         problem = getattr(error, "problem", None) or "it is malformed"
-        hint = "With -e, a space ends the value; give JSON instead, as in -e '{\"name\": [1, 2]}'."
-        raise invalid(f"{name} starts like a list or a mapping, but cannot be read as one: {problem}", hint) from None
+        raise invalid(
+            f"{name} starts like a list or a mapping, but cannot be read as one: {problem}", _JSON_HINT
+        ) from None
 
 
 def _kind(value: object) -> str:

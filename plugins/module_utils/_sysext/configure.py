@@ -77,9 +77,12 @@ class ConfigureResult:
 
 @dataclass(frozen=True)
 class UploadRequest:
-    """Asks the action for these entries of `images`, which lie on the controller."""
+    """Asks the action for the entries of `images` that lie on the controller, by their index.
 
-    uploads_needed: list[int]
+    The indexes are keys, since Ansible masks a value that has a password in it, even a number.
+    """
+
+    uploads_needed: dict[str, None]
     changed: bool = False
 
 
@@ -111,7 +114,7 @@ def configure(machine: Machine, options: ConfigureOptions, *, check_mode: bool) 
         )
         uploads = [spec for spec in _to_install(options.images, edits) if spec.source and not spec.source.location]
         if uploads:
-            return UploadRequest([options.images.index(spec) for spec in uploads])
+            return UploadRequest({str(options.images.index(spec)): None for spec in uploads})
         if check_mode:
             _rehearse_edits(machine, options.download, goals, edits)
             merges = {goal.kind: _foresee_merge(machine, goal, edits, restarts) for goal in goals}

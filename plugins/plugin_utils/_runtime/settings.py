@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import yaml
-
-from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._formats.urls import origin_of
 from ...module_utils._values import Word
+from .._variables import as_choice, as_list, as_text, invalid, is_empty
 
 # The interpreter's path goes into a shebang line and into a list of library folders, and neither can quote.
 _PLAIN_PATH = re.compile(r"(/(?!\.\.?(/|$))[A-Za-z0-9_.+@-]+)+")
@@ -44,29 +41,23 @@ class Settings:
 
 def read_settings(variable: Lookup, project: Sequence[str]) -> Settings:
     """`variable` gives None for one that is not set. Relative archives are looked for in the folders of `project`."""
-    mode = variable("imagefleet_runtime")
-    if mode is not None and mode not in Mode.choices():
-        raise _invalid(f"imagefleet_runtime is {mode!r}", "Use auto, always or never.")
+    mode = as_choice(_text(variable, "imagefleet_runtime") or Mode.AUTO, "imagefleet_runtime", Mode)
     directory = _text(variable, "imagefleet_runtime_directory")
     if directory and not _PLAIN_PATH.fullmatch(directory := directory.rstrip("/") or "/"):
         hint = "Give an absolute path below /, made of letters, digits and _.+@-."
-        raise _invalid(f"imagefleet_runtime_directory is {directory!r}", hint)
+        raise invalid(f"imagefleet_runtime_directory is {directory!r}", hint)
     if mirror := _text(variable, "imagefleet_runtime_mirror"):
         origin_of(mirror)
     caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     cache = _text(variable, "imagefleet_runtime_cache") or os.path.join(caches, "imagefleet", "runtime")
     archives = tuple(_located(name, project) for name in _archive_names(variable("imagefleet_runtime_archive")))
-    return Settings(Mode(mode or Mode.AUTO), directory, Source(archives, mirror, os.path.expanduser(cache)))
+    return Settings(mode, directory, Source(archives, mirror, os.path.expanduser(cache)))
 
 
 def _archive_names(value: object) -> list[str]:
-    # An INI inventory and `-e name=[a,b]` give a list as text.
-    if isinstance(value, str) and value.startswith("["):
-        with contextlib.suppress(yaml.YAMLError):
-            value = yaml.safe_load(str(value))
-    names = [value] if isinstance(value, str) else [] if value is None else value
-    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
-        raise _invalid(f"imagefleet_runtime_archive is {value!r}", "Give a path, or a list of paths.")
+    names = (
+        as_text(name, "an item of imagefleet_runtime_archive") for name in as_list(value, "imagefleet_runtime_archive")
+    )
     return [os.path.expanduser(name) for name in names if name]
 
 
@@ -77,10 +68,4 @@ def _located(name: str, project: Sequence[str]) -> str:
 
 def _text(variable: Lookup, name: str) -> str | None:
     value = variable(name)
-    if value is not None and not isinstance(value, str):
-        raise _invalid(f"{name} is a {type(value).__name__}", "Give it as text.")
-    return str(value) if value else None
-
-
-def _invalid(message: str, hint: str) -> FleetError:
-    return FleetError(ErrorCode.INVALID_OPTION, message, hint=hint)
+    return None if is_empty(value) else as_text(value, name).strip()

@@ -15,14 +15,13 @@ argument_specs:
         C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks), C(rollout_parallel_downloads) and
         C(rollout_report_dir). All others may differ from host to host.
       - >-
-        A list or a mapping may also be given as text, as C(-e) and INI inventories do, which is why those have the
-        type C(raw) here. A variable that is empty has its default.
+        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
+        default. The role checks the values itself, which is why most have the type C(raw) here.
     options:
       rollout_mode:
         description: >-
           V(rollout) updates, V(stage) only downloads, and V(rollback) returns hosts to their previous version.
-        type: str
-        choices: [rollout, stage, rollback]
+        type: raw
         default: rollout
       rollout_version:
         description: >-
@@ -54,7 +53,7 @@ argument_specs:
         type: raw
       rollout_retry_bad:
         description: Try a version that was marked bad on the host, or that has failed its canary.
-        type: bool
+        type: raw
         default: false
       rollout_tolerate:
         description: >-
@@ -70,15 +69,15 @@ argument_specs:
         default: {}
       rollout_parallel_downloads:
         description: How many hosts download at once. Ansible's forks limit this too.
-        type: int
+        type: raw
         default: 10
       rollout_stage_timeout:
         description: Seconds after which a host that is still downloading counts as unreachable.
-        type: int
+        type: raw
         default: 14400
       rollout_progress_interval:
         description: Seconds between lines of download progress. 0 prints none.
-        type: int
+        type: raw
         default: 15
       rollout_waves:
         description: >-
@@ -88,7 +87,7 @@ argument_specs:
         default: [1, "10%", "25%"]
       rollout_priority:
         description: Hosts with a lower number go first, so the canary is one of those with the lowest.
-        type: int
+        type: raw
         default: 0
         version_added: 1.1.0
       rollout_stop_after_wave:
@@ -110,7 +109,7 @@ argument_specs:
         type: str
       rollout_max_down_per_domain:
         description: How many hosts of one failure domain may be down at once. The lowest among its hosts holds.
-        type: int
+        type: raw
         default: 1
       rollout_windows:
         description: >-
@@ -120,19 +119,19 @@ argument_specs:
         default: []
       rollout_timezone:
         description: The IANA time zone of windows that name none.
-        type: str
+        type: raw
         default: UTC
       rollout_soak:
         description: Seconds that updated hosts serve before their health checks run again and the run goes on.
-        type: int
+        type: raw
         default: 0
       rollout_pause:
         description: Seconds to wait between waves.
-        type: int
+        type: raw
         default: 0
       rollout_revert_on_halt:
         description: When the run halts, take back the hosts that it updated.
-        type: bool
+        type: raw
         default: false
       rollout_drain_tasks:
         description: A file of tasks that take a host out of service. They must be safe to run twice.
@@ -157,11 +156,11 @@ argument_specs:
         default: []
       rollout_health_retries:
         description: How often a failed check is tried again, unless it says otherwise.
-        type: int
+        type: raw
         default: 5
       rollout_health_delay:
         description: Seconds between those tries.
-        type: int
+        type: raw
         default: 5
       rollout_log_command:
         description: >-
@@ -169,10 +168,10 @@ argument_specs:
         type: str
       rollout_reboot:
         description: Whether the new version needs a reboot. By default the OS does and a component does not.
-        type: bool
+        type: raw
       rollout_reboot_command:
         description: The shell command that reboots a host, run on it.
-        type: str
+        type: raw
         default: systemctl reboot
       rollout_reboot_tasks:
         description: A file of tasks that reboot a host, instead of that command.
@@ -180,7 +179,7 @@ argument_specs:
       rollout_reboot_timeout:
         description: >-
           Seconds that one reboot may take. Also the limit for any other step on a host, besides downloads and checks.
-        type: int
+        type: raw
         default: 600
       rollout_boot_tasks:
         description: >-
@@ -188,13 +187,14 @@ argument_specs:
           C(rollout_context.boot_state) says.
         type: str
       rollout_guard:
-        description: How the new version is given the timer that reboots it unless it is confirmed.
-        type: str
-        choices: [auto, credentials, etc, none]
+        description: >-
+          How the new version is given the timer that reboots it unless it is confirmed: V(auto), V(credentials), V(etc)
+          or V(none).
+        type: raw
         default: auto
       rollout_guard_deadline:
         description: Seconds after its boot at which an unconfirmed host goes back by itself.
-        type: int
+        type: raw
         default: 600
       rollout_refresh:
         description: A list of the kinds of extension, V(sysext) and V(confext), to merge again when there is no reboot.
@@ -206,5 +206,5 @@ argument_specs:
         default: []
       rollout_report_dir:
         description: The directory on the controller for reports and logs, relative to the working directory.
-        type: path
+        type: raw
         default: rollout-reports

@@ -11,18 +11,19 @@ argument_specs:
         your own, turn off C(gather_facts) and put this role before the first module.
       - A pinned C(ansible_python_interpreter) is always the one that runs modules.
       - In check mode, a runtime that has to be sent is removed again when Ansible exits.
+      - >-
+        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
+        default. The role checks the values itself, which is why most have the type C(raw) here.
     options:
       imagefleet_runtime:
         description:
           - With V(auto), only a host that needs the runtime gets it.
           - With V(always), every host gets it and runs modules with its Python. With V(never), no host is even asked.
-        type: str
-        choices: [auto, always, never]
+        type: raw
         default: auto
       imagefleet_runtime_state:
-        description: V(absent) makes this role remove every runtime from the host.
-        type: str
-        choices: [present, absent]
+        description: V(present) brings a runtime where one is needed, and V(absent) removes every runtime from the host.
+        type: raw
         default: present
       imagefleet_runtime_directory:
         description:

@@ -9,13 +9,15 @@ argument_specs:
       - It does nothing unless O(sysext_images), O(sysext_confext) or one of the merge settings is defined.
         A merge setting that is not defined stays as it is on the host.
       - It registers C(sysext_result), with the return values of M(imagefleet.linux.sysext_configure).
+      - >-
+        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
+        default. The role checks the values itself, which is why most have the type C(raw) here.
     options:
       sysext_images:
         description:
-          - The extensions to install, remove or mask. Others on the host stay, and are merged too.
+          - A list of the extensions to install, remove or mask. Others on the host stay, and are merged too.
           - An empty list merges the sysexts that are there.
-        type: list
-        elements: dict
+        type: raw
         options:
           name:
             description: The extension's name, without C(.raw).
@@ -43,53 +45,51 @@ argument_specs:
             type: list
             elements: str
       sysext_state:
-        description: Whether the sysexts are merged. V(merged) if it is not defined.
+        description: Whether the sysexts are V(merged) or V(unmerged). The first if it is not defined.
         type: str
-        choices: [merged, unmerged]
       sysext_mutable:
         description: >-
           The mutable mode of C(/usr) and C(/opt): V(no), V(auto), V(yes), V(import), V(ephemeral) or
           V(ephemeral-import).
         type: raw
       sysext_noexec:
-        description: Forbid running programs from C(/usr) and C(/opt) while sysexts are merged.
-        type: bool
+        description: V(true) forbids running programs from C(/usr) and C(/opt) while sysexts are merged.
+        type: raw
       sysext_force:
-        description: Merge sysexts whose release data does not fit the host.
-        type: bool
+        description: V(true) merges sysexts whose release data does not fit the host.
+        type: raw
       sysext_image_policy:
         description: What protection sysext images must have, such as V(root=signed+absent:usr=signed+absent).
         type: str
       sysext_confext:
-        description: The settings C(state), C(mutable), C(noexec), C(force) and C(image_policy) for confexts.
-        type: dict
+        description: A mapping with C(state), C(mutable), C(noexec), C(force) and C(image_policy) for confexts.
+        type: raw
       sysext_persist:
         description: Make systemd bring about the same state at boot.
-        type: bool
+        type: raw
         default: true
       sysext_reload:
         description: >-
           Reload the service manager when an extension asks for it and before units restart, and restart the units that
           an extension names in its release file.
-        type: bool
+        type: raw
         default: true
       sysext_fail_on_broken:
         description: Fail if an extension on the host is broken, instead of skipping it with a warning.
-        type: bool
+        type: raw
         default: false
       sysext_allow_hiding:
         description: Merge an extension even if it hides a directory of the host, instead of failing.
-        type: bool
+        type: raw
         default: false
         version_added: 1.1.0
       sysext_restart_units:
-        description: Units to restart when any extension comes, goes or changes.
-        type: list
-        elements: str
+        description: A list of units to restart when any extension comes, goes or changes.
+        type: raw
         default: []
       sysext_download:
-        description: Download options of M(imagefleet.linux.sysext_configure), such as C(proxy) or C(ca_path).
-        type: dict
+        description: A mapping of the download options of M(imagefleet.linux.sysext_configure), such as C(proxy).
+        type: raw
         default: {}
       sysext_root:
         description: The directory to treat as the host's root. By default C(sysupdate_root), or else V(/).

@@ -8,44 +8,46 @@ argument_specs:
       - Fetches the features that are on for the version that the host runs, removes those that are off,
         and merges them where they are extensions. It never moves the OS to another version.
       - It registers C(sysupdate_result), with the return values of M(imagefleet.linux.sysupdate_configure).
+      - >-
+        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
+        default. The role checks the values itself, which is why most have the type C(raw) here.
     options:
       sysupdate_features:
         description:
           - A list turns exactly these features on; V([]) turns all off.
           - A mapping of names to booleans touches only those that it names.
-          - Undefined or null leaves features alone.
+          - Undefined or empty leaves features alone.
         type: raw
       sysupdate_component_features:
-        description: The same for components, by the name of the component.
-        type: dict
+        description: The same for components, as a mapping from the name of the component.
+        type: raw
         default: {}
       sysupdate_allow_unknown_features:
         description: Accept features that the host does not know, such as one that the next version brings.
-        type: bool
+        type: raw
         default: false
       sysupdate_transfers:
         description:
-          - Definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
+          - A list of definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
             With C(kind=feature) an entry defines a feature.
-        type: list
-        elements: dict
+        type: raw
         default: []
       sysupdate_keys:
         description:
-          - The public keys to trust. Each is a file on the controller, binary or armoured, or the armoured text itself.
+          - A list of the public keys to trust. Each is a file on the controller, binary or armoured, or the armoured
+            text itself.
           - They replace the keyring in C(/etc/systemd). An empty list leaves it alone.
-        type: list
-        elements: str
+        type: raw
         default: []
       sysupdate_keep_vendor_keys:
         description: Go on trusting the keyring in C(/usr/lib/systemd) beside O(sysupdate_keys).
-        type: bool
+        type: raw
         default: true
       sysupdate_components:
         description:
           - Turns components on and off, as a mapping of names to booleans.
             One that is off keeps its files, but gets no update.
-        type: dict
+        type: raw
         default: {}
         version_added: 1.1.0
       sysupdate_update_components:
@@ -56,18 +58,19 @@ argument_specs:
         description:
           - V(true) stops and masks the timers with which systemd updates and reboots the host, under all their names.
           - V(false) takes the masks away. Undefined leaves the timers alone.
-        type: bool
+        type: raw
         version_added: 1.1.0
       sysupdate_merge:
         description: Refresh the merged extensions, once, after all files are in place.
-        type: bool
+        type: raw
         default: true
       sysupdate_download:
         description:
-          - Download options of M(imagefleet.linux.sysupdate_configure), such as C(mirrors), C(proxy) or C(keyring).
-        type: dict
+          - A mapping of the download options of M(imagefleet.linux.sysupdate_configure), such as C(mirrors), C(proxy)
+            or C(keyring).
+        type: raw
         default: {}
       sysupdate_root:
         description: The directory to treat as the host's root file system.
-        type: path
+        type: raw
         default: /

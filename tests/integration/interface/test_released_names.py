@@ -50,6 +50,10 @@ def names_in(checkout):
     for role in checkout.glob("roles/*"):
         specs = yaml.safe_load((role / "meta/argument_specs.yml").read_text())["argument_specs"]
         yield from nested(f"role {role.name} variable", specs["main"]["options"])
+        # A role checks its choices itself, and so has them only in its descriptions.
+        for name, option in specs["main"]["options"].items():
+            words = re.findall(r"V\((\w+)\)", str(option["description"]))
+            yield from (f"role {role.name} variable {name}={word}" for word in words)
     yield from (f"playbook {path.stem}" for path in checkout.glob("playbooks/*.yml"))
     for group, modules in yaml.safe_load((checkout / "meta/runtime.yml").read_text())["action_groups"].items():
         yield from (f"group {group} {module}" for module in modules)

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from ....module_utils._formats.text import closest
-from ..._variables import as_boolean, as_list, as_number, invalid
+from ..._variables import as_boolean, as_list, as_number, invalid, require_known
 
 _CHECK_KINDS = ("unit", "url", "command", "tasks")
 _CHECK_KEYS = (*_CHECK_KINDS, "name", "retries", "delay", "timeout", "status", "contains", "validate_certs")
@@ -20,10 +19,7 @@ def read_check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
     what = "rollout_health_checks"
     if not isinstance(value, Mapping):
         raise invalid(f"{what}: {value!r} is not a mapping", hint="Write it as unit: NAME.")
-    for key in value:
-        if key not in _CHECK_KEYS:
-            hint = f"Use one of {', '.join(closest(str(key), _CHECK_KEYS) or _CHECK_KEYS)}."
-            raise invalid(f"{what}: unknown key {key!r}", hint=hint)
+    require_known(value, _CHECK_KEYS, what)
     given = {key: item for key, item in value.items() if item not in (None, "", [], {}) and str(item).strip()}
     kinds = [kind for kind in _CHECK_KINDS if kind in given]
     if len(kinds) != 1:
