@@ -102,7 +102,7 @@ class Fleet:
     def add_updated(self, name, **host_variables):
         """A host that runs the newest version, and still has version 1."""
         host = self.add(name, **host_variables)
-        run_module("sysupdate_transfer", root=host.root, env=cached_bytecode())
+        run_module("sysupdate_transfer", root=host.root)
         reboot(host)
         host.path("/var/log/boots").unlink()
         return host

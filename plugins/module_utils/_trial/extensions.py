@@ -6,12 +6,16 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._sysext.definitions.kinds import KINDS
 from .._system.machine import Machine
+from .._system.mounts.mountinfo import read_mounts
 from .installation import Installation
 from .record import Trial
 
 
 def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], renewed: Sequence[str]) -> list[str]:
+    if not _may_have_any(machine):
+        return []
     from .._sysext.plan import boot_losses as losses
 
     return [f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, renewed)]
@@ -19,6 +23,9 @@ def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], renewed: 
 
 def note_before_boot(machine: Machine, trial: Trial) -> None:
     """One that has the old version in its name goes with that version."""
+    if not _may_have_any(machine):
+        trial.extensions, trial.unmerged = [], []
+        return
     from .._sysext.plan import boot_losses as losses
 
     old_version = re.compile(rf"[_-]{re.escape(trial.previous or '')}(?![0-9])")
@@ -28,6 +35,8 @@ def note_before_boot(machine: Machine, trial: Trial) -> None:
 
 def missing(machine: Machine, trial: Trial) -> list[str]:
     """What was not merged before the trial is not held against it."""
+    if not (trial.extensions or _may_have_any(machine)):
+        return []
     from .._sysext.plan import boot_losses as losses
 
     return [
@@ -39,7 +48,6 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
 
 def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, installation: Installation) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
-    from .._sysext.definitions.kinds import KINDS
     from .._sysext.info import InfoOptions, describe
     from .._sysext.merge import merge
     from .._sysext.options import MergeOptions
@@ -54,3 +62,8 @@ def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, installat
                 if image.status in (Status.INCOMPATIBLE, Status.BROKEN) and installation.installs(image.resolved_path)
             ]
     return problems
+
+
+def _may_have_any(machine: Machine) -> bool:
+    directories = (path for kind in KINDS.values() for path in (*kind.search_paths, *kind.initrd_paths))
+    return any(map(machine.root.names, directories)) or any(mount.is_merge for mount in read_mounts())

@@ -96,6 +96,8 @@ def test_a_refused_reboot_is_taken_back_and_an_inhibitor_defers_before_the_drain
     ]
     assert [(reboot(host), variables(host)) for host in fleet.hosts.values()] == [("1", {})] * 3
 
+    assert not fleet.hosts["refuses-without-efi"].path("/efi/loader/loader.conf").exists()
+
     held.unlink()
     for host in fleet.hosts.values():
         host.path("/refuse").unlink()

@@ -85,7 +85,9 @@ def loader_choice(
 
     def sort_name(entry: BootEntry) -> str:
         is_confused = entry.profile_suffix and loader.confuses_counted_profiles
-        return str(entry.name).lower() if is_confused else _loader_ids(entry, loader)[0].partition("@")[0]
+        name = str(entry.name).lower() if is_confused else _loader_ids(entry, loader)[0].partition("@")[0]
+        # A guess that capitals count would have a trial pinned in loader.conf, where no counter ends it.
+        return name if loader.release else name.lower()
 
     menu = _sorted((entry for entry in entries if entry.startable), loader, sort_name)
     not_bad = [entry for entry in menu if entry.name.status is not EntryStatus.BAD]
