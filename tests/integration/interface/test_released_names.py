@@ -35,6 +35,10 @@ def plugin_names(checkout, path):
     documentation = yaml.safe_load(texts["DOCUMENTATION"])
     what = f"{path.parent.name.removesuffix('s')} {path.stem}"
     yield what
+    if path.stem in ("rollout_host", "rollout_step"):
+        # These were released as parts of the role whose options may change.
+        yield from nested(f"{what} return", yaml.safe_load(texts["RETURN"]))
+        return
     yield from nested(f"{what} option", documentation.get("options"))
     for fragment in documentation.get("extends_documentation_fragment", ()):
         file, _, part = fragment.removeprefix("imagefleet.linux.").partition(".")
