@@ -10,9 +10,11 @@ from typing import Any
 from ..._errors import ErrorCode, FleetError
 from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError, Reader
 
-# The libraries copy the input that they have not used yet, so they get little at a time.
+# At each call zlib copies the input that it has not used yet, so it gets little at a time.
 _FEED_SIZE = 64 << 10
 _GZIP_WRAPPER = 31
+
+_Drain = Callable[[Any, Callable[[int], bytes]], Iterator[bytes]]
 
 
 def decode_xz(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -54,7 +56,7 @@ def _decode_with_zstandard(pieces: Iterable[bytes]) -> Iterator[bytes]:
     zstandard = _library("zstd, without libzstd.so.1,", "zstandard")
     decoder = zstandard.ZstdDecompressor(max_window_size=MAX_DECODER_MEMORY).decompressobj()
     try:
-        # This decoder has no cap on its output, but a piece is one block, which holds at most 128 KiB.
+        # This decoder has no cap on its output, but a piece is a few blocks, of at most 128 KiB each.
         yield from map(decoder.decompress, pieces)
     except zstandard.ZstdError as error:
         raise DamagedError(str(error)) from error
@@ -69,29 +71,27 @@ def _library(what: str, *names: str) -> Any:
     )
 
 
-def _member(
-    reader: Reader, decoder: Any, drain: Callable[[Any, bytes], Iterator[bytes]], failure: type[Exception]
-) -> Iterator[bytes]:
+def _member(reader: Reader, decoder: Any, drain: _Drain, failure: type[Exception]) -> Iterator[bytes]:
     """Leaves the reader at the end of one compressed stream."""
-    while not decoder.eof:
-        data = reader.take_some(_FEED_SIZE) or reader.take(1)
-        try:
-            yield from drain(decoder, data)
-        except failure as error:
-            raise DamagedError(str(error)) from error
+    try:
+        yield from drain(decoder, lambda size: reader.take_some(size) or reader.take(1))
+    except failure as error:
+        raise DamagedError(str(error)) from error
     reader.give_back(len(decoder.unused_data))
 
 
-def _drain(decoder: Any, data: bytes) -> Iterator[bytes]:
-    yield decoder.decompress(data, PIECE_SIZE)
-    while not decoder.eof and not decoder.needs_input:
-        yield decoder.decompress(b"", PIECE_SIZE)
-
-
-def _drain_zlib(decoder: Any, data: bytes) -> Iterator[bytes]:
-    while True:
-        output = decoder.decompress(data, PIECE_SIZE)
+def _drain(decoder: Any, take: Callable[[int], bytes]) -> Iterator[bytes]:
+    """After a short piece comes the rest of it, so that most are full and need no joining."""
+    room = PIECE_SIZE
+    while not decoder.eof:
+        output = decoder.decompress(take(2 * PIECE_SIZE) if decoder.needs_input else b"", room)
+        room = room - len(output) or PIECE_SIZE
         yield output
-        data = decoder.unconsumed_tail
-        if decoder.eof or (not data and len(output) < PIECE_SIZE):
-            return
+
+
+def _drain_zlib(decoder: Any, take: Callable[[int], bytes]) -> Iterator[bytes]:
+    output = b""
+    while not decoder.eof:
+        is_drained = not decoder.unconsumed_tail and len(output) < PIECE_SIZE
+        output = decoder.decompress(take(_FEED_SIZE) if is_drained else decoder.unconsumed_tail, PIECE_SIZE)
+        yield output

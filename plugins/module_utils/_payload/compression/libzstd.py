@@ -37,7 +37,7 @@ def load_libzstd() -> ctypes.CDLL | None:
 def decompress_frame(
     library: ctypes.CDLL, pieces: Iterable[bytes], *, window_log: int, piece_size: int
 ) -> Iterator[bytes]:
-    """Raises ValueError for damaged data."""
+    """All but the last piece are full, so none needs joining. Raises ValueError for damaged data."""
     context = library.ZSTD_createDCtx()
     if not context:
         raise MemoryError
@@ -48,12 +48,15 @@ def decompress_frame(
         wanted = 1
         for piece in pieces:
             source = _Buffer(piece, len(piece), 0)
-            while source.position < source.size or (wanted and output.position == piece_size):
-                output.position = 0
+            is_full = False
+            while source.position < source.size or (wanted and is_full):
                 wanted = library.ZSTD_decompressStream(context, output, source)
                 if library.ZSTD_isError(wanted):
                     raise ValueError(library.ZSTD_getErrorName(wanted).decode())
-                yield ctypes.string_at(space, output.position)
+                is_full = output.position == piece_size
+                if is_full or not wanted:
+                    yield ctypes.string_at(space, output.position)
+                    output.position = 0
         if wanted:
             raise ValueError("it ends too early")
     finally:

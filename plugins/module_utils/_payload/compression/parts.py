@@ -39,14 +39,16 @@ class Reader:
         self._buffer = b""
         self._position = 0
 
-    def peek(self, size: int) -> bytes:
+    def peek(self, size: int, after: int = 0) -> bytes:
         """Fewer bytes only at the end."""
-        while len(self._buffer) - self._position < size:
-            chunk = next(self._chunks, None)
-            if chunk is None:
-                break
-            self._buffer, self._position = self._buffer[self._position :] + chunk, 0
-        return self._buffer[self._position : self._position + size]
+        missing = self._position + after + size - len(self._buffer)
+        if missing > 0:
+            chunks = [self._buffer[self._position :]] if self._position < len(self._buffer) else []
+            while missing > 0 and (chunk := next(self._chunks, None)) is not None:
+                chunks.append(chunk)
+                missing -= len(chunk)
+            self._buffer, self._position = b"".join(chunks), 0
+        return self._buffer[self._position + after : self._position + after + size]
 
     def take(self, size: int) -> bytes:
         data = self.peek(size)

@@ -6,6 +6,7 @@ A part whose place in the output is known is written there at once, so memory do
 from __future__ import annotations
 
 import collections
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ _DECODER_BUDGET = 70 << 20
 # How much output a part may hold while it waits to learn its place.
 _HOLD = 24 << 20
 _PIECE_OVERHEAD = 1024
+_WRITES_BEHIND = 8
 
 Write = Callable[[int, memoryview], None]
 
@@ -44,12 +46,15 @@ class Pipeline:
         self._changed = threading.Condition()
         self._waiting: collections.deque[_Job] = collections.deque()
         self._threads: list[threading.Thread] = []
+        self._behind: queue.Queue[tuple[int, memoryview] | None] = queue.Queue(_WRITES_BEHIND)
         self._buffered = self._memory = 0
         self._is_fed = False
         self._error: BaseException | None = None
 
     def run(self, parts: Iterable[Part], start: int = 0) -> None:
         """If reading fails, what has arrived is still written, for a later run to use."""
+        writer = threading.Thread(target=self._write_behind, daemon=True)
+        writer.start()
         try:
             self._feed(parts, start)
         except _StoppedError:
@@ -60,6 +65,8 @@ class Pipeline:
                 self._changed.notify_all()
             for thread in self._threads:
                 thread.join()
+            self._behind.put(None)
+            writer.join()
         if self._error:
             raise self._error
 
@@ -108,9 +115,30 @@ class Pipeline:
                     self._memory -= cost
                     self._changed.notify_all()
         except BaseException as error:
-            with self._changed:
-                self._error = self._error or error
-                self._changed.notify_all()
+            self._fail(error)
+
+    def _write_behind(self) -> None:
+        has_failed = False
+        for offset, data in iter(self._behind.get, None):
+            try:
+                if not has_failed:
+                    self._write(offset, data)
+            except BaseException as error:
+                has_failed = True
+                self._fail(error, is_earlier=True)
+
+    def _fail(self, error: BaseException, *, is_earlier: bool = False) -> None:
+        """A write that lagged behind concerns earlier data than whatever a decoder has met since."""
+        with self._changed:
+            self._error = error if is_earlier else self._error or error
+            self._changed.notify_all()
+
+    def _hand_over(self, offset: int, data: memoryview) -> None:
+        """While a core has no part to decode, it does the writing."""
+        if self._in_order or len(self._threads) == self._thread_limit:
+            self._write(offset, data)
+        else:
+            self._behind.put((offset, data))
 
     def _can_start(self) -> bool:
         return not self._memory or self._memory + _cost(self._waiting[0]) <= _DECODER_BUDGET
@@ -119,7 +147,7 @@ class Pipeline:
         held: list[bytes] = []
         held_size = written = 0
         for output in job.part.decode(self._input(job)):
-            held.append(output)
+            held += [output] if output else []
             held_size += len(output)
             if held_size >= (_HOLD if job.start is None else PIECE_SIZE):
                 count = self._flush(job, held, written, is_last=False)
@@ -139,7 +167,7 @@ class Pipeline:
             if size >= PIECE_SIZE or (is_last and number == len(held)):
                 data = memoryview(b"".join(batch))
                 count = size if is_last and number == len(held) else size - (offset + size) % 4096
-                self._write(offset, data[:count])
+                self._hand_over(offset, data[:count])
                 batch, size, offset = [bytes(data[count:])] if count < size else [], size - count, offset + count
         held[:] = batch
         return offset - first

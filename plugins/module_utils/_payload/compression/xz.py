@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from .decoders import decode_xz
-from .parts import DamagedError, Part, Reader, check_window
+from .parts import PIECE_SIZE, DamagedError, Part, Reader, check_window
 
 XZ_MAGIC = b"\xfd7zXZ\0"
 _HEADER_SIZE = _FOOTER_SIZE = 12
@@ -77,8 +77,8 @@ def _parse_block_header(header: bytes) -> tuple[int | None, int]:
 def _as_stream(reader: Reader, header: bytes, block_header: bytes, records: bytearray) -> Iterator[bytes]:
     """Finds the block's end by its LZMA2 chunk headers, and adds its record for the index to `records`."""
     yield header + block_header
-    packed, unpacked = len(block_header) + 1, 0
-    while (start := reader.peek(5).ljust(5, b"\xff"))[0]:
+    packed, unpacked, gathered = len(block_header) + 1, 0, 0
+    while (start := reader.peek(5, gathered).ljust(5, b"\xff"))[0]:
         control, first, second = struct.unpack(">BHH", start)
         if control >= 0x80:
             length = (6 if control >= 0xC0 else 5) + second + 1
@@ -88,13 +88,15 @@ def _as_stream(reader: Reader, header: bytes, block_header: bytes, records: byte
             unpacked += first + 1
         else:
             raise DamagedError("an LZMA2 chunk header is broken")
-        packed += length
-        yield reader.take(length)
+        packed, gathered = packed + length, gathered + length
+        if gathered >= PIECE_SIZE:
+            yield reader.take(gathered)
+            gathered = 0
     check = header[7] & 0x0F
     check_size = 4 << (check - 1) // 3 if check else 0
     record = _number(packed + check_size) + _number(unpacked)
     records += record
-    yield reader.take(1 + -packed % 4 + check_size) + _index_and_footer(header, 1, record)
+    yield reader.take(gathered + 1 + -packed % 4 + check_size) + _index_and_footer(header, 1, record)
 
 
 def _index_and_footer(header: bytes, count: int, records: bytes) -> bytes:

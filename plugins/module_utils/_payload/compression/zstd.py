@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .decoders import decode_zstd
-from .parts import Part, Reader, check_window
+from .parts import PIECE_SIZE, Part, Reader, check_window
 
 _FRAME_MAGIC = b"\x28\xb5\x2f\xfd"
 _RUN_OF_ONE_BYTE = 1
+_BLOCKS_IN_A_PIECE = 8
 
 
 def is_zstd(start: bytes) -> bool:
@@ -37,14 +38,18 @@ def _frame(reader: Reader) -> Part:
 
 
 def _blocks(reader: Reader, header: bytes, *, has_checksum: bool) -> Iterator[bytes]:
+    """A few at a time, as each piece costs a handover between threads."""
     yield header
-    while True:
-        fields = _integer(reader.peek(3))
-        length = 3 + (1 if fields >> 1 & 3 == _RUN_OF_ONE_BYTE else fields >> 3)
-        is_last = fields & 1
+    is_last = False
+    while not is_last:
+        length = 0
+        for _block in range(_BLOCKS_IN_A_PIECE):
+            fields = _integer(reader.peek(3, length))
+            is_last = bool(fields & 1)
+            length += 3 + (1 if fields >> 1 & 3 == _RUN_OF_ONE_BYTE else fields >> 3)
+            if is_last or length >= PIECE_SIZE:
+                break
         yield reader.take(length + (4 if is_last and has_checksum else 0))
-        if is_last:
-            return
 
 
 def _is_skippable(start: bytes) -> bool:
