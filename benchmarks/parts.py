@@ -6,35 +6,39 @@ import argparse
 import contextlib
 import hashlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import images
 from rig import SERVED, Rig, Timing, chunks_of, digest_of, typical
 
+from support.servers import Line, ReleaseHost
+from support.systemd import RELEASES
 from support.tools import run
 
 Rows = Iterator[tuple[str, ...]]
 
-# The suffix, what to call it, the decompressor alone, and the most it may take of systemd's time.
-_PAYLOADS = (
-    ("xz", "xz, multi-block", ["xz", "-dc", "-T0"], 0.65),
-    ("single.xz", "xz, one block", ["xz", "-dc", "-T0"], 1.0),
-    ("gz", "gzip", ["gzip", "-dc"], 1.0),
-    ("", "uncompressed", None, 1.0),
-    ("zst", "zstd (systemd: the xz)", ["zstd", "-dc"], 0.5),
-)
+# By suffix: what to call it, the decompressor alone, and the most it may take of each systemd's time.
+PAYLOADS = {
+    "xz": ("xz, multi-block", ["xz", "-dc", "-T0"], {257: 0.65, 262: 0.7}),
+    "single.xz": ("xz, one block", ["xz", "-dc", "-T0"], {257: 1.0, 262: 1.0}),
+    "gz": ("gzip", ["gzip", "-dc"], {257: 1.0, 262: 1.0}),
+    "raw": ("uncompressed", None, {257: 1.0, 262: 1.0}),
+    "zst": ("zstd", ["zstd", "-dc"], {262: 0.5}),
+}
+_ROUND_TRIP, _BYTES_PER_SECOND = 0.1, 12.5e6
 _MEMORY_TARGET = 150
 
 
 def payload(suffix: str, file_system: str = "ext4") -> Path:
     image = images.image("current", file_system)
-    return images.compressed(image, suffix) if suffix else image
+    return images.compressed(image, suffix) if suffix != "raw" else image
 
 
-def build_images(parts: list[str]) -> None:
-    for suffix, *_ in _PAYLOADS if "speed" in parts else _PAYLOADS[:1]:
+def build_images(parts: list[str], suffixes: list[str]) -> None:
+    for suffix in ("xz", *(suffixes if "speed" in parts else ())):
         payload(suffix)
-    for file_system in ("ext4", "erofs") if {"deltas", "large-delta"} & set(parts) else ():
+    for file_system in ("ext4", "erofs") if {"deltas", "far", "large-delta"} & set(parts) else ():
         payload("xz", file_system)
         for tree in ("one-behind", "release"):
             images.image(tree, file_system)
@@ -44,7 +48,7 @@ def from_a_playbook(rig: Rig) -> str:
     rig.publish("xz", payload("xz"))
     rig.reset("xz")
     timing = rig.playbook()
-    rig.check_slot(images.GIB, digest_of(chunks_of(payload(""))))
+    rig.check_slot(images.GIB, digest_of(chunks_of(payload("raw"))))
     return (
         "From a playbook, on a Python with only the standard library, the 1 GiB xz image was installed byte for byte. "
         f"The module's peak memory was {judged(timing.megabytes, _MEMORY_TARGET, '.0f', ' MB')}."
@@ -52,30 +56,33 @@ def from_a_playbook(rig: Rig) -> str:
 
 
 def speed(rig: Rig, options: argparse.Namespace) -> Rows:
-    yield "payload", "size", "module", "systemd 257", "floor", "module / systemd", "module / floor", "peak memory"
-    sha256 = digest_of(chunks_of(payload("")))
-    peers: dict[str, list[Timing]] = {}
-    for suffix, name, decompressor, target in _PAYLOADS:
-        folder = suffix or "raw"
-        rig.publish(folder, payload(suffix))
-        ours, floors = [], []
-        peer = peers["xz"] if suffix == "zst" else peers.setdefault(suffix, [])
+    names = [f"systemd {release}" for release in RELEASES]
+    ratios = [*(f"module / {release}" for release in RELEASES), "module / floor"]
+    yield "payload", "size", "module", *names, "floor", *ratios, "peak memory"
+    sha256 = digest_of(chunks_of(payload("raw")))
+    for suffix in options.payloads:
+        name, decompressor, targets = PAYLOADS[suffix]
+        rig.publish(suffix, payload(suffix))
+        ours, floors, peers = [], [], {release: [] for release in targets}
+        turns = [(ours, rig.module), *((peers[release], partial(rig.systemd, release)) for release in peers)]
         for _ in range(options.runs):
-            for timings, program in [(ours, rig.module)] + ([] if suffix == "zst" else [(peer, rig.systemd)]):
-                rig.reset(folder)
+            for timings, program in turns:
+                rig.reset(suffix)
                 timings.append(program())
                 rig.check_slot(images.GIB, sha256)
             floors += [rig.floor(decompressor, payload(suffix))] if decompressor else []
-        module, systemd = typical(ours), typical(peer)
+        module = typical(ours)
+        shares = {
+            release: judged(module.seconds / typical(peers[release]).seconds, target, ".2f")
+            for release, target in targets.items()
+        }
         yield (
             name,
             _megabytes(payload(suffix).stat().st_size),
-            _seconds(module),
-            _seconds(systemd),
-            _seconds(typical(floors)) if floors else "",
-            judged(module.seconds / systemd.seconds, target, ".2f"),
+            *(_with_cpu(typical(runs)) if runs else "" for runs in (ours, *map(peers.get, RELEASES), floors)),
+            *(shares.get(release, "") for release in RELEASES),
             f"{module.seconds / typical(floors).seconds:.2f}" if floors else "",
-            f"{module.megabytes:.0f} MB",
+            judged(module.megabytes, 90, ".0f", " MB"),
         )
 
 
@@ -127,7 +134,7 @@ def idle(rig: Rig, options: argparse.Namespace) -> Rows:
 def deltas(rig: Rig, options: argparse.Namespace) -> Rows:
     yield "image", "change", "fetched", "of the full xz", "requests", "time at 100 Mbit/s", "peak memory"
     for file_system, target in (("erofs", 5), ("ext4", 10)):
-        image, full = payload("", file_system), payload("xz", file_system)
+        image, full = payload("raw", file_system), payload("xz", file_system)
         sha256 = digest_of(chunks_of(image))
         rig.publish(f"{file_system}-delta", full, delta=True)
         rig.publish(f"{file_system}-full", full)
@@ -155,6 +162,26 @@ def deltas(rig: Rig, options: argparse.Namespace) -> Rows:
             )
 
 
+def far(rig: Rig, options: argparse.Namespace) -> Rows:
+    yield "download", "ranges in a request", "fetched", "requests", "time", "of the full download", "peak memory"
+    image, full = payload("raw", "erofs"), payload("xz", "erofs")
+    sha256 = digest_of(chunks_of(image))
+    rig.publish("erofs-delta", full, delta=True)
+    rig.publish("erofs-full", full)
+    timings = []
+    for kind, ranges, directives in (("full", "", ""), ("delta", "many", ""), ("delta", "one", "max_ranges 1;")):
+        rig.reset(f"erofs-{kind}", installed=chunks_of(images.image("one-behind", "erofs")))
+        line = Line(_ROUND_TRIP, _BYTES_PER_SECOND)
+        with contextlib.closing(ReleaseHost(SERVED, line, directives)) as releases:
+            rig.point_at(f"erofs-{kind}", releases.url)
+            timings.append(timing := rig.module())
+            requests = len(releases.front.requests()) + len(releases.store.requests())
+        rig.check_slot(image.stat().st_size, sha256)
+        share = judged(timing.seconds / timings[0].seconds, 0.5, ".2f") if ranges else ""
+        memory = f"{timing.megabytes:.0f} MB"
+        yield kind, ranges, _megabytes(line.delivered), str(requests), _with_cpu(timing), share, memory
+
+
 @contextlib.contextmanager
 def _slow_line() -> Iterator[None]:
     """The loopback device is that of the benchmark's own network namespace."""
@@ -173,7 +200,7 @@ def _repeated(rig: Rig, count: int, *, delta: bool) -> Iterator[str]:
         file.writelines(chunk for _ in range(count) for chunk in chunks_of(payload("xz")))
     rig.publish("large", path, delta=delta)
     try:
-        yield digest_of(chunk for _ in range(count) for chunk in chunks_of(payload("")))
+        yield digest_of(chunk for _ in range(count) for chunk in chunks_of(payload("raw")))
     finally:
         for served in (path, *(SERVED / "large").iterdir()):
             served.unlink()
@@ -185,6 +212,10 @@ def judged(value: float, target: float, form: str, unit: str = "") -> str:
 
 def _seconds(timing: Timing) -> str:
     return f"{timing.seconds:.2f} s"
+
+
+def _with_cpu(timing: Timing) -> str:
+    return f"{_seconds(timing)} ({timing.cpu_seconds:.2f})"
 
 
 def _megabytes(size: int) -> str:

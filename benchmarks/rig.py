@@ -1,7 +1,7 @@
 """A host, a repository behind nginx, and a stopwatch.
 
-Everything timed runs in one Debian 13 chroot, so the module, systemd and the floor share their libraries. The
-chroot's Python has only the standard library. The module is the very file that Ansible sends to a host.
+The module, systemd 257 and the floor run in one Debian 13 chroot, and so share their libraries. systemd 262 has a
+chroot of its own. Python has only the standard library, and the module is the very file that Ansible sends to a host.
 """
 
 from __future__ import annotations
@@ -106,8 +106,8 @@ class Rig:
         self.point_at(folder)
         os.sync()
 
-    def point_at(self, folder: str) -> None:
-        source = {"Type": "url-file", "Path": self.nginx.url + folder, "MatchPattern": "os_@v.img"}
+    def point_at(self, folder: str, server: str = "") -> None:
+        source = {"Type": "url-file", "Path": (server or self.nginx.url) + folder, "MatchPattern": "os_@v.img"}
         for directory, path in (("/usr/lib/sysupdate.d", "/disk.img"), ("/for-systemd", self.host.disk.path)):
             target = {"Type": "partition", "Path": path, "MatchPattern": "os_@v", "MatchPartitionType": ROOT_TYPE}
             self.host.define("root", source=source, target=target, directory=directory)
@@ -131,8 +131,9 @@ class Rig:
     def module(self, name: str = "sysupdate_transfer") -> Timing:
         return self.timed("python3", next(self.work.glob(f"ansible-tmp/*/AnsiballZ_{name}.py")))
 
-    def systemd(self) -> Timing:
-        return self.timed("systemd-sysupdate", f"--definitions={self.host.path('/for-systemd')}", "update")
+    def systemd(self, release: int) -> Timing:
+        definitions = f"--definitions={self.host.path('/for-systemd')}"
+        return self.timed("systemd-sysupdate", definitions, "update", release=release)
 
     def floor(self, command: list[str], payload: Path) -> Timing:
         program = shutil.copy(shutil.which(command[0]), self.work)
@@ -140,8 +141,9 @@ class Rig:
             "sh", "-c", f"exec {shlex.join([program, *command[1:]])} < {shlex.quote(str(payload))} > /dev/null"
         )
 
-    def timed(self, *argv: object) -> Timing:
-        process = run_systemd(*self._stopwatch, *argv, share=CACHE, keyring=self.signer.keyring, timeout=3600)
+    def timed(self, *argv: object, release: int = 257) -> Timing:
+        chroot = {"share": CACHE, "keyring": self.signer.keyring, "release": release}
+        process = run_systemd(*self._stopwatch, *argv, timeout=3600, **chroot)
         return self._last_timing(process.stdout)
 
     def _last_timing(self, output: str) -> Timing:

@@ -1,4 +1,4 @@
-"""Measures the collection against systemd-sysupdate 257, and prints the tables of docs/performance.md."""
+"""Measures the collection against systemd-sysupdate 257 and 262, and prints the tables of docs/performance.md."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import parts
 import rollout_scale
 from rig import Rig
 
-from support.systemd import systemd_tree
+from support.systemd import RELEASES, systemd_tree
 from support.tools import CHECKOUT, run
 
 _PAGE = CHECKOUT / "docs" / "performance.md"
@@ -23,15 +23,17 @@ _TABLES = {
     "large": parts.large,
     "idle": parts.idle,
     "deltas": parts.deltas,
+    "far": parts.far,
     "large-delta": parts.large_delta,
 }
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "rollout"]
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "rollout"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*_TABLES, "rollout"], default=_DEFAULT_PARTS, dest="parts")
+    parser.add_argument("--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
     parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
@@ -40,8 +42,9 @@ def main() -> None:
         raise SystemExit("The benchmarks need root, for a chroot and a network namespace.")
     tables = [name for name in options.parts if name in _TABLES]
     if tables:
-        systemd_tree()
-        parts.build_images(tables)
+        for release in RELEASES:
+            systemd_tree(release)
+        parts.build_images(tables, options.payloads)
     if ctypes.CDLL(None).unshare(_CLONE_NEWNS | _CLONE_NEWNET) != 0:
         raise SystemExit("No private mount and network namespace could be made.")
     run("mount", "--make-rprivate", "/")
