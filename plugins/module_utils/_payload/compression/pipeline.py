@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from .parts import PIECE_SIZE, DamagedError, Part
 
-_READ_AHEAD = 24 << 20
+_READ_AHEAD_A_THREAD, _MOST_READ_AHEAD = 8 << 20, 24 << 20
 _DECODER_BUDGET = 70 << 20
 # How much output a part may hold while it waits to learn its place.
 _HOLD = 24 << 20
@@ -42,6 +42,7 @@ class Pipeline:
     def __init__(self, write: Write, *, threads: int, in_order: bool = False) -> None:
         self._write = write
         self._thread_limit = threads
+        self._read_ahead = min(threads * _READ_AHEAD_A_THREAD, _MOST_READ_AHEAD)
         self._in_order = in_order
         self._changed = threading.Condition()
         self._waiting: collections.deque[_Job] = collections.deque()
@@ -85,7 +86,7 @@ class Pipeline:
             try:
                 for piece in part.pieces:
                     with self._changed:
-                        self._wait(lambda: self._buffered < _READ_AHEAD)
+                        self._wait(lambda: self._buffered < self._read_ahead)
                         self._buffered += len(piece) + _PIECE_OVERHEAD
                         job.pieces.append(piece)
                         self._changed.notify_all()
@@ -181,7 +182,7 @@ class Pipeline:
                     return
                 self._buffered -= len(piece) + _PIECE_OVERHEAD
                 # Waking the reader for every piece would cost more than reading it.
-                if self._buffered < _READ_AHEAD * 7 // 8:
+                if self._buffered < self._read_ahead * 7 // 8:
                     self._changed.notify_all()
             yield piece
 
