@@ -11,6 +11,7 @@ from support.tools import require, run
 MIB = 1 << 20
 ROOT_TYPE = "4f68bce3-e8cd-4db1-96e7-fbcaf984b709"
 VERITY_TYPE = "2c7357ed-ebd2-46d9-aec1-23d437ec2bf5"
+SIGNATURE_TYPE = "41092b05-9fc8-4523-994f-2def0408b176"
 GENERIC_TYPE = "0fc63daf-8483-4772-8e79-3d69d8477de4"
 
 

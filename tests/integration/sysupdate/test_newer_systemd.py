@@ -8,12 +8,11 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from support.engine import configure, define_file, define_slots, info, refused, sysupdate, update
-from support.host import GENERIC_TYPE, MIB, ROOT_TYPE, Host
+from support.host import GENERIC_TYPE, MIB, ROOT_TYPE, SIGNATURE_TYPE, Host
 from support.repository import Signer
 from support.systemd import RELEASES, run_systemd
 
 KEYRINGS = [f"/{top}/systemd/import-pubring.{suffix}" for top in ("etc", "usr/lib") for suffix in ("gpg", "pgp")]
-SIGNATURE_TYPE = "41092b05-9fc8-4523-994f-2def0408b176"
 
 
 def has_systemd(host, release):

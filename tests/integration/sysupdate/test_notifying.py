@@ -1,42 +1,12 @@
 """Services hear of an update as they do from systemd 262, and a sealed disk is not left to find out at boot."""
 
-import json
-import os
-import socketserver
-import threading
-
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.pcrlock import sealed_disk_risk
 from support.engine import configure, define_file, machine_of, refused, update
 from support.host import foobar_release
+from support.subscribers import FAILURE, NOTIFY, POLICY, RENEWAL, Subscriber, seal
 from support.systemd import run_systemd
-
-NOTIFY = "/run/systemd/sysupdate/notify"
-POLICY = "/var/lib/systemd/pcrlock.json"
-RENEWAL = "io.systemd.PCRLock"
-FAILURE = b'{"error": "io.systemd.System", "parameters": {"errno": 5}}\0'
-
-
-class Subscriber(socketserver.UnixStreamServer):
-    """Keeps each call, runs `effect`, and sends `reply`."""
-
-    def __init__(self, directory, name):
-        self.calls, self.reply, self.effect = [], b"{}\0", lambda: None
-        directory.mkdir(parents=True, exist_ok=True)
-        # The whole path is too long for an address.
-        descriptor = os.open(directory, os.O_PATH)
-        super().__init__(f"/proc/self/fd/{descriptor}/{name}", None)
-        os.close(descriptor)
-        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
-
-    def finish_request(self, request, client_address):
-        message = b""
-        while not message.endswith(b"\0") and (data := request.recv(4096)):
-            message += data
-        self.calls.append(json.loads(message[:-1]))
-        self.effect()
-        request.sendall(self.reply)
 
 
 @pytest.fixture
@@ -49,8 +19,7 @@ def subscribe(host):
 
     yield subscribe
     for server in servers:
-        server.shutdown()
-        server.server_close()
+        server.close()
 
 
 @pytest.fixture
@@ -58,11 +27,6 @@ def foobar(host, repository):
     host.install_foobar(repository.url)
     repository.publish(foobar_release("2"))
     return host
-
-
-def seal(host, kernels, pcr=4):
-    values = [{"pcr": 7, "values": ["07" * 32]}, {"pcr": pcr, "values": [digit * 64 for digit in kernels]}]
-    host.write(POLICY, json.dumps({"pcrBank": "sha256", "pcrValues": values, "nvIndex": 25165824}))
 
 
 @pytest.mark.parametrize("component", [None, "app"])
