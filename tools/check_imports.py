@@ -20,7 +20,7 @@ LAYERS = (
     ("_system",),
     ("_formats",),
     ("_errors", "_exact"),
-    ("_values",),
+    ("_compile_once", "_values"),
 )
 # Inside a package, a stage may import only the stages before it. The files at its top may import all.
 STAGES = {

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from . import _compile_once  # noqa: F401  # pylint: disable=unused-import
 from ._errors import FleetError, as_fleet_error
 from ._formats.urls import passwords_in
 from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
@@ -42,6 +44,8 @@ def run_module(module: AnsibleModule, work: Callable[[Machine], object]) -> None
             module.no_log_values.update(passwords_in(text))
             module.warn(plain(text))
 
+    # What exists so far is code. Searching it for garbage, above all at the exit, only costs time.
+    gc.freeze()
     module.no_log_values.update(passwords_in(module.params))
     try:
         root = Root(module.params.get("root") or "/")

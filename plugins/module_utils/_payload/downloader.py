@@ -12,7 +12,6 @@ from .._formats.text import format_size
 from .._formats.urls import join_url
 from .._system.machine import Machine
 from .options import DownloadOptions
-from .progress import Record
 from .values import Destination, Payload, Region, SideFiles, Sizes, Written
 
 if TYPE_CHECKING:
@@ -80,6 +79,7 @@ class Downloader:
     ) -> Written:
         """The result is verified and on the disk. After download_failed, a later call goes on from what is there."""
         from .job import Job
+        from .progress import Record
         from .sink import OutOfRoomError, does_not_fit, room_in
         from .whole import write_whole
 
@@ -106,6 +106,7 @@ class Downloader:
 
     def stream(self, payload: Payload, read: Callable[[BinaryIO], _Result]) -> _Result:
         """Calls `read` with the decompressed bytes, which are verified only afterwards. A bad copy means a new call."""
+        from .progress import Record
         from .stream import open_stream
         from .whole import fetch_until_right
 

@@ -10,7 +10,7 @@ from .._formats.text import closest, parse_boolean
 from .._system.files.config_files import ConfigTree
 from .._system.machine import Machine
 from .definitions.catalog import SWITCH_DROP_IN, Catalog
-from .definitions.writer import plain_name
+from .definitions.schema import plain_name
 
 
 def parse_switches(wanted: Mapping[str, Any]) -> dict[str, bool]:

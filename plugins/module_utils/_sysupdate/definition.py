@@ -26,10 +26,11 @@ from .definitions.schema import (
     VERSIONS,
     FileKind,
     Kind,
+    plain_name,
     strictly,
 )
 from .definitions.transfer import build_transfer
-from .definitions.writer import plain_name, render_definition
+from .definitions.writer import render_definition
 
 _NOT_SETTINGS = ("name", "kind", "state", "component", "drop_in")
 

@@ -13,7 +13,7 @@ from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._values import Word, typed
 from .definitions.catalog import SWITCH_DROP_IN, Catalog, Feature
-from .definitions.writer import plain_name
+from .definitions.schema import plain_name
 from .info import FeatureReport, describe_features
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import fcntl
 import hashlib
 import os
@@ -104,6 +103,8 @@ def _renew_in_kernel(descriptor: int, partition: Partition) -> list[Device]:
         and device.extent() == (partition.offset, partition.size)
     ]
     if known:
+        import ctypes
+
         entry = ctypes.create_string_buffer(
             struct.pack("qqi64s64s0q", partition.offset, partition.size, partition.number, b"", b"")
         )

@@ -12,7 +12,6 @@ from collections.abc import Callable, Collection
 from typing import TypeVar
 
 from ..._errors import ErrorCode, FleetError
-from ..mounts.beneath import beneath, may_mount
 from ..mounts.merges import WRITE_DIRECTORIES, Merge, Writes, merge_over
 from .root import Root, is_below
 from .writable import nearest_existing, require_writable
@@ -25,7 +24,7 @@ def in_each_view(root: Root, path: str, work: Callable[[], _T]) -> list[_T]:
     results = [work()]
     merge = separate_view(root, path)
     if merge and merge.writes is not Writes.REFUSED:
-        with beneath(merge.kind, [merge.mount.path]):
+        with _beneath(merge):
             if not os.statvfs(nearest_existing(os.path.dirname(path))).f_flag & os.ST_RDONLY:
                 results.append(work())
     return results
@@ -42,7 +41,7 @@ def require_changeable(root: Root, path: str) -> None:
         require_writable(os.path.dirname(path))
         return
     refuse_file_of_extension(root, path)
-    with beneath(merge.kind, [merge.mount.path]):
+    with _beneath(merge):
         require_writable(os.path.dirname(path))
 
 
@@ -52,7 +51,7 @@ def refuse_file_of_extension(root: Root, path: str) -> None:
     # What was written to the overlay is newer than the merge, and what shows through from beneath is that very file.
     if not merge or merge.writes is Writes.PERSISTENT or shown is None or shown >= merge.since:
         return
-    with beneath(merge.kind, [merge.mount.path]):
+    with _beneath(merge):
         if _changed_at(path) == shown:
             return
     raise FleetError(
@@ -76,9 +75,19 @@ def require_seen_at_boot(root: Root, directory: str, kinds: Collection[str]) -> 
 
 def separate_view(root: Root, path: str) -> Merge | None:
     """The merge that makes `path` differ from what a boot starts with. Only the superuser can look beneath one."""
-    merge = merge_over(path) if may_mount() else None
-    is_own = merge and is_below(merge.mount.path, root.path)
-    return merge if merge and is_own and not merge.writes_to_host(root) else None
+    merge = merge_over(path)
+    if not (merge and is_below(merge.mount.path, root.path)):
+        return None
+    from ..mounts.beneath import may_mount
+
+    return merge if may_mount() and not merge.writes_to_host(root) else None
+
+
+def _beneath(merge: Merge) -> contextlib.AbstractContextManager[object]:
+    # Most hosts have no such merge, and need not compile the code that mounts.
+    from ..mounts.beneath import beneath
+
+    return beneath(merge.kind, [merge.mount.path])
 
 
 def _changed_at(path: str) -> int | None:

@@ -18,9 +18,8 @@ from ..._system.os_release import os_release_fields
 from ..options import Selection
 from .host_specifiers import host_specifiers
 from .parser import Reader, Values
-from .schema import COMPONENT_SETTINGS, TRANSFER_SETTINGS, VENDOR_FEATURE_SETTINGS, Setting, strictly
+from .schema import COMPONENT_SETTINGS, TRANSFER_SETTINGS, VENDOR_FEATURE_SETTINGS, Setting, plain_name, strictly
 from .transfer import Transfer, build_transfer
-from .writer import plain_name, render_definition
 
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
 # systemd's own name for the drop-in that turns a feature or component on or off.
@@ -178,6 +177,8 @@ class Catalog:
         )
 
     def _read_inline(self, number: int, options: Any) -> tuple[str, str | None, Values]:
+        from .writer import render_definition
+
         if not isinstance(options, Mapping):
             raise FleetError(ErrorCode.INVALID_OPTION, f"entry {number} of transfers is not a mapping")
         name = plain_name(options.get("name", f"inline-{number}"), "transfer").removesuffix(".transfer")

@@ -10,6 +10,7 @@ from enum import Enum, auto
 from typing import Any
 from uuid import UUID
 
+from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import partition_type
 from ..._formats.patterns import parse_number, parse_pattern, parse_uuid
 from ..._formats.text import parse_boolean
@@ -93,6 +94,16 @@ def strictly(settings: Sequence[Setting]) -> list[Setting]:
 def is_plain_name(name: str) -> bool:
     """Whether a definition, feature or component can be called this."""
     return bool(re.fullmatch(r"[^\s/\\\"'\x00-\x1f\x7f.][^\s/\\\"'\x00-\x1f\x7f]{0,199}", name))
+
+
+def plain_name(name: object, what: str) -> str:
+    if isinstance(name, bool) or not isinstance(name, (str, int)) or not is_plain_name(str(name)):
+        raise FleetError(
+            ErrorCode.INVALID_OPTION,
+            f"{name!r} is not a valid name for a {what}",
+            hint="Give a string with no space, slash or quote in it, and no dot in front.",
+        )
+    return str(name)
 
 
 def _choice(*words: Word) -> Kind:

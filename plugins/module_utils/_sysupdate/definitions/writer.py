@@ -11,7 +11,7 @@ from ..._formats.specifiers import SPECIFIER_LETTERS
 from ..._formats.text import is_spelling_of
 from ..._formats.versions import version_from_yaml
 from ..._values import Word
-from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting, is_plain_name
+from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting
 
 _NESTED_SECTIONS = {"Source": "source", "Target": "target"}
 _PERCENT = re.compile(f"%(?:%|([{SPECIFIER_LETTERS}])(?=([A-Za-z0-9])?))?")
@@ -22,16 +22,6 @@ class SpecifierMode(Word):
     AUTO = "auto"
     ALL = "all"
     NONE = "none"
-
-
-def plain_name(name: object, what: str) -> str:
-    if isinstance(name, bool) or not isinstance(name, (str, int)) or not is_plain_name(str(name)):
-        raise FleetError(
-            ErrorCode.INVALID_OPTION,
-            f"{name!r} is not a valid name for a {what}",
-            hint="Give a string with no space, slash or quote in it, and no dot in front.",
-        )
-    return str(name)
 
 
 def render_definition(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
@@ -14,10 +15,12 @@ from .installed import Installed, read_installed
 from .instance import Instance, State
 from .new_instance import NewInstance, prepare_instance
 from .owners import Claim, Owners
-from .receipts import Receipts
 from .sources.choice import SOURCES
 from .sources.interface import SourceInstance
 from .targets.interface import Target
+
+if TYPE_CHECKING:
+    from .receipts import Receipts
 
 _VERSIONS_SHOWN = 10
 
@@ -87,6 +90,10 @@ class Snapshot:
 
     def distrust_changed_stages(self, version: str) -> None:
         """A stage may have lain there for days. One whose bytes have changed since is fetched again."""
+        if not self.installed.versions(State.PENDING, State.PARTIAL):
+            return
+        from .receipts import Receipts
+
         receipts = Receipts(self.catalog.machine.root)
         targets = []
         for target in self.installed.targets:

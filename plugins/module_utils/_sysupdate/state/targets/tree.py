@@ -6,7 +6,6 @@ import os
 from dataclasses import replace
 
 from ...._formats.patterns import Fields
-from ...._system.files.trees import is_sealed, mount_within
 from ...definitions.transfer import Transfer
 from ..instance import Instance
 from .file import FileTarget
@@ -15,6 +14,8 @@ from .file import FileTarget
 class TreeTarget(FileTarget):
     @staticmethod
     def _inspect(transfer: Transfer, instance: Instance, fields: Fields) -> Instance | None:
+        from ...._system.files.trees import is_sealed, mount_within
+
         if not os.path.isdir(instance.path):
             return None
         mount = mount_within(instance.path)
