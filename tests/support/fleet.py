@@ -79,7 +79,7 @@ def kill_tree(pid):
 class Fleet:
     def __init__(self, directory, repository):
         self.directory, self.repository = Path(directory), repository
-        self.hosts, self.inventory = {}, {}
+        self.hosts, self.inventory, self.program = {}, {}, "ansible-playbook"
         self.publish("1")
 
     def publish(self, version, **files):
@@ -116,7 +116,10 @@ class Fleet:
         latest = self.directory / "rollout-reports/latest.json"
         latest.unlink(missing_ok=True)
         process = run_playbook(
-            *self._arguments(playbook, arguments, role_variables), fails=fails, env=cached_bytecode()
+            *self._arguments(playbook, arguments, role_variables),
+            fails=fails,
+            env=cached_bytecode(),
+            program=self.program,
         )
         if latest.exists():
             process.report = json.loads(latest.read_text())

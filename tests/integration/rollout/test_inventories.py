@@ -3,6 +3,7 @@
 import pytest
 
 from support.fleet import ROLE, events, note, unreachable
+from support.interpreters import ansible_programs, find_python
 
 
 def test_a_pin_moves_only_the_hosts_that_have_it_and_a_standing_one_is_named_by_a_rollback(fleet):
@@ -82,8 +83,13 @@ def test_a_rollback_goes_on_past_a_dead_host_where_its_domain_allows(fleet):
     assert "a1 unreachable" in " ".join(table.split())
 
 
-@pytest.mark.parametrize("keyword", ["play", "any_errors_fatal", "run_once"])
-def test_a_host_is_judged_by_its_own_result_whatever_the_keywords(fleet, keyword):
+@pytest.mark.parametrize(
+    ("keyword", "pythons", "series"),
+    [("play", None, None), ("any_errors_fatal", (10, 12), "2.17"), ("run_once", (11,), "*")],
+)
+def test_a_host_is_judged_by_its_own_result_whatever_the_keywords(fleet, keyword, pythons, series):
+    if series:
+        fleet.program = ansible_programs(find_python(*pythons), series) / "ansible-playbook"
     for name in ("good1", "sick", "good2"):
         fleet.add(name)
     check = {"fail": {"msg": "no pulse"}, "when": "inventory_hostname == 'sick' and not rollout_context.going_back"}
