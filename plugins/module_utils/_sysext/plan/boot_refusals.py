@@ -19,9 +19,9 @@ from ..definitions.kinds import Kind
 from ..definitions.settings import MutableMode, Settings
 from ..state.discovery import Image, ImageType, discover, unfinished_images
 from ..state.dissect import DiskImage, Volume
-from ..state.drop_ins import mask_drop_in
 from ..state.inspection import Extension, Reaction, Status, open_extension, reason_against
 from ..state.markers import write_directory
+from ..state.own_drop_ins import mask_drop_in
 from ..state.workspace import Workspace
 
 

@@ -24,7 +24,7 @@ from ..state.boot_service import (
     service_commands,
     service_settings,
 )
-from ..state.drop_ins import OWN_SECTION, mask_drop_in, own_drop_ins, own_section
+from ..state.own_drop_ins import OWN_SECTION, mask_drop_in, own_drop_ins, own_section
 from ..state.settings import Choice
 from ..state.workspace import before_merge
 from .edits import Action, Edit

@@ -13,8 +13,8 @@ from ..definitions.kinds import Kind
 from ..definitions.settings import MutableMode, Origin, Overrides, Settings, TracedSettings
 from ..definitions.systemd_releases import READS_CONFIG_FILES
 from .boot_service import configured_settings, service_settings
-from .drop_ins import own_drop_ins, read_own_settings
 from .markers import Merged, Record
+from .own_drop_ins import own_drop_ins, read_own_settings
 from .workspace import before_merge
 
 
