@@ -339,7 +339,7 @@ class SimulatedFleet:
             host.lose(self.clock)
         else:
             host.hook_failure = machine.run_hook(host.hook.kind)
-            steps.after_hook()
+            steps.take_step()
         if not host.order:
             del at_work[name]
         return [copy.copy(host)] if not host.order or host.troubled != was_troubled else []

@@ -55,21 +55,17 @@ class HostSteps:
         self._settle()
 
     def take_step(self) -> None:
-        """The next one, which must not be a hook."""
-        action = self._host.todo[0]
-        assert isinstance(action, Action)
-        self._host.todo = self._host.todo[1:]
-        self._guarded(self._actions[action])
-
-    def after_hook(self) -> None:
-        host, hook, failure = self._host, self._host.hook, self._host.hook_failure
-        assert hook
+        """The next one. If that is a hook, its tasks have run, and have left their `hook_failure`."""
+        host = self._host
+        step, failure = host.todo[0], host.hook_failure
         host.todo, host.hook_failure = host.todo[1:], None
-        self._guarded(lambda: self._hook_passed(hook) if failure is None else self._hook_failed(hook, failure))
-
-    def _guarded(self, work: Callable[[], None]) -> None:
-        with preparation.ending_on_failure(self._host), contextlib.suppress(_LeftAlone):
-            work()
+        with preparation.ending_on_failure(host), contextlib.suppress(_LeftAlone):
+            if isinstance(step, Action):
+                self._actions[step]()
+            elif failure is None:
+                self._hook_passed(step)
+            else:
+                self._hook_failed(step, failure)
         self._settle()
 
     def _settle(self) -> None:

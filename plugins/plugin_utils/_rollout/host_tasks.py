@@ -13,7 +13,7 @@ from ...module_utils._errors import FleetError
 from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible
 from .._controller_files import project_directories
-from .._variables import Variables
+from .._variables import Variables, invalid
 from . import preparation
 from .connection import Connection
 from .dispatch import host_process
@@ -89,7 +89,8 @@ class HostTasks:
 
     def hand_over(self) -> dict[str, Any]:
         host, settings = self._store.host(self._name), self._settings()
-        assert host.hook
+        if not host.hook:
+            raise invalid(f"{host.name} is not waiting for any tasks")
         context = {
             "version": host.new_version or host.running_version,
             "previous_version": host.old_version,

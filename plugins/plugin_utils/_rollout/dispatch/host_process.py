@@ -107,7 +107,7 @@ class _HostProcess:
             heartbeat.enter_context(remote.watching(command, HEARTBEAT_INTERVAL, lambda output: None))
         steps = HostSteps(host, settings, self._terms, remote, self)
         if host.hook:
-            steps.after_hook()
+            steps.take_step()
         else:
             steps.start()
         while host.order and not host.hook:
