@@ -361,7 +361,7 @@ def _call_display(method: str, arguments: Sequence[object], options: Mapping[str
 
 
 def _queue_managers() -> list[Any]:
-    return [one for one in gc.get_objects() if type(one) is TaskQueueManager]
+    return [one for one in gc.get_objects() if issubclass(type(one), TaskQueueManager)]
 
 
 def _plain_data(value: object) -> Any:

@@ -98,7 +98,7 @@ def merge_with_lock_held(
             ready = None if check_mode else prepare_remount(root, kind, plan, choice, merges, workspace, clones)
 
         releases = [*old_releases.items(), *((each.image.name, each.release) for each in plan.usable)]
-        restarts.note_reload(release for _, release in releases)
+        restarts.note_reload(release for dummy, release in releases)
         restarts.note_units(kind, plan.changed_names, [each for name, each in releases if name in plan.changed_names])
         if ready:
             remount(machine, kind, ready)

@@ -59,7 +59,7 @@ def read_unit(root: Root, name: str, *, drop_ins: Mapping[str, str | None] | Non
     planned = drop_ins or {}
     directories = [each for each in UNIT_DIRECTORIES if each == ADMIN_UNITS or os.path.isdir(root.resolve(each))]
     path = next((f"{each}/{name}" for each in directories if root.has(f"{each}/{name}")), None)
-    stem, _, unit_type = name.rpartition(".")
+    stem, dummy, unit_type = name.rpartition(".")
     prefixes = [f"{stem[: end + 1]}.{unit_type}" for end in reversed(range(len(stem))) if stem[end] == "-"]
     folders = [f"{each}/{owner}.d" for each in directories for owner in (name, *prefixes)]
     folders += [f"{each}/{unit_type}.d" for each in directories]

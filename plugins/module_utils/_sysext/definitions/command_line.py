@@ -40,7 +40,8 @@ def parse_invocation(kind: Kind, command: Command, environment: Mapping[str, str
     if argv and os.path.basename(argv[0]) == "env":
         del argv[0]
         while argv and "=" in argv[0]:
-            name, _, variables[name] = argv.pop(0).partition("=")
+            name, value = argv.pop(0).split("=", 1)
+            variables[name] = value
     if not argv or os.path.basename(argv[0]) != kind.program or "|" in command.prefix:
         if any(kind.program in map(os.path.basename, word.split()) for word in argv):
             raise ValueError(f"another program runs {kind.program}")
@@ -48,24 +49,24 @@ def parse_invocation(kind: Kind, command: Command, environment: Mapping[str, str
     if any("%" in word for word in argv[1:]):
         raise ValueError("it has a specifier")
     options = list(_options(argv[1:]))
-    verbs = [value for name, value, _ in options if not name] or [Verb.STATUS]
+    verbs = [value for name, value, dummy in options if not name] or [Verb.STATUS]
     if len(verbs) > 1 or verbs[0] not in Verb.choices():
         raise ValueError(f"{kind.program} has no command {' '.join(verbs)!r}")
-    return Invocation(Verb(verbs[0]), _flags({name: value for name, value, _ in options}), variables)
+    return Invocation(Verb(verbs[0]), _flags({name: value for name, value, dummy in options}), variables)
 
 
 def with_flags(kind: Kind, command: Command, flags: Overrides, environment: Mapping[str, str]) -> Command:
     """Its other arguments stay as they were written. A variable is spelt out only if a flag in it has to go."""
     wanted = {name.replace("_", "-"): value for name, value in flags.given.items()}
     arguments = [(n, each) for n, word in enumerate(command.words) for each in command.expand(word, environment)]
-    values = [value for _, value in arguments]
+    values = [value for dummy, value in arguments]
     start = 1 + max(n for n, value in enumerate(values) if os.path.basename(value.lstrip("-@:+!")) == kind.program)
-    dropped = {start + n for name, _, places in _options(values[start:]) if name in wanted for n in places}
+    dropped = {start + n for name, dummy, places in _options(values[start:]) if name in wanted for n in places}
     # After -- ours would be no options.
     dropped |= {n for n, value in enumerate(values) if value == "--"}
     words = []
     for number, word in enumerate(command.words):
-        places = [place for place, (source, _) in enumerate(arguments) if source == number]
+        places = [place for place, (source, dummy) in enumerate(arguments) if source == number]
         words += [quote(values[each]) for each in places if each not in dropped] if dropped & set(places) else [word]
     for name, value in wanted.items():
         if name == "force":

@@ -160,8 +160,8 @@ def _collisions(directories: Sequence[_Entry]) -> Iterator[tuple[str, list[_Entr
                 found.setdefault(each.name, []).append((directory, each.is_file(follow_symlinks=False)))
     for name in sorted(name for name, owners in found.items() if len(owners) > 1):
         owners = found[name]
-        if any(owner.is_extension for owner, _ in owners) and not all(is_file for _, is_file in owners):
-            yield name, [owner.child(name) for owner, _ in owners]
+        if any(owner.is_extension for owner, dummy in owners) and not all(is_file for dummy, is_file in owners):
+            yield name, [owner.child(name) for owner, dummy in owners]
 
 
 def _merged_directories(entries: Sequence[_Entry]) -> list[_Entry]:

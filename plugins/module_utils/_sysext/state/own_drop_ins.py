@@ -51,7 +51,7 @@ def _old_values(machine: Machine, kind: Kind, path: str, vendor: Settings) -> di
         "--image-policy": "image_policy",
     }
     words = (word.partition("=") for line in read_assignments(machine.root, path) for word in line.value.split())
-    values = {names[name]: value or "yes" for name, _, value in words if name in names}
+    values = {names[name]: value or "yes" for name, dummy, value in words if name in names}
     # Release 1.0.0 also copied the policy of sysext.conf, which must not come to win over a vendor's command line.
     if vendor.image_policy and values.get("image_policy") == configured_settings(machine, kind).settings.image_policy:
         values.pop("image_policy", None)

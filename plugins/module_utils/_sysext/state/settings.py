@@ -58,7 +58,7 @@ def choose_settings(
         kept, origin = _as_mounted(host, merges), Origin.CURRENT_MERGE
     chosen = host.overridden(kept, origin).overridden(given, Origin.TASK)
     asked = Overrides()
-    for overrides in (*(each for each, _ in own), kept, given):
+    for overrides in (*(each for each, dummy in own), kept, given):
         asked = replace(asked, **overrides.given)
     replaced = {name: vars(host.settings)[name] for name in (*kept.given, *given.given)}
     at_boot = chosen.settings if persist else service.settings

@@ -36,7 +36,7 @@ def read_check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
     if not all(re.fullmatch("[1-5][0-9][0-9]", str(status)) for status in statuses):
         hint = "Give one code, or a list such as [200, 204]."
         raise invalid(f"{what}: status is {given.get('status')!r}, which no server can answer", hint=hint)
-    if not isinstance(check.get("contains", ""), str) and type(check["contains"]) is not int:
+    if isinstance(check.get("contains"), bool) or not isinstance(check.get("contains", ""), (str, int)):
         raise invalid(f"{what}: YAML has read contains as {check['contains']!r}, which is not text", "Quote it.")
     if "validate_certs" in check:
         check["validate_certs"] = as_boolean(check["validate_certs"], f"{what}: validate_certs")
