@@ -168,14 +168,12 @@ ansible_facts:
           type: dict
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import ROOT_OPTION, run_module
+from ..module_utils._module import ROOT_OPTION, Module, run_module
 from ..module_utils._system.os_release import os_release_facts
 
 
 def main() -> None:
-    module = AnsibleModule(argument_spec=ROOT_OPTION, supports_check_mode=True)
+    module = Module(argument_spec=ROOT_OPTION, supports_check_mode=True)
     run_module(module, lambda machine: {"changed": False, "ansible_facts": {"os_release": os_release_facts(machine)}})
 
 

@@ -154,10 +154,8 @@ notes:
   elements: str
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
 from ..module_utils._exact import with_exact_values
-from ..module_utils._module import LOCK_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.options import StepOptions
 from ..module_utils._trial.protocol import ActivationKind, GuardSetting, Step
@@ -165,7 +163,7 @@ from ..module_utils._trial.steps import take_step
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "step": {"type": "str", "required": True, "choices": Step.choices()},
             "version": {"type": "str"},
@@ -199,6 +197,7 @@ def main() -> None:
         },
         required_if=[("step", step, ["version"]) for step in ("stage", "commit", "confirm", "reject", "note_canary")],
         supports_check_mode=True,
+        unlogged=("checks", "log_command"),
     )
     if module.check_mode and module.params["step"] not in (Step.SURVEY, Step.STATUS):
         module.exit_json(skipped=True, msg="only the steps that read run in check mode")

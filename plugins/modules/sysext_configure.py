@@ -155,9 +155,7 @@ confext:
 
 from typing import Any
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._payload.options import DOWNLOAD_OPTIONS
 from ..module_utils._sysext.configure import ConfigureOptions, configure
 from ..module_utils._sysext.definitions.image_specs import ImageState
@@ -186,7 +184,7 @@ ARGUMENTS = {
 
 
 def main() -> None:
-    module = AnsibleModule(argument_spec=ARGUMENTS, supports_check_mode=True)
+    module = Module(argument_spec=ARGUMENTS, supports_check_mode=True)
     run_module(
         module,
         lambda machine: configure(machine, ConfigureOptions.from_params(module.params), check_mode=module.check_mode),

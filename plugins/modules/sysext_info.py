@@ -154,15 +154,13 @@ incompatible_with_next:
   elements: dict
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import ROOT_OPTION, run_module
+from ..module_utils._module import ROOT_OPTION, Module, run_module
 from ..module_utils._sysext.info import InfoOptions, describe
 from ..module_utils._sysext.options import KIND_OPTION, SELECTION_OPTIONS
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={"next_os_release": {"type": "raw"}, **KIND_OPTION, **SELECTION_OPTIONS, **ROOT_OPTION},
         supports_check_mode=True,
     )

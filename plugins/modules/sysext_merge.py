@@ -137,9 +137,7 @@ reloaded:
   type: bool
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysext.merge import merge
 from ..module_utils._sysext.options import (
     KIND_OPTION,
@@ -152,7 +150,7 @@ from ..module_utils._sysext.options import (
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "state": {"type": "str", "default": "merged", "choices": MergeState.choices()},
             **KIND_OPTION,

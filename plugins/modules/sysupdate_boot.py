@@ -107,14 +107,12 @@ efi_variables:
   type: bool
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysupdate.boot import BootOptions, BootState, set_boot_state
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "state": {"type": "str", "choices": BootState.choices()},
             "version": {"type": "raw"},

@@ -115,9 +115,7 @@ extensions:
 
 from typing import Any
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysext.definitions.kinds import KINDS
 from ..module_utils._sysext.merge import merge
 from ..module_utils._sysext.options import MergeOptions
@@ -138,7 +136,7 @@ def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode:
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "signing_keys": {"type": "list", "elements": "str", "no_log": False},
             "keep_vendor_keys": {"type": "bool", "default": True},

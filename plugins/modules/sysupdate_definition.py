@@ -62,11 +62,11 @@ options:
   features:
     description: The transfer is on if any of these features is.
     type: list
-    elements: str
+    elements: raw
   requisite_features:
     description: The transfer is on only if all of these features are.
     type: list
-    elements: str
+    elements: raw
   source:
     description: Where the versions of a transfer come from.
     type: dict
@@ -192,16 +192,14 @@ path:
   type: str
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysupdate.definition import SETTING_OPTIONS, Definition, DefinitionState, define
 from ..module_utils._sysupdate.definitions.schema import FileKind
 from ..module_utils._sysupdate.definitions.writer import SpecifierMode
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "name": {"type": "str", "required": True},
             "kind": {"type": "str", "default": "transfer", "choices": FileKind.choices()},

@@ -63,14 +63,12 @@ disabled_transfers:
   elements: str
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysupdate.feature import FeatureOptions, FeatureState, switch
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "name": {"type": "list", "elements": "str", "required": True},
             "state": {"type": "str", "default": "enabled", "choices": FeatureState.choices()},

@@ -148,15 +148,13 @@ progress:
   type: dict
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import run_module
+from ..module_utils._module import Module, run_module
 from ..module_utils._sysupdate.info import InfoOptions, describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={"offline": {"type": "bool", "default": False}, **SELECTION_OPTIONS}, supports_check_mode=True
     )
     run_module(module, lambda machine: describe(machine, InfoOptions.from_params(module.params)))

@@ -99,15 +99,13 @@ bytes_downloaded:
   type: int
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._payload.options import DOWNLOAD_OPTIONS
 from ..module_utils._publish.mirror import MirrorOptions, mirror
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "url": {"type": "str", "required": True},
             "path": {"type": "path", "required": True},

@@ -108,16 +108,14 @@ public_key:
   type: str
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._publish.publish import Published, PublishOptions, publish
 from ..module_utils._system.machine import Machine
 from ..module_utils._system.openpgp.signing_key import OpenPgpKey
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "path": {"type": "path", "required": True},
             "signing_key": {"type": "str", "no_log": False},

@@ -128,15 +128,13 @@ bytes_downloaded:
   type: int
 """
 
-from ansible.module_utils.basic import AnsibleModule
-
-from ..module_utils._module import LOCK_OPTION, run_module
+from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._sysupdate.update import UpdateOptions, UpdateState, update
 
 
 def main() -> None:
-    module = AnsibleModule(
+    module = Module(
         argument_spec={
             "state": {"type": "str", "default": "latest", "choices": UpdateState.choices()},
             "version": {"type": "raw"},

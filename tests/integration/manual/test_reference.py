@@ -20,7 +20,7 @@ ROLES = sorted(path.name for path in CHECKOUT.glob("roles/*"))
 
 
 class Arguments(Exception):
-    """Raised in place of making an AnsibleModule, to see what it would be made with."""
+    """Raised in place of making a Module, to see what it would be made with."""
 
     def __init__(self, argument_spec, **keywords):
         self.spec, self.keywords = argument_spec, keywords
@@ -32,7 +32,7 @@ def module_arguments(name):
 
     module = importlib.import_module(f"ansible_collections.{PREFIX}plugins.modules.{name}")
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Arguments) as caught:
-        patch.setattr(module, "AnsibleModule", stop)
+        patch.setattr(module, "Module", stop)
         module.main()
     return caught.value
 

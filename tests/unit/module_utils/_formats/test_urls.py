@@ -22,6 +22,7 @@ def test_secrets_are_found_and_hidden():
     options = {"mirrors": [{"url": url}], "other": "https://me@example.com/", "number": 1}
     assert passwords_in(options) == {
         "p@ss",
+        "me@",
         "?token=t",
     }
 
