@@ -10,40 +10,41 @@ from ..module_utils._sysext.definitions.image_specs import ImageState
 from ..module_utils._sysext.definitions.kinds import KINDS
 from ..module_utils._sysext.definitions.settings import MutableMode
 from ..module_utils._sysext.options import MergeState
-from ._variables import as_boolean, as_list, as_mapping, as_text, as_word, is_empty, parsed, require_known
+from ._variables import (
+    as_boolean,
+    as_list,
+    as_mapping,
+    as_names,
+    as_options,
+    as_text,
+    as_word,
+    is_empty,
+    parsed,
+    require_known,
+)
 
 LookUp = Callable[[str], Any]
 _Read = Callable[[Any, str], Any]
 
 
-def _names(value: object, name: str) -> list[Any]:
-    """No name holds a comma or a space, so either parts two."""
-    items = as_list(value, name)
-    return [word for item in items for word in (item.replace(",", " ").split() if isinstance(item, str) else [item])]
-
-
 def _features(value: object, name: str) -> object:
     value = parsed(value, name)
     is_mapping = isinstance(value, Mapping) or (isinstance(value, str) and "=" in value)
-    return as_mapping(value, name) if is_mapping else _names(value, name)
+    return as_mapping(value, name) if is_mapping else as_names(value, name)
 
 
 def _component_features(value: object, name: str) -> dict[str, object]:
-    return {key: _features(one, f"{name}.{key}") for key, one in _settings(value, name).items()}
+    return {key: _features(one, f"{name}.{key}") for key, one in as_options(value, name).items()}
 
 
 def _boolean_or_names(value: object, name: str) -> object:
-    return _names(value, name) if parse_boolean(str(value).strip()) is None else as_boolean(value, name)
+    return as_names(value, name) if parse_boolean(str(value).strip()) is None else as_boolean(value, name)
 
 
 def _keys(value: object, name: str) -> list[str]:
     # The header of an armoured key may hold a comma.
     is_one_key = isinstance(value, str) and "-----BEGIN PGP" in value and not value.lstrip().startswith("[")
     return [as_text(key, f"an item of {name}") for key in ([value] if is_one_key else as_list(value, name))]
-
-
-def _settings(value: object, name: str) -> dict[str, Any]:
-    return {key: one for key, one in as_mapping(value, name).items() if not is_empty(one)}
 
 
 def _transfers(value: object, name: str) -> list[dict[str, Any]]:
@@ -61,7 +62,7 @@ def _mutable(value: object, name: str) -> object:
 
 def _mapping_of(readers: Mapping[str, _Read]) -> _Read:
     def read(value: object, name: str) -> dict[str, Any]:
-        given = _settings(value, name)
+        given = as_options(value, name)
         require_known(given, readers, name)
         return {key: readers[key](one, f"{key} in {name}") for key, one in given.items()}
 
@@ -84,7 +85,7 @@ _IMAGE: dict[str, _Read] = {
     "url": as_text,
     "src": as_text,
     "checksum": as_text,
-    "restart_units": _names,
+    "restart_units": as_names,
 }
 _MERGE: dict[str, _Read] = {
     "state": _one_of(MergeState.MERGED.value, MergeState.UNMERGED.value),
@@ -102,11 +103,11 @@ SYSUPDATE: dict[str, _Read] = {
     "features": _features,
     "component_features": _component_features,
     "allow_unknown_features": as_boolean,
-    "components": _settings,
+    "components": as_options,
     "update_components": _boolean_or_names,
     "mask_timers": as_boolean,
     "merge": as_boolean,
-    "download": _settings,
+    "download": as_options,
 }
 SYSEXT: dict[str, _Read] = {
     "root": as_text,
@@ -117,8 +118,8 @@ SYSEXT: dict[str, _Read] = {
     "reload": as_boolean,
     "fail_on_broken": as_boolean,
     "allow_hiding": as_boolean,
-    "restart_units": _names,
-    "download": _settings,
+    "restart_units": as_names,
+    "download": as_options,
 }
 _RENAMED = {"keys": "signing_keys", "allow_unknown_features": "allow_unknown"}
 

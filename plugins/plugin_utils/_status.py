@@ -17,7 +17,7 @@ from ._rollout.dispatch.store import Store
 from ._rollout.remote import Unreachable
 from ._rollout.report.terminal import plain, table
 from ._rollout.run_state import HostState
-from ._variables import as_mapping
+from ._variables import as_options
 
 _HEADINGS = ("HOST", "IMAGE", "BOOTED", "INSTALLED", "AVAILABLE", "REBOOT", "FEATURES", "EXTENSIONS", "SUPPORT ENDS")
 _AVAILABLE_SHOWN = 3
@@ -36,7 +36,7 @@ def read_status(ansible: Ansible) -> dict[str, Any]:
     host = HostState(str(ansible.variables["inventory_hostname"]))
     try:
         root = ansible.role_variable("sysupdate_root") or "/"
-        options = {**as_mapping(ansible.role_variable("sysupdate_download"), "sysupdate_download"), "root": root}
+        options = {**as_options(ansible.role_variable("sysupdate_download"), "sysupdate_download"), "root": root}
         found = Connection(ansible, host, options, only_reads=True).step(
             Step.STATUS, StatusResult, _TIMEOUT, download_retries=1, extension_root=ansible.role_variable("sysext_root")
         )

@@ -43,6 +43,16 @@ def as_list(value: object, name: str) -> list[Any]:
     return list(value) if isinstance(value, (list, tuple)) else [] if value is None else [value]
 
 
+def as_names(value: object, name: str) -> list[str]:
+    """No name holds a comma or a space, so either parts two."""
+    items = (as_text(item, f"an item of {name}", exact=True) for item in as_list(value, name))
+    names = [word for item in items for word in item.replace(",", " ").split()]
+    for word in names:
+        if word[0] in "#;\"'":
+            raise invalid(f"{name} has a comment or quotes as part of its value", "Take them out.")
+    return names
+
+
 def as_mapping(value: object, name: str) -> dict[str, Any]:
     value = parsed(value, name)
     if isinstance(value, str) and all("=" in word for word in value.replace(",", " ").split()):
@@ -54,6 +64,11 @@ def as_mapping(value: object, name: str) -> dict[str, Any]:
         if glued := re.match(r"([\w.-]+)[:=]", key):
             raise invalid(f"in {name}, {glued[1]} needs a colon and a space before its value", _JSON_HINT)
     return dict(value or {})
+
+
+def as_options(value: object, name: str) -> dict[str, Any]:
+    """A mapping in which, as among variables, what is empty is not set."""
+    return {key: item for key, item in as_mapping(value, name).items() if not is_empty(item)}
 
 
 def require_known(keys: Iterable[object], known: Collection[str], name: str) -> None:
@@ -108,6 +123,9 @@ class Variables:
     def items(self, key: str) -> list[Any]:
         return as_list(self.raw(key), self.name(key))
 
+    def names(self, key: str) -> list[str]:
+        return as_names(self.raw(key), self.name(key))
+
     def mapping(self, key: str) -> dict[str, Any]:
         return as_mapping(self.raw(key), self.name(key))
 
@@ -124,7 +142,7 @@ class Variables:
         return as_choice(self.raw(key), self.name(key), kind)
 
     def choices(self, key: str, kind: type[_E]) -> list[_E]:
-        return [as_choice(item, self.name(key), kind) for item in self.items(key)]
+        return [as_choice(item, self.name(key), kind) for item in self.names(key)]
 
 
 def near_misses(names: Iterable[str], known: Collection[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The variables of all roles, as inventories and the command line give them. The argument specs drive the rows."""
 
 import json
+import re
 
 import pytest
 import yaml
@@ -8,7 +9,12 @@ from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.plugin_utils import _role_options
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.host_tasks import read_place
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostState
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.host import read_host_settings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import read_run_settings
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.settings import read_settings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._variables import Variables
 from support.ansible import run_playbook
 from support.fleet import cached_bytecode
 from support.host import Host
@@ -96,6 +102,43 @@ def test_a_slip_is_named(name, value, said):
         options({name: value})
 
 
+def rollout_settings(**given):
+    defaults = {name: option.get("default") for name, option in SPECS["rollout"].items()}
+    values = {**defaults, "rollout_root": "/", "rollout_reboot": True, "rollout_failure_domain": "rack", **given}
+    variables, host = Variables(values.get, "rollout_"), HostState("one")
+    read_place(host, variables)
+    return read_host_settings(variables, []), read_run_settings(variables, []), host
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, option in SPECS["rollout"].items() if isinstance(option.get("default"), (int, list))]
+)
+def test_a_slip_in_a_variable_of_the_rollout_changes_nothing_or_is_named(name):
+    default = SPECS["rollout"][name]["default"]
+    text = ",".join(map(str, default)) if isinstance(default, list) else str(default)
+    assert rollout_settings(**{name: text}) == rollout_settings(**{name: json.dumps(default)}) == rollout_settings()
+    for typed in (f"{text} # note", f'"{text}"', text.upper(), text.replace(",", " "), f"{text}\u00a0", 1.5):
+        try:
+            assert rollout_settings(**{name: typed}) == rollout_settings(), typed
+        except FleetError as error:
+            assert name in str(error), typed
+
+
+def test_a_url_check_that_no_host_could_pass_is_mended_or_refused():
+    def check(**keys):
+        return rollout_settings(rollout_health_checks=[{"url": "http://localhost/", **keys}])[0].checks[-1]
+
+    assert [int(code) for code in check(**yaml.safe_load("status: 200,204"))["status"]] == [200, 204]
+    for keys in ("{status: 200 204}", "{status: 200204}", "{contains: true}", "{contains: 1.10}"):
+        with pytest.raises(FleetError, match=r"rollout_health_checks: .*(status|contains)"):
+            check(**yaml.safe_load(keys))
+
+
+def test_a_version_that_an_ini_inventory_made_a_float():
+    with pytest.raises(FleetError, match=r"INI inventory, quote it twice: \"'1.10'\""):
+        rollout_settings(rollout_version=2.1)
+
+
 def test_the_variables_of_the_runtime():
     def read(**variables):
         return read_settings({f"imagefleet_{name}": value for name, value in variables.items()}.get, [])
@@ -115,15 +158,18 @@ def test_roles_take_an_ini_inventory_and_the_command_line(tmp_path):
         "[web]\ngood\nbad_boolean sysupdate_merge=maybe\nbad_state imagefleet_runtime_state=gone\n"
         f"[web:vars]\nsysupdate_root={host.root}\nsysupdate_features=[devel, gpu]\nsysupdate_keys=\n"
         "sysupdate_component_features={}\nsysext_state=\nsysext_persist=\nimagefleet_runtime=\n"
+        "[other]\nno_sudo ansible_become=true ansible_become_user=nobody ansible_become_exe=/missing/sudo\n"
     )
-    hosts = {name: {"sysupdate_download": None} for name in ("good", "bad_boolean", "bad_state")}
+    hosts = {name: {"sysupdate_download": None} for name in ("good", "bad_boolean", "bad_state", "no_sudo")}
     roles = [f"imagefleet.linux.{role}" for role in ("runtime", "sysupdate", "sysext")]
-    play = [{"hosts": "all", "gather_facts": False, "roles": roles}]
+    status = {"import_playbook": "imagefleet.linux.status", "vars": {"imagefleet_hosts": "no_sudo"}}
+    play = [status, {"hosts": "web", "gather_facts": False, "roles": roles}]
     extra = "sysupdate_transfers=[] sysupdate_feature=games sysext_imgaes=[]"
     run = run_playbook(tmp_path, play, hosts, "-i", "more.ini", "-e", extra, fails=True, env=cached_bytecode())
 
     assert host.names("/etc/sysupdate.d") == ["devel.feature.d", "gpu.feature.d"]
-    assert {name: counts["failed"] for name, counts in run.recap.items()} == dict(zip(hosts, (0, 1, 1)))
+    assert {name: counts["failed"] for name, counts in run.recap.items()} == dict(zip(hosts, (0, 1, 1, 0)))
+    assert re.search(r"no_sudo: .*/missing/sudo: not found", run.stdout)
     failures = [line for line in run.stdout.splitlines() if line.startswith("fatal:")]
     assert "imagefleet_runtime_state has no choice 'gone'" in failures[0] and len(failures[0]) < 200
     assert "sysupdate_merge is 'maybe', not true or false" in failures[1] and len(failures[1]) < 200

@@ -11,7 +11,7 @@ from typing import Any
 from ....module_utils._formats.versions import is_valid_version, sort_versions, version_from_yaml
 from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
 from ....module_utils._values import Word
-from ..._variables import Variables, invalid
+from ..._variables import Variables, as_options, invalid
 from .checks import read_check
 
 _MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]
@@ -122,20 +122,20 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         stage_timeout=variables.number("stage_timeout", least=1),
         progress_interval=variables.number("progress_interval"),
         guard_deadline=guard_deadline,
-        components=tuple(str(name) for name in variables.items("with_components") if name != component),
+        components=tuple(name for name in variables.names("with_components") if name != component),
         hooks=hooks,
         task_checks=task_checks,
         checks=(*built_in, *(check for check in checks if "tasks" not in check)),
         module_options={
             **({"component": component} if component else {}),
-            **variables.mapping("transfer_options"),
+            **as_options(variables.raw("transfer_options"), variables.name("transfer_options")),
             "root": root,
             "activation": by_reboot if reboot else ActivationKind.REFRESH,
             "guard": variables.choice("guard", GuardSetting),
             "guard_deadline": guard_deadline,
             "next_release": variables.mapping("next_release"),
             "refresh": variables.choices("refresh", ExtensionKind),
-            "restart_units": variables.items("restart_units"),
+            "restart_units": variables.names("restart_units"),
             "log_command": variables.text("log_command") or None,
         },
     )
