@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import definitions
 import parts
 import rollout_scale
 from rig import Rig
@@ -26,13 +27,15 @@ _TABLES = {
     "far": parts.far,
     "large-delta": parts.large_delta,
 }
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "rollout"]
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "definitions", "rollout"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*_TABLES, "rollout"], default=_DEFAULT_PARTS, dest="parts")
+    parser.add_argument(
+        "--only", nargs="+", choices=[*_TABLES, "definitions", "rollout"], default=_DEFAULT_PARTS, dest="parts"
+    )
     parser.add_argument("--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
@@ -56,6 +59,8 @@ def main() -> None:
             found["playbook"] = [parts.from_a_playbook(rig)]
             print(*found["playbook"])
             found |= {name: _printed(name, _TABLES[name](rig, options)) for name in tables}
+    if "definitions" in options.parts:
+        found["definitions"] = _printed("definitions", definitions.table(options.runs))
     if "rollout" in options.parts:
         found["rollout"] = _printed("rollout", rollout_scale.table())
     if options.write_docs:

@@ -7,7 +7,7 @@ import base64
 from typing import Any
 
 from ..module_utils._errors import ErrorCode, FleetError
-from ..module_utils._formats.openpgp import merge_keys
+from ..module_utils._formats.openpgp import merge_keys, require_key
 from ..plugin_utils._ansible import Ansible, AsyncAction
 from ..plugin_utils._controller_files import controller_file
 from ..plugin_utils._role_options import sysupdate_options
@@ -48,5 +48,7 @@ def _armoured(ansible: Ansible, keys: list[Any]) -> str:
         raise FleetError(
             ErrorCode.INVALID_KEYRING, f"{empty[0]} is empty", hint="Export the public key with gpg --export."
         )
-    body = base64.encodebytes(merge_keys(sources)).decode()
+    keyring = merge_keys(sources)
+    require_key(keyring, " or ".join(sources))
+    body = base64.encodebytes(keyring).decode()
     return f"-----BEGIN PGP PUBLIC KEY BLOCK-----\n\n{body}-----END PGP PUBLIC KEY BLOCK-----\n"

@@ -20,6 +20,9 @@ _EMPTY_SHA256 = hashlib.sha256().hexdigest()
 _GNU_LINE = re.compile(r"(?P<hash>[0-9a-fA-F]{64})(?P<gap> [ *]|[ \t])(?P<name>.+)")
 _BSD_LINE = re.compile(r"SHA2?-?256 ?\((?P<name>.+)\) ?= ?(?P<hash>[0-9a-fA-F]{64})")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+# No pattern matches a name with a backslash, and none is meant to match quotes, a comment or odd white space.
+_SLIP = re.compile(r"\\|^[\"'\s]|[\"',;\s\u200b\ufeff]$|\s[#;]")
+_MOST_WARNINGS = 10
 _DATE = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
 
 
@@ -40,7 +43,7 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
         raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{origin} has more than the limit of {MAX_MANIFEST_LINES} lines")
     text = decode_text(data, origin)
     hashes: dict[str, str] = {}
-    quirks = _quirks_of_saving(text)
+    quirks, slips = _quirks_of_saving(text), list[str]()
     for number, raw_line in enumerate(text.lines, 1):
         line = raw_line.strip(" \t")
         if not line or line.startswith("#"):
@@ -56,12 +59,14 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
         problem = name_problem(name)
         if problem:
             raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: the name {name[:300]!r} {problem}")
+        if len(slips) < _MOST_WARNINGS and (slip := _SLIP.search(name)):
+            slips.append(f"{origin}:{number}: {slip[0]!r} is read as part of the name {name[:300]!r}")
         if hashes.setdefault(name, sha256) != sha256:
             raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: {name} is listed again with another hash")
     best_before, warnings = _take_expiry(hashes, origin)
     if quirks:
         warnings.append(f"systemd-sysupdate 257 would refuse {origin}, which has {', '.join(sorted(quirks))}")
-    return Manifest(hashes, best_before, tuple(warnings))
+    return Manifest(hashes, best_before, (*slips, *warnings))
 
 
 def format_manifest(hashes: Mapping[str, str], best_before: datetime.date | None) -> bytes:
@@ -129,4 +134,4 @@ def _take_expiry(hashes: dict[str, str], origin: str) -> tuple[datetime.date | N
             dates.append(date)
         else:
             warnings.append(f"{origin}: {name} is ignored, as it does not end in a date of the form YYYY-MM-DD")
-    return min(dates, default=None), warnings[:10]
+    return min(dates, default=None), warnings[:_MOST_WARNINGS]

@@ -72,6 +72,12 @@ def merge_keys(sources: Mapping[str, bytes]) -> bytes:
     )
 
 
+def require_key(keyring: bytes, origin: str) -> None:
+    """For a keyring from `merge_keys` that is to replace a host's. GnuPG uses no key that lacks its own signature."""
+    if not any(packet.tag == _SIGNATURE and not packet.is_key_revocation for packet in _packets(keyring, origin)):
+        raise FleetError(ErrorCode.INVALID_KEYRING, f"there is no whole public key in {origin}", hint=_HINT)
+
+
 def claims_revocation(keyring: bytes, *, of: str, by: str) -> bool:
     """Whether a keyring from `merge_keys` holds such a revocation, true or not. Keys are named by fingerprint."""
     is_that_key = False
@@ -138,6 +144,11 @@ def _armoured_blocks(lines: tuple[str, ...], origin: str) -> Iterator[bytes]:
         edges = _ARMOUR_LINE.findall(line)
         for edge in edges:
             if edge == "END" and body is not None:
+                if not any(body):
+                    problem = f"{origin}:{number}: the armour is empty, or has lost its line breaks"
+                    raise FleetError(
+                        ErrorCode.INVALID_KEYRING, problem, hint="In YAML, start the key with | and not >."
+                    )
                 try:
                     yield base64.b64decode("".join(body).encode(errors="replace"), validate=True)
                 except binascii.Error as error:

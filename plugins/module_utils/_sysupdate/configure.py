@@ -17,7 +17,7 @@ from .._system.mounts.mountinfo import MERGE_KINDS
 from .._system.services import has_manager, systemctl
 from .._values import typed
 from .components import components_to_update, parse_names, parse_switches, with_component
-from .definition import Definition, with_definition
+from .definition import Definition, with_definitions
 from .definitions.catalog import Catalog
 from .feature import FeatureChoice, FeatureState, feature_name, with_features
 from .info import FeatureReport, describe_features
@@ -121,8 +121,7 @@ def _edited_tree(machine: Machine, options: ConfigureOptions) -> ConfigTree:
         tree = with_keys(machine, tree, options.signing_keys, keep_vendor_keys=options.keep_vendor_keys)
     if options.mask_timers is not None:
         tree = with_timers_masked(tree, masked=options.mask_timers)
-    for definition in options.definitions:
-        tree = with_definition(machine, tree, definition)[1]
+    tree = with_definitions(machine, tree, options.definitions)
     for component, enabled in options.components.items():
         tree = with_component(Catalog(machine, tree, component=component), enabled=enabled).tree
     for name, choice in options.features.items():

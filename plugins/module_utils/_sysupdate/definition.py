@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from .definitions.catalog import Catalog
 from .definitions.schema import (
     BOOLEAN,
     FEATURE_SETTINGS,
+    FEATURES,
     FLAGS,
     MODE,
     NUMBER,
@@ -52,6 +53,15 @@ class Definition:
     component: str | None = None
     drop_in: str | None = None
 
+    @property
+    def main_name(self) -> str:
+        return f"{self.name.removesuffix(f'.{self.kind}')}.{self.kind}"
+
+    @property
+    def file_name(self) -> str:
+        drop_in = self.drop_in and plain_name(self.drop_in, "drop-in").removesuffix(".conf")
+        return f"{self.main_name}.d/{drop_in}.conf" if drop_in else self.main_name
+
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> Definition:
         kind, state = params.get("kind") or FileKind.TRANSFER, params.get("state") or DefinitionState.PRESENT
@@ -72,41 +82,61 @@ class DefinitionResult:
 
 def define(machine: Machine, definition: Definition, lock_timeout: float, *, check_mode: bool) -> DefinitionResult:
     with host_lock(machine.root, lock_timeout, check_mode=check_mode):
-        path, tree = with_definition(machine, ConfigTree(machine.root), definition)
+        tree = with_definitions(machine, ConfigTree(machine.root), [definition])
+        path = Catalog(machine, tree, component=definition.component).local_path(definition.file_name)
         path, diff = machine.root.resolve(path, follow=False), tree.apply(check_mode=check_mode)
         return DefinitionResult(path, bool(diff), diff)
 
 
-def with_definition(machine: Machine, tree: ConfigTree, definition: Definition) -> tuple[str, ConfigTree]:
-    """The file's path, and `tree` with the file as it is wanted."""
-    kind, settings = definition.kind, definition.settings
-    catalog = Catalog(machine, tree, component=definition.component)
-    main_name = file_name = f"{definition.name.removesuffix(f'.{kind}')}.{kind}"
-    if definition.drop_in:
-        file_name = f"{main_name}.d/{plain_name(definition.drop_in, 'drop-in').removesuffix('.conf')}.conf"
-    path = catalog.local_path(file_name)
-    if definition.state is DefinitionState.MASKED:
-        return path, tree.edited(catalog.masking(file_name))
-    if definition.state is DefinitionState.ABSENT:
-        return path, tree.edited({path: Special.ABSENT})
-
-    is_drop_in = file_name != main_name
-    if kind is FileKind.TRANSFER and not is_drop_in:
-        _refuse_hiding_old_names(catalog, path)
-        settings = _with_partition_type(settings)
-    content = render_definition(settings, SETTINGS[kind], path, machine.warn, is_drop_in=is_drop_in)
-    catalog.parse([(path, content)], strictly(SETTINGS[kind]))
-    catalog = catalog.edited({path: content})
-    # Read back with all its drop-ins, the file must be one that an update would accept.
-    main_path = catalog.tree.find(catalog.directories, f".{kind}").get(main_name)
-    if main_path and isinstance(main := catalog.tree.read(main_path), bytes) and main:
-        if kind is FileKind.TRANSFER:
-            build_transfer(main_name, main_path, catalog.read(main_path, TRANSFER_SETTINGS), (), machine.warn)
+def with_definitions(machine: Machine, tree: ConfigTree, definitions: Sequence[Definition]) -> ConfigTree:
+    """`tree` with the files as they are wanted. What takes a look at all files is done once for each component."""
+    written: dict[tuple[str | None, FileKind], list[Definition]] = {}
+    has_transfer: set[str | None] = set()
+    for definition in definitions:
+        catalog = Catalog(machine, tree, component=definition.component)
+        path = catalog.local_path(definition.file_name)
+        if definition.state is DefinitionState.MASKED:
+            tree = tree.edited(catalog.masking(definition.file_name))
+        elif definition.state is DefinitionState.ABSENT:
+            tree = tree.edited({path: Special.ABSENT})
         else:
-            catalog.read(main_path, VENDOR_FEATURE_SETTINGS)
+            if (
+                definition.kind is FileKind.TRANSFER
+                and not definition.drop_in
+                and catalog.component not in has_transfer
+            ):
+                _refuse_hiding_old_names(catalog, path)
+                has_transfer.add(catalog.component)
+            tree = tree.edited({path: _content(catalog, definition, path)})
+            written.setdefault((catalog.component, definition.kind), []).append(definition)
+    for (component, kind), group in written.items():
+        _read_back(Catalog(machine, tree, component=component), kind, [one.main_name for one in group])
+    return tree
+
+
+def _content(catalog: Catalog, definition: Definition, path: str) -> bytes:
+    kind, settings, warn = definition.kind, definition.settings, catalog.machine.warn
+    if kind is FileKind.TRANSFER and not definition.drop_in:
+        settings = _with_partition_type(settings)
+    content = render_definition(settings, SETTINGS[kind], path, warn, is_drop_in=bool(definition.drop_in))
+    catalog.parse([(path, content)], strictly(SETTINGS[kind]))
     if "%" in str(settings.get("min_version") or ""):
-        machine.warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
-    return path, catalog.tree
+        warn(f"{path}: systemd 257 ignores a MinVersion= that has a specifier")
+    return content
+
+
+def _read_back(catalog: Catalog, kind: FileKind, names: Sequence[str]) -> None:
+    """With all its drop-ins, each file must be one that an update would accept."""
+    found = catalog.tree.find(catalog.directories, f".{kind}")
+    catalog.require_within_limit(kind, len(found))
+    for name in dict.fromkeys(names):
+        path = found.get(name)
+        if not (path and isinstance(main := catalog.tree.read(path), bytes) and main):
+            continue
+        if kind is FileKind.TRANSFER:
+            build_transfer(name, path, catalog.read(path, TRANSFER_SETTINGS), {}, catalog.machine.warn)
+        else:
+            catalog.read(path, VENDOR_FEATURE_SETTINGS)
 
 
 def _refuse_hiding_old_names(catalog: Catalog, path: str) -> None:
@@ -133,7 +163,7 @@ def _option(kind: Kind) -> dict[str, Any]:
     if kind in (VERSION, VERSIONS, PATTERNS, FLAGS, MODE):
         return {"type": "raw"}
     if kind.repeat:
-        return {"type": "list", "elements": "str"}
+        return {"type": "list", "elements": "raw" if kind is FEATURES else "str"}
     if kind.choices:
         return {"type": "str", "choices": list(kind.choices)}
     return {"type": "bool" if kind is BOOLEAN else "int" if kind is NUMBER else "str"}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,7 +83,8 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
     ]
     for name, state in wanted.items():
         is_known = name in features or (name in switched_ahead and state is not FeatureState.ENABLED)
-        if not is_known and not choice.allow_unknown:
+        # Taken for a feature of the next version, such a slip would turn the true one off.
+        if not is_known and (not choice.allow_unknown or _is_slip_for_one_of(name, features)):
             raise _unknown(catalog, name, features)
     if choice.exclusive:
         others = dict.fromkeys(switched_ahead, FeatureState.DEFAULT) | dict.fromkeys(features, FeatureState.DISABLED)
@@ -100,6 +102,11 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
                 hint="Remove Enabled= from that file.",
             )
     return catalog
+
+
+def _is_slip_for_one_of(name: str, features: Collection[str]) -> bool:
+    words = re.split(r"[,;#\[\]]|[^ -~]", name.lower())
+    return any(feature.lower() in words for feature in features)
 
 
 def _edits(catalog: Catalog, name: str, state: FeatureState, feature: Feature | None) -> dict[str, Content]:

@@ -115,6 +115,7 @@ def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, 
 
 def _transfer(root: Root, transfer: Transfer, installed: Installed) -> dict[str, Any]:
     described = _plain(transfer)
+    del described["misspelt"]
     described["source"]["path"] = transfer.source.printable_path
     described["target"]["match_partition_type"] = transfer.target.partition_type_name
     described["target"]["mode"] = None if transfer.target.mode is None else f"{transfer.target.mode:04o}"

@@ -6,7 +6,7 @@ import contextlib
 import tempfile
 from collections.abc import Iterator, Sequence
 
-from .._formats.openpgp import merge_keys
+from .._formats.openpgp import merge_keys, require_key
 from .._system.files.config_files import ConfigTree, Special
 from .._system.machine import Machine
 from .._system.openpgp.keyring import ADMIN_GPG, ADMIN_PGP, OWN_KEYS_ONLY, combines_keyrings, load_keyring, vendor_keys
@@ -25,7 +25,9 @@ def with_keys(machine: Machine, tree: ConfigTree, given: Sequence[str], *, keep_
     # All releases of systemd read the old name, but later ones only if the new one is not there.
     names = [ADMIN_GPG, ADMIN_PGP] if machine.root.has(ADMIN_PGP) else [ADMIN_GPG]
     flag = Special.ABSENT if keep_vendor_keys else _OWN_KEYS_NOTE
-    return tree.edited({**dict.fromkeys(names, merge_keys(keys)), OWN_KEYS_ONLY: flag})
+    keyring = merge_keys(keys)
+    require_key(keyring, "the keys")
+    return tree.edited({**dict.fromkeys(names, keyring), OWN_KEYS_ONLY: flag})
 
 
 @contextlib.contextmanager

@@ -6,10 +6,12 @@ import enum
 import functools
 import hashlib
 import os
+import stat
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Union
 
+from ..._formats.urls import passwords_in
 from . import durable
 from .lasting import in_each_view, require_changeable
 from .root import Root
@@ -40,9 +42,16 @@ class ConfigTree:
         return Special.ABSENT if data is None else data
 
     def names(self, directory: str) -> list[str]:
-        prefix = directory.rstrip("/") + "/"
-        planned = {path.removeprefix(prefix).partition("/")[0] for path in self.edits if path.startswith(prefix)}
-        return sorted(planned.union(self.root.names(directory)))
+        return sorted(self._planned_names.get(directory.rstrip("/"), set()).union(self.root.names(directory)))
+
+    @functools.cached_property
+    def _planned_names(self) -> dict[str, set[str]]:
+        names: dict[str, set[str]] = {}
+        for path in self.edits:
+            while path:
+                path, name = path.rsplit("/", 1)
+                names.setdefault(path, set()).add(name)
+        return names
 
     def find(self, directories: Sequence[str], suffix: str) -> dict[str, str]:
         """The path of each file name, in name order. The first directory that has a name wins."""
@@ -58,7 +67,10 @@ class ConfigTree:
     def edited(self, edits: Mapping[str, Content]) -> ConfigTree:
         """Edits that would change nothing, now or after a boot, are dropped."""
         wanted = {**self.edits, **edits}
-        return ConfigTree(self.root, {path: new for path, new in wanted.items() if not self._is_saved(path, new)})
+        for path, new in edits.items():
+            if self._is_saved(path, new):
+                del wanted[path]
+        return ConfigTree(self.root, wanted)
 
     def apply(self, *, check_mode: bool) -> list[dict[str, str]]:
         """Saves the edits, and returns a diff with an entry for each."""
@@ -80,8 +92,13 @@ class ConfigTree:
             require_changeable(self.root, self.root.resolve(path, follow=False))
 
     def _is_saved(self, path: str, content: Content) -> bool:
-        read = functools.partial(ConfigTree(self.root).read, path)
-        return set(in_each_view(self.root, self.root.resolve(path, follow=False), read)) == {content}
+        is_on_disk = functools.partial(self._is_on_disk, path, content)
+        return all(in_each_view(self.root, self.root.resolve(path, follow=False), is_on_disk))
+
+    def _is_on_disk(self, path: str, content: Content) -> bool:
+        if ConfigTree(self.root).read(path) != content:
+            return False
+        return not (_holds_secret(content) and os.stat(self.root.resolve(path)).st_mode & stat.S_IROTH)
 
     def _save(self) -> None:
         for path in self.edits:
@@ -89,16 +106,23 @@ class ConfigTree:
 
     def _write(self, path: str) -> None:
         content, real_path = self.edits[path], self.root.resolve(path, follow=False)
-        if ConfigTree(self.root).read(path) == content:
+        if self._is_on_disk(path, content):
             return
         if isinstance(content, bytes):
-            durable.write_file(real_path, content)
+            durable.write_file(real_path, content, mode=0o600 if _holds_secret(content) else 0o644)
         elif content is Special.MASK:
             durable.write_symlink(real_path, "/dev/null")
         else:
             durable.remove_file(real_path)
             directory = os.path.dirname(real_path)
             durable.prune_directories(directory, stop_at=os.path.dirname(directory))
+
+
+def _holds_secret(content: Content) -> bool:
+    """A keyring is binary, and is public whatever URLs its keys name."""
+    return (
+        isinstance(content, bytes) and content.startswith(b"[") and bool(passwords_in(content.decode(errors="replace")))
+    )
 
 
 def _shown(content: Content) -> str:

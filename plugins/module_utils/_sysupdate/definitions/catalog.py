@@ -18,9 +18,18 @@ from ..._system.os_release import os_release_fields
 from ..options import Selection
 from .host_specifiers import host_specifiers
 from .parser import Reader, Values
-from .schema import COMPONENT_SETTINGS, TRANSFER_SETTINGS, VENDOR_FEATURE_SETTINGS, Setting, plain_name, strictly
+from .schema import (
+    COMPONENT_SETTINGS,
+    TRANSFER_SETTINGS,
+    VENDOR_FEATURE_SETTINGS,
+    FileKind,
+    Setting,
+    plain_name,
+    strictly,
+)
 from .transfer import Transfer, build_transfer
 
+MAX_DEFINITIONS = 1000
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
 # systemd's own name for the drop-in that turns a feature or component on or off.
 SWITCH_DROP_IN = "50-systemd-sysupdate-enabled.conf"
@@ -100,8 +109,9 @@ class Catalog:
         return sorted(match[1] for match in found if match)
 
     def features(self) -> dict[str, Feature]:
-        features = {}
-        for file_name, path in self.tree.find(self.directories, ".feature").items():
+        features, files = {}, self.tree.find(self.directories, ".feature")
+        self.require_within_limit(FileKind.FEATURE, len(files))
+        for file_name, path in files.items():
             name = file_name.removesuffix(".feature")
             if self._is_masked(path):
                 features[name] = Feature(name, path, masked=True)
@@ -139,24 +149,27 @@ class Catalog:
         return {}
 
     def transfers(self, inline: Sequence[Any] | None = None) -> list[Transfer]:
-        enabled = {name for name, feature in self.features().items() if feature.enabled}
+        switches = self._switches()
         if inline is not None:
+            self.require_within_limit(FileKind.TRANSFER, len(inline))
             loaded = [self._read_inline(number, options) for number, options in enumerate(inline, 1)]
         else:
-            loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in self.transfer_files().items()]
+            files = self.transfer_files()
+            self.require_within_limit(FileKind.TRANSFER, len(files))
+            loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in files.items()]
         if len({name for name, path, values in loaded}) < len(loaded):
             raise FleetError(ErrorCode.INVALID_OPTION, "two entries of transfers have the same name")
-        return [build_transfer(name, path, values, enabled, self.machine.warn) for name, path, values in loaded]
+        return [build_transfer(name, path, values, switches, self.machine.warn) for name, path, values in loaded]
 
     def readable_transfers(self) -> list[Transfer]:
         """One bad file does not hide what the others define."""
-        enabled, transfers = set(), []
+        switches, transfers = {}, []
         with contextlib.suppress(FleetError, OSError):
-            enabled = {name for name, feature in self.features().items() if feature.enabled}
+            switches = self._switches()
         for name, path in self.transfer_files().items():
             with contextlib.suppress(FleetError, OSError):
                 values = self.read(path, TRANSFER_SETTINGS)
-                transfers.append(build_transfer(name, path, values, enabled, self.machine.warn))
+                transfers.append(build_transfer(name, path, values, switches, self.machine.warn))
         return transfers
 
     def read(self, path: str, settings: Sequence[Setting], directories: Sequence[str] = ()) -> Values:
@@ -167,6 +180,13 @@ class Catalog:
 
     def parse(self, files: Sequence[tuple[str, bytes]], settings: Sequence[Setting]) -> Values:
         return Reader(settings, host_specifiers(self.machine.root, self.os_release), self.machine.warn).read(files)
+
+    def require_within_limit(self, kind: FileKind, count: int) -> None:
+        if count > MAX_DEFINITIONS:
+            owner = f"the component {self.component}" if self.component else "the OS"
+            raise FleetError(
+                ErrorCode.LIMIT_EXCEEDED, f"{owner} has {count} {kind}s, and the limit is {MAX_DEFINITIONS}"
+            )
 
     def nothing_defined(self) -> FleetError:
         components = ", ".join(name for name in self.components() if name != self.component)
@@ -186,6 +206,9 @@ class Catalog:
         settings = {key: value for key, value in options.items() if key != "name"}
         text = render_definition(settings, TRANSFER_SETTINGS, origin, self.machine.warn)
         return f"{name}.transfer", None, self.parse([(origin, text)], strictly(TRANSFER_SETTINGS))
+
+    def _switches(self) -> dict[str, bool]:
+        return {name: feature.enabled for name, feature in self.features().items()}
 
     def _is_masked(self, path: str) -> bool:
         return self.tree.read(path) in (Special.MASK, b"")

@@ -12,8 +12,10 @@ from ..._formats.disk.partition_types import PARTITION_TYPES
 from ..._formats.specifiers import Specifiers, expand_specifiers
 from ..._formats.text import closest, is_spelling_of
 from ..._formats.unit_file import Assignment, parse_unit_file, unescape
-from .schema import FLAGS, PATTERNS, VERSION, VERSIONS, Repeat, Setting
+from .schema import FLAGS, NUMBER, PATTERNS, VERSION, VERSIONS, Repeat, Setting
+from .slips import refuse_slips
 
+MAX_SETTINGS = 1000
 # Close enough to a known key that whoever wrote it relies on something, which would silently not happen.
 _SLIP_LIKENESS = 0.8
 _SYNONYMS = {"PartitionType": "MatchPartitionType", "RequiredFeatures": "RequisiteFeatures"}
@@ -48,6 +50,11 @@ class Reader:
         values = Values(files[0][0], {setting.section: {} for setting in self.settings})
         for origin, data in files:
             unit = parse_unit_file(data, origin)
+            if len(unit.assignments) + len(unit.section_lines) > MAX_SETTINGS:
+                raise FleetError(
+                    ErrorCode.LIMIT_EXCEEDED,
+                    f"{origin} has more than the limit of {MAX_SETTINGS} settings and sections",
+                )
             for warning in unit.warnings:
                 self.warn(warning)
             for section, where in unit.section_lines.items():
@@ -97,12 +104,13 @@ class Reader:
             return
         words = assignment.value.split() if setting.kind.repeat is Repeat.WORDS else [assignment.value]
         try:
+            refuse_slips(assignment.value, setting.kind)
             parsed = [value for word in words if (value := self._parse(setting, word, assignment.where)) is not None]
         except FleetError as error:
             problem = f"{assignment.where}: {setting.key}=: {error.message}"
             if setting.guard:
                 raise FleetError(error.code, problem, hint=error.hint) from error
-            self.warn(f"{problem}; ignored")
+            self.warn(f"{problem}; ignored. {error.hint}" if error.hint else f"{problem}; ignored")
             return
         if setting.kind.repeat:
             section.setdefault(setting.option, {}).update(dict.fromkeys(parsed))
@@ -130,7 +138,9 @@ class Reader:
 
     def _warn_of_systemd(self, setting: Setting, assignment: Assignment, words: list[str]) -> None:
         line = f"{assignment.where}: {setting.key}={assignment.value}"
-        if setting.kind is VERSIONS and len(words) > 1:
+        if setting.kind is VERSIONS and (len(words) > 1 or "," in assignment.value):
             self.warn(f"{line} protects each of these here, but none under systemd, which wants one version a line")
         elif setting.kind is FLAGS and not assignment.value.startswith("0x") and assignment.value.lstrip("0")[1:]:
             self.warn(f"{line}: systemd reads this as hexadecimal only with 0x in front")
+        elif setting.kind is NUMBER and assignment.value.startswith("0") and int(assignment.value) > 7:
+            self.warn(f"{line}: systemd reads a number that starts with 0 as octal")

@@ -146,6 +146,7 @@ def _mode(text: str) -> int | None:
     return mode if mode is not None and mode <= 0o7777 else None
 
 
+TEXT = Kind("text", str)
 BOOLEAN = Kind("yes or no", parse_boolean)
 NUMBER = Kind("a whole number", parse_number)
 VERSION = Kind("a version", _version, specifiers=True)
@@ -155,7 +156,7 @@ FLAGS = Kind("a 64-bit number such as 0x1000", _flags)
 MODE = Kind("an octal mode such as 0644", _mode)
 _URL = Kind("an HTTP or HTTPS URL", _url, specifiers=True)
 _URLS = replace(_URL, repeat=Repeat.LINES)
-_FEATURES = Kind("a feature's name", _feature, repeat=Repeat.WORDS)
+FEATURES = Kind("a feature's name", _feature, repeat=Repeat.WORDS)
 _PATH = Kind("a path or URL without ..", _path, specifiers=True)
 
 TRANSFER_SETTINGS = (
@@ -164,8 +165,8 @@ TRANSFER_SETTINGS = (
     Setting("Transfer", "Verify", BOOLEAN),
     Setting("Transfer", "ChangeLog", _URLS, guard=False),
     Setting("Transfer", "AppStream", _URLS, guard=False),
-    Setting("Transfer", "Features", _FEATURES),
-    Setting("Transfer", "RequisiteFeatures", _FEATURES),
+    Setting("Transfer", "Features", FEATURES),
+    Setting("Transfer", "RequisiteFeatures", FEATURES),
     Setting("Source", "Type", _choice(*FILE_SOURCE_TYPES, *TREE_SOURCE_TYPES)),
     Setting("Source", "Path", _PATH),
     Setting("Source", "PathRelativeTo", _choice(*Anchor)),
@@ -185,13 +186,13 @@ TRANSFER_SETTINGS = (
     Setting("Target", "TriesDone", NUMBER, guard=False),
     Setting("Target", "TriesLeft", NUMBER, guard=False),
     Setting("Target", "InstancesMax", NUMBER),
-    Setting("Target", "RemoveTemporary", BOOLEAN, guard=False),
-    Setting("Target", "CurrentSymlink", Kind("a link's name or path", _link, specifiers=True), guard=False),
+    Setting("Target", "RemoveTemporary", BOOLEAN),
+    Setting("Target", "CurrentSymlink", Kind("a link's name or path", _link, specifiers=True)),
     # systemd passes over keys that start with X-.
     Setting("Target", "X-Decompress", BOOLEAN),
 )
 FEATURE_SETTINGS = (
-    Setting("Feature", "Description", Kind("text", str), guard=False),
+    Setting("Feature", "Description", TEXT, guard=False),
     Setting("Feature", "Documentation", _URL, guard=False),
     Setting("Feature", "AppStream", _URL, guard=False),
     Setting("Feature", "Enabled", BOOLEAN),
@@ -214,7 +215,7 @@ def _suggestions(section: str) -> tuple[Setting, ...]:
 # The collection writes none of the keys that these add.
 VENDOR_FEATURE_SETTINGS = (*FEATURE_SETTINGS, *_suggestions("Feature"))
 COMPONENT_SETTINGS = (
-    Setting("Component", "Description", Kind("text", str), guard=False),
+    Setting("Component", "Description", TEXT, guard=False),
     Setting("Component", "Documentation", _URLS, guard=False),
     Setting("Component", "Enabled", BOOLEAN),
     *_suggestions("Component"),

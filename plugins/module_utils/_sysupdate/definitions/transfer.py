@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from uuid import UUID
 
 from ..._formats.disk.partition_types import GENERIC_TYPE, partition_type_name
 from ..._formats.patterns import Pattern
+from ..._formats.text import closest, is_spelling_of
 from ..._formats.urls import printable_url
 from .parser import Values
 from .schema import (
@@ -92,7 +93,10 @@ class TargetDefinition:
 
 @dataclass(frozen=True)
 class Transfer:
-    """`name` is the file's name, and `path` is None for an inline transfer."""
+    """`name` is the file's name, and `path` is None for an inline transfer.
+
+    One that is off may be so only because it has `misspelt` the name of a feature.
+    """
 
     name: str
     path: str | None
@@ -106,6 +110,7 @@ class Transfer:
     app_stream: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     requisite_features: tuple[str, ...] = ()
+    misspelt: str | None = None
 
     @property
     def is_optional(self) -> bool:
@@ -137,8 +142,9 @@ class Transfer:
 
 
 def build_transfer(
-    name: str, path: str | None, values: Values, enabled_features: Collection[str], warn: Callable[[str], None]
+    name: str, path: str | None, values: Values, switches: Mapping[str, bool], warn: Callable[[str], None]
 ) -> Transfer:
+    """`switches` says of each feature that is defined whether it is on."""
     general = values.frozen("Transfer")
     # A comma is legal in a version, but whoever wrote 5,6 meant two.
     protected = general.get("protect_version", ())
@@ -146,11 +152,23 @@ def build_transfer(
         dict.fromkeys(part for word in protected for part in (word, *word.split(",")) if part)
     )
     features = general.get("features", ())
-    enabled = all(feature in enabled_features for feature in general.get("requisite_features", ())) and (
-        not features or any(feature in enabled_features for feature in features)
+    enabled = all(map(switches.get, general.get("requisite_features", ()))) and (
+        not features or any(map(switches.get, features))
     )
-    source = _source(values)
-    return Transfer(name, path, enabled, source, _target(values, source, warn), **general)
+    source, misspelt = _source(values), _misspelt_feature(values, switches, warn)
+    return Transfer(name, path, enabled, source, _target(values, source, warn), **general, misspelt=misspelt)
+
+
+def _misspelt_feature(values: Values, defined: Collection[str], warn: Callable[[str], None]) -> str | None:
+    """A feature that is not defined is off, which is how a vendor withdraws one. So this is no error."""
+    for option in ("features", "requisite_features"):
+        for name in (name for name in values.sections["Transfer"].get(option, ()) if name not in defined):
+            for meant in closest(name.removesuffix(".feature"), defined)[:1]:
+                if is_spelling_of(name.removesuffix(".feature"), meant):
+                    place = values.places["Transfer", option]
+                    warn(f"{place}: there is no feature {name}, so it counts as off. Did you mean {meant}?")
+                    return str(name)
+    return None
 
 
 def _source(values: Values) -> SourceDefinition:

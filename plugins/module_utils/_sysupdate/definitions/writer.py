@@ -11,10 +11,13 @@ from ..._formats.specifiers import SPECIFIER_LETTERS
 from ..._formats.text import is_spelling_of
 from ..._formats.versions import version_from_yaml
 from ..._values import Word
-from .schema import FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting
+from .schema import BOOLEAN, FEATURES, FLAGS, MODE, PATTERNS, VERSION, VERSIONS, Repeat, Setting
+from .slips import refuse_slips
 
 _NESTED_SECTIONS = {"Source": "source", "Target": "target"}
 _PERCENT = re.compile(f"%(?:%|([{SPECIFIER_LETTERS}])(?=([A-Za-z0-9])?))?")
+# UEFI gives no meaning to the bits 3 to 47 of a partition's flags.
+_RESERVED_FLAGS = (1 << 48) - 8
 _CONTROL = re.compile("[\x00-\x1f\x7f]")
 
 
@@ -78,23 +81,20 @@ def _check_names(options: Mapping[str, Any], settings: Sequence[Setting], origin
 
 def _items(value: Any, setting: Setting) -> list[Any]:
     items = list(value) if isinstance(value, (list, tuple)) and (setting.kind.repeat or len(value) == 1) else [value]
-    if setting.kind is VERSIONS:
-        # Only spaces part versions: a line break stays, to be refused.
-        return [word for item in items for word in (filter(None, item.split(" ")) if isinstance(item, str) else [item])]
+    if setting.kind in (VERSIONS, FEATURES):
+        # Only spaces and commas part the words: a line break stays, to be refused.
+        parts = (filter(None, re.split("[ ,]", item)) if isinstance(item, str) else [item] for item in items)
+        return [word for words in parts for word in words]
     return items
 
 
 def _spell(value: Any, setting: Setting, what: str) -> str:
     if setting.kind in (VERSION, VERSIONS):
         value = version_from_yaml(value, what)
-    if isinstance(value, bool):
+    if isinstance(value, bool) and setting.kind is BOOLEAN:
         return "yes" if value else "no"
-    if isinstance(value, int):
-        if setting.kind is MODE and value > 0o777:
-            raise FleetError(
-                ErrorCode.INVALID_OPTION, f"{what} is the decimal number {value}", hint='Quote it, as in "0644".'
-            )
-        return f"{value:04o}" if setting.kind is MODE else f"{value:#x}" if setting.kind is FLAGS else str(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return _spell_number(value, setting, what)
     if not isinstance(value, str):
         raise FleetError(
             ErrorCode.INVALID_OPTION, f"{what} must be {setting.kind.expected}, not {value!r}", hint="Quote it."
@@ -105,11 +105,37 @@ def _spell(value: Any, setting: Setting, what: str) -> str:
             f"{what} holds a line break or control character, or ends in a backslash",
             hint="A definition cannot express that.",
         )
-    if setting.kind is FLAGS and not value.startswith("0x"):
-        return f"0x{value}"
-    if setting.kind is PATTERNS:
-        return value.replace("\\", "\\\\").replace(" ", "\\x20")
-    return value.strip()
+    text = value.strip()
+    try:
+        refuse_slips(text, setting.kind)
+    except FleetError as error:
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{what}: {error.message}", hint=error.hint) from error
+    if setting.kind is FLAGS and text and not text.startswith("0x"):
+        return f"0x{text}"
+    return text.replace("\\", "\\\\").replace(" ", "\\x20") if setting.kind is PATTERNS else text
+
+
+def _spell_number(value: int, setting: Setting, what: str) -> str:
+    """YAML gives the same number for 0674 and 444, so only its likelihood tells what was typed."""
+    if setting.kind is MODE:
+        spelling, is_in_doubt, example = f"{value:04o}", _is_mode_in_doubt(value), "0644"
+    elif setting.kind is FLAGS:
+        is_in_doubt = bool(value & _RESERVED_FLAGS) and not int(str(value), 16) & _RESERVED_FLAGS
+        spelling, example = f"{value:#x}", "0x1000000000000000"
+    else:
+        return str(value)
+    if is_in_doubt:
+        problem = f"{what} is the decimal number {value}, which would be written as {spelling}"
+        raise FleetError(ErrorCode.INVALID_OPTION, problem, hint=f'Quote it, as in "{example}".')
+    return spelling
+
+
+def _is_mode_in_doubt(value: int) -> bool:
+    owner, group, others = value >> 6, value >> 3 & 7, value & 7
+    writes_blindly = any(rights in (2, 3) for rights in (group, others))
+    is_usual = owner & 4 and not (group & ~owner or others & ~group or writes_blindly)
+    # 500 is the one number that is a usual mode in both readings.
+    return value > 0o777 or value == 500 or bool(not is_usual and re.fullmatch("[0-7]{2,3}", str(value)))
 
 
 def _escape_percent(text: str, mode: SpecifierMode, what: str, warn: Callable[[str], None]) -> str:

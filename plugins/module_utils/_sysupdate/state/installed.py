@@ -109,6 +109,8 @@ class Installed:
         if instance.shared_with:
             return f"also claimed by {instance.shared_with}"
         transfer = target.transfer
+        if transfer.misspelt and not transfer.enabled:
+            return f"installed by {transfer.name}, whose feature {transfer.misspelt} may be misspelt"
         if transfer.enabled and instance.state is State.INSTALLED:
             if instance.is_version(self.booted):
                 return "the booted version"

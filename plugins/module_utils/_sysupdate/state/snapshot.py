@@ -46,8 +46,9 @@ class Snapshot:
                 for transfer in self.transfers
             ]
         self.installed = self.read_again()
+        root, warn = catalog.machine.root, catalog.machine.warn
         self._sources = {
-            transfer.name: SOURCES[transfer.source.type](catalog.machine.root, transfer, downloader, selection.sources)
+            transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
             for transfer in self.transfers
         }
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import functools
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,6 +21,8 @@ from ...options import SourceOptions
 if TYPE_CHECKING:
     from ...._system.files.tree_writer import Entry, TreeWriter
 
+_NAMES_COMPARED = 5000
+
 
 @dataclass(frozen=True)
 class SourceInstance:
@@ -32,6 +36,11 @@ class Source(ABC):
     transfer: Transfer
     downloader: Downloader
     options: SourceOptions
+    warn: Callable[[str], None]
+
+    @abstractmethod
+    def names(self) -> Iterable[str]:
+        """All that is there, for a message."""
 
     @abstractmethod
     def scan(self) -> Iterator[SourceInstance]:
@@ -54,9 +63,18 @@ class Source(ABC):
     def instances(self) -> dict[VersionKey, SourceInstance]:
         """Of two files with one version, the one that matches the earlier pattern is taken."""
         found, patterns = list(self.scan()), self.transfer.source.match_pattern
+        if not found:
+            self.warn(self._no_match())
         instances: dict[VersionKey, SourceInstance] = {}
         for pattern in patterns:
             for instance in found:
                 if pattern is patterns[-1] or pattern.match(instance.payload.name):
                     instances.setdefault(version_key(instance.fields.version), instance)
         return instances
+
+    def _no_match(self) -> str:
+        source, names = self.transfer.source, list(itertools.islice(self.names(), _NAMES_COMPARED))
+        patterns = [pattern.text for pattern in source.match_pattern]
+        nearest = difflib.get_close_matches(patterns[0], names, cutoff=0)
+        hint = f"The nearest names are {', '.join(nearest)}." if nearest else "There is nothing."
+        return f"{self.transfer.name}: no name in {source.printable_path} matches {' or '.join(patterns)}. {hint}"

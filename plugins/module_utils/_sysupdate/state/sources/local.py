@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ...._formats.delta_index import is_side_file
 from ...._formats.patterns import match_first
 from ...._payload.values import Payload, Sizes
+from ...._system.files.root import list_directory
 from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
 from ..locations import locate_directory, scan
 from ..names import is_unfinished
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 
 class LocalSource(Source):
+    def names(self) -> Iterable[str]:
+        return list_directory(locate_directory(self.root, self.transfer.source, self.options.transfer_source))
+
     def scan(self) -> Iterator[SourceInstance]:
         source = self.transfer.source
         wants_tree = source.type in TREE_TYPES

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from ...._errors import ErrorCode, FleetError
 from ...._formats.patterns import match_first
-from ...._payload.values import Sizes
+from ...._payload.values import Payload, Sizes
 from .interface import Source, SourceInstance
 
 
 class UrlSource(Source):
+    def names(self) -> Iterable[str]:
+        return self._listing()
+
     def scan(self) -> Iterator[SourceInstance]:
         source = self.transfer.source
-        verify = self.transfer.verify if self.options.verify is None else self.options.verify
-        for name, payload in self.downloader.listing(source.path, verify=verify).items():
+        for name, payload in self._listing().items():
             if fields := match_first(source.match_pattern, name):
                 if fields.sha256 not in (None, payload.sha256):
                     raise FleetError(
@@ -26,3 +28,7 @@ class UrlSource(Source):
 
     def download_size(self, sizes: Sizes) -> int:
         return sizes.download or 0
+
+    def _listing(self) -> Mapping[str, Payload]:
+        verify = self.transfer.verify if self.options.verify is None else self.options.verify
+        return self.downloader.listing(self.transfer.source.path, verify=verify)

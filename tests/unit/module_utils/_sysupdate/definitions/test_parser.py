@@ -27,7 +27,7 @@ many = settings(max_examples=settings().max_examples * 5)
 def load(data):
     warnings = []
     read = Reader(TRANSFER_SETTINGS, lambda letter: letter, warnings.append).read([("a.transfer", data)])
-    return build_transfer("a.transfer", None, read, (), warnings.append)
+    return build_transfer("a.transfer", None, read, {}, warnings.append)
 
 
 @many
