@@ -18,7 +18,7 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test simulate test-runtime test-vm lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test simulate test-runtime test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
@@ -34,6 +34,10 @@ simulate: setup
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)
 	$(VENV)/bin/pytest tests/vm --numprocesses=auto --dist=loadfile --verbose --timeout=2400 $(PYTEST_ARGS)
+
+# Ten minutes for each parser. FUZZ_ARGS=--help lists the choices.
+fuzz: setup
+	PYTHONPATH=tests:$(BUILD)/collections $(VENV)/bin/python -m fuzz.run $(FUZZ_ARGS)
 
 lint: setup
 	$(MAKE) --no-print-directory --keep-going --jobs=2 --output-sync lint-sanity lint-fast lint-ansible
