@@ -191,9 +191,9 @@ def test_another_architecture_needs_an_own_archive(get):
         ("imagefleet_runtime_directory", "/opt/../tmp"),
         ("imagefleet_runtime_directory", "/opt/a b"),
         ("imagefleet_runtime_archive", {"arm64": "a.tar"}),
-        ("imagefleet_runtime_cache", 1),
+        ("imagefleet_runtime_cache", ["a"]),
     ],
 )
 def test_a_bad_variable_is_named(name, value):
-    with pytest.raises(FleetError, match=f"^{name} is "):
+    with pytest.raises(FleetError, match=f"{name} (is|has no choice) "):
         read_settings({name: value}.get, [])
