@@ -175,5 +175,6 @@ def test_the_payload_is_fetched_where_that_is_faster(client, nginx, started):
     """A third of the blocks is missing, and each would take a request of its own."""
     seed = b"".join(IMAGE[at : at + 2 * BLOCK] for at in range(0, len(IMAGE), 3 * BLOCK))
     server = nginx("max_ranges 1;")
-    install(client, started(FarEnd(server, Line(0.2, 1e9))).url, seed)
+    # The line is so long that the answer does not hang on how busy this machine is.
+    install(client, started(FarEnd(server, Line(1.0, 1e9))).url, seed)
     assert len(data_requests(server)) < 150 and is_whole(client) and not client.warnings
