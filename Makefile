@@ -8,6 +8,8 @@ TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs
 	cryptsetup-bin libarchive-tools curl
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
 	cryptsetup-bin dosfstools mtools
+SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl prometheus
+SERVICES := $(BUILD)/services
 
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
 export ANSIBLE_COLLECTIONS_PATH := $(abspath $(BUILD))/collections
@@ -18,7 +20,7 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test simulate test-runtime test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test simulate test-runtime test-services test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
@@ -30,6 +32,10 @@ test-runtime: setup
 
 simulate: setup
 	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)
+
+test-services: setup $(SERVICES)/kubernetes
+	tools/ensure-packages $(SERVICE_PACKAGES)
+	$(VENV)/bin/pytest tests/services --timeout=2400 $(PYTEST_ARGS)
 
 test-vm: setup
 	tools/ensure-packages $(VM_PACKAGES)
@@ -69,6 +75,11 @@ $(VENV)/ready: requirements.txt requirements-dev.txt
 $(COLLECTION):
 	mkdir -p $@
 	for part in galaxy.yml meta playbooks plugins roles; do ln -s ../../../../../$$part $@/$$part; done
+
+$(SERVICES)/kubernetes:
+	@command -v micromamba >/dev/null || { echo "make test-services needs micromamba, to install Kubernetes and etcd."; exit 1; }
+	micromamba create --yes --quiet --prefix $(abspath $@) --override-channels --channel conda-forge \
+		kubernetes-server kubernetes-client etcd || { rm -rf $@; exit 1; }
 
 clean:
 	rm -rf $(BUILD) demo-output

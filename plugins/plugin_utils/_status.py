@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,12 @@ from ..module_utils._trial.protocol import StatusResult, Step
 from ._ansible import Ansible
 from ._rollout.connection import Connection
 from ._rollout.dispatch.store import Store
+from ._rollout.host_tasks import role_variables
 from ._rollout.remote import Unreachable
 from ._rollout.report.terminal import plain, table
 from ._rollout.run_state import HostState
+from ._services import metrics
+from ._services.settings import read_metrics_file
 from ._variables import as_options
 
 _HEADINGS = ("HOST", "IMAGE", "BOOTED", "INSTALLED", "AVAILABLE", "REBOOT", "FEATURES", "EXTENSIONS", "SUPPORT ENDS")
@@ -57,6 +61,9 @@ def print_status(ansible: Ansible) -> dict[str, Any]:
     lost = HostStatus(None, ["Ansible had lost it before this play"])
     hosts = {name: store.load(HostStatus) if store.has(HostStatus) else lost for name, store in stores.items()}
     Display().display("\n".join(status_table(hosts)))
+    if (path := read_metrics_file(role_variables(ansible))) and not ansible.check_mode:
+        versions = [metrics.HostVersion(name, *_release(one.found)) for name, one in hosts.items()]
+        metrics.write_status(path, versions, time.time(), ansible.variables["groups"]["all"])
     return {}
 
 
@@ -71,14 +78,19 @@ def status_table(hosts: Mapping[str, HostStatus]) -> list[str]:
     ]
 
 
+def _release(status: StatusResult | None) -> tuple[str | None, str | None, str | None]:
+    """The image, its version and the end of its support."""
+    get = (status.os_release if status else {}).get
+    return get("image_id") or get("id"), get("image_version") or get("version_id"), get("support_end")
+
+
 def _cells(status: StatusResult | None) -> list[object]:
     if not status:
         return ["unreachable", *[None] * (len(_HEADINGS) - 2)]
     facts, available = status.os_release, status.available
     more = ["..."] if available and available[_AVAILABLE_SHOWN:] else []
     return [
-        facts.get("image_id") or facts.get("id"),
-        facts.get("image_version") or facts.get("version_id"),
+        *_release(status)[:2],
         ", ".join(f"{one.version} ({one.state})" if one.state else one.version for one in status.installed),
         "?" if available is None else ", ".join([*available[:_AVAILABLE_SHOWN], *more]),
         {None: "?", True: "pending", False: "no"}[status.reboot_required],

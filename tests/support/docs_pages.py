@@ -25,6 +25,12 @@ def blocks_of(page):
     return [Block(marker, language.replace("yml", "yaml"), textwrap.dedent(text)) for marker, language, text in found]
 
 
+def saved_files(page):
+    """The text of each block that is marked as a file, by its path."""
+    files = (block for block in blocks_of(page) if block.marker.startswith("file "))
+    return {block.marker.removeprefix("file "): block.text for block in files}
+
+
 def unprinted(shown, printed):
     """The shown lines that are not among the printed ones, in their order.
 

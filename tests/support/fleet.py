@@ -77,6 +77,8 @@ def kill_tree(pid):
 
 
 class Fleet:
+    timeout = 300
+
     def __init__(self, directory, repository):
         self.directory, self.repository = Path(directory), repository
         self.hosts, self.inventory, self.program = {}, {}, "ansible-playbook"
@@ -119,6 +121,7 @@ class Fleet:
             *self._arguments(playbook, arguments, role_variables),
             fails=fails,
             env=cached_bytecode(),
+            timeout=self.timeout,
             program=self.program,
         )
         if latest.exists():

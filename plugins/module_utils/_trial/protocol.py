@@ -204,6 +204,7 @@ class SurveyResult:
     unfinished_elsewhere: str | None = None
     inhibitors: Sequence[str] = ()
     problems: Sequence[str] = ()
+    support_end: str | None = None
     changed: bool = False
     notes: Sequence[str] = ()
 
@@ -231,6 +232,7 @@ class TrialResult:
     log: str = ""
     wrong_boot: str = ""
     withdrawn: bool = False
+    support_end: str | None = None
     changed: bool = True
     notes: Sequence[str] = ()
 

@@ -9,6 +9,7 @@ from typing import Union
 from .._formats.versions import has_version
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
+from .._system.os_release import os_release_fields
 from .._sysupdate.update import UpdateState
 from . import claims
 from .activation.choice import choose_activation
@@ -78,5 +79,7 @@ def _trial_step(machine: Machine, options: StepOptions, activation: Activation) 
         record = claims.take_claim(machine, options, activation)
     except claims.LeftAlone as reason:
         running, boot = activation.running, boot_id(machine.root)
-        return TrialResult(running, boot, [str(reason)], objection=reason.objection, changed=False)
-    return _TRIAL_STEPS[options.step](TrialSteps(machine, options, activation, record))
+        result = TrialResult(running, boot, [str(reason)], objection=reason.objection, changed=False)
+    else:
+        result = _TRIAL_STEPS[options.step](TrialSteps(machine, options, activation, record))
+    return replace(result, support_end=os_release_fields(machine.quiet).get("SUPPORT_END"))

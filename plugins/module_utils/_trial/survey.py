@@ -71,6 +71,7 @@ def survey(machine: Machine, options: StepOptions, activation: Activation) -> Su
         unfinished_elsewhere=next(iter(busy), None),
         inhibitors=shutdown_inhibitors(machine.root) if options.heed_inhibitors else (),
         problems=examine(machine, options.checks) if options.examine and not is_under_test else (),
+        support_end=release.get("SUPPORT_END"),
     )
 
 

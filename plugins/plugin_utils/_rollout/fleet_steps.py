@@ -20,6 +20,7 @@ from ...module_utils._values import plain
 from .._ansible import Absence, Ansible
 from .._controller_files import project_directories
 from .._role_variables import warn_of_near_misses
+from .._services.settings import BuiltInHook
 from .._variables import invalid
 from .claims import claimant_for
 from .dispatch.dispatcher import Dispatch, Dispatcher, RunHooks
@@ -147,6 +148,8 @@ class FleetSteps:
         in_play = set(self._ansible.variables["ansible_play_hosts"])
         state = Dispatch(examining, [Batch(frozenset(run.hosts))], dropped=set(run.hosts) - in_play)
         state.offset = self._store.messages(0)[1]
+        if examining and self._store.load(RunHooks).files[RunEvent.START]:
+            state.run_event = RunEvent.START
         self._store.save(state)
         return self._next_round(1, entering=True)
 
@@ -193,7 +196,18 @@ class FleetSteps:
                 host.goes_alone = host.goes_alone or verdict is True
         gate, notify = (tuple(filter(None, [path])) for path in (run.settings.gate_tasks, run.settings.notify_tasks))
         sharing = frozenset(path for path in (*gate, *notify) if files.shares_fate(path))
-        return RunHooks({RunEvent.GATE: gate, RunEvent.WAVE: notify, RunEvent.END: notify}, sharing)
+        # The alerts that a bad version has set off must not stand in the way of leaving it.
+        heed = (BuiltInHook.HEED_ALERTS.path,) if run.settings.alerts and run.settings.mode is Mode.ROLLOUT else ()
+        announce = (BuiltInHook.ANNOUNCE.path,) if run.settings.webhook or run.settings.metrics_file else ()
+        by_event = {
+            RunEvent.START: heed if self._ansible.check_mode else announce,
+            RunEvent.GATE: (*gate, *heed),
+            RunEvent.SOAK: heed,
+            RunEvent.WAVE: (*announce, *notify),
+            RunEvent.HALT: announce,
+            RunEvent.END: (*announce, *notify),
+        }
+        return RunHooks(by_event, sharing)
 
 
 def _as_result(chosen: Round) -> dict[str, Any]:

@@ -334,7 +334,7 @@ class HostSteps:
         self._around.publish()
         claim = {"claimant": self._terms.claimant, "stamp": host.survey.stamp}
         result = self._remote.step(step, TrialResult, timeout, **claim, **options)
-        host.running_version, host.boot_id = result.running, result.boot_id
+        host.running_version, host.boot_id, host.support_end = result.running, result.boot_id, result.support_end
         if result.objection:
             self._leave_alone(result.objection, result.problems[0])
             raise _LeftAlone

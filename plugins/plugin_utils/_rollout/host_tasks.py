@@ -13,6 +13,7 @@ from ...module_utils._errors import FleetError
 from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible
 from .._controller_files import project_directories
+from .._services.node_survey import survey_node
 from .._variables import Variables, invalid
 from . import preparation
 from .connection import Connection
@@ -59,6 +60,8 @@ class HostTasks:
                 host.warn(window.warning)
             settings = self._settings()
             preparation.survey(host, settings, self._connect(host, settings), terms.mode, terms.claimant)
+            if settings.node and terms.mode is not Mode.STAGE and not host.outcome:
+                survey_node(host, settings.node, check_mode=self._ansible.check_mode)
         return self._saved(host)
 
     def stage(self) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def survey(host: HostState, settings: HostSettings, remote: Remote, mode: Mode, 
     host.wishes, host.reboot_objection = settings.wishes, reboot_objection(settings, remote)
     found = host.survey = ask_survey(settings, remote, mode, settings.wishes.version, examine=mode is not Mode.STAGE)
     host.from_version = host.running_version = found.running
-    host.is_usable = True
+    host.is_usable, host.support_end = True, found.support_end
     host.drained, host.sick = found.drained, bool(found.problems)
     host.down = found.drained or found.trial is not None
     if found.claim and is_live(found.claim, claimant):

@@ -79,6 +79,7 @@ class HostState:
     from_version: str | None = None
     to_version: str | None = None
     running_version: str | None = None
+    support_end: str | None = None
     pinned_version: str | None = None
     old_version: str | None = None
     new_version: str | None = None
@@ -182,14 +183,16 @@ class Wave:
 
 
 class Stage(Word):
-    """Of the run. It goes through the first six for each wave."""
+    """Of the run. It goes through the first seven for each wave."""
 
     BETWEEN_WAVES = "between_waves"
     PAUSE = "pause"
     GATE = "gate"
     WORK = "work"
+    WATCH = "watch"
     SOAK = "soak"
     NOTIFY = "notify"
+    HALT_NOTIFY = "halt_notify"
     LAST_NOTIFY = "last_notify"
     DONE = "done"
 
@@ -221,6 +224,7 @@ class RunState:
     until: float = 0
     pause_due: bool = False
     halted: str | None = None
+    halt_told_in: Stage | None = None
     stopped_after: int | None = None
     returning: bool = False
     return_halted: bool = False
@@ -242,6 +246,10 @@ class RunState:
             if host.drained and "stays drained" not in host.reason:
                 host.explain("it stays drained until a later run puts it back in service")
         self.reported = True
+
+    @property
+    def ends_clean(self) -> bool:
+        return all(map(self.is_clean, self.hosts.values())) and not self.halted
 
     @property
     def totals(self) -> dict[Outcome, int]:

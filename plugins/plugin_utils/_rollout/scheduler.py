@@ -20,10 +20,13 @@ from .settings.windows import closed_windows
 
 
 class RunEvent(Word):
-    """The moments at which tasks run once for the whole fleet."""
+    """The moments at which tasks run once for the whole fleet. The operator's own get only gate, wave and end."""
 
+    START = "start"
     GATE = "gate"
+    SOAK = "soak"
     WAVE = "wave"
+    HALT = "halt"
     END = "end"
 
 
@@ -90,12 +93,15 @@ class _Turn:
         """Returns whether there may be more to decide."""
         self._judge()
         self._release_drained()
+        self._tell_of_halt()
         stages: dict[Stage, Callable[[], bool]] = {
             Stage.BETWEEN_WAVES: self._open_next_wave,
             Stage.PAUSE: self._after_pause,
             Stage.GATE: self._after_gate,
             Stage.WORK: self._work,
+            Stage.WATCH: self._after_watch,
             Stage.SOAK: self._after_soak,
+            Stage.HALT_NOTIFY: self._after_notify,
             Stage.NOTIFY: self._after_notify,
             Stage.LAST_NOTIFY: self._after_notify,
             Stage.DONE: lambda: False,
@@ -124,6 +130,13 @@ class _Turn:
                 and not (host.started or host.order or host.survey.trial)
             ):
                 self._start(host, Route.RELEASE, parting=host.outcome)
+
+    def _tell_of_halt(self) -> None:
+        """At once, and not only when the hosts that are at work have ended."""
+        run = self.run
+        if run.halted and not run.halt_told_in and run.stage in (Stage.BETWEEN_WAVES, Stage.WORK):
+            run.halt_told_in = run.stage
+            self._run_tasks(RunEvent.HALT, Stage.HALT_NOTIFY)
 
     # Between waves
 
@@ -167,7 +180,8 @@ class _Turn:
         if ended:
             if ended.failure:
                 run.warnings += (f"the notify tasks failed: {ended.failure}",)
-            run.stage = Stage.BETWEEN_WAVES if run.stage is Stage.NOTIFY else Stage.DONE
+            following = {Stage.NOTIFY: Stage.BETWEEN_WAVES, Stage.HALT_NOTIFY: run.halt_told_in}
+            run.stage = following.get(run.stage) or Stage.DONE
         return bool(ended)
 
     def _plan_return(self) -> bool:
@@ -195,8 +209,9 @@ class _Turn:
         if any(map(self._owes_soak, self._wave_hosts)):
             seconds = run.settings.soak
             self.commands.append(Say(f"Soaking for {seconds} seconds; then the health checks run again."))
-            run.stage, run.until = Stage.SOAK, self._now + seconds
-            return True
+            run.until = self._now + seconds
+            self._run_tasks(RunEvent.SOAK, Stage.WATCH)
+            return False
         if self._give_up_on_blocked():
             return True
         hosts = self._wave_hosts
@@ -272,6 +287,15 @@ class _Turn:
 
     def _owes_soak(self, host: HostState) -> bool:
         return bool(self.run.settings.soak) and host.outcome is Outcome.UPDATED and not host.soaked
+
+    def _after_watch(self) -> bool:
+        run, ended, self._tasks_ended = self.run, self._tasks_ended, None
+        if ended:
+            if ended.failure:
+                run.halted = run.halted or f"the soak of wave {run.wave} failed: {ended.failure}"
+                run.until = self._now
+            run.stage = Stage.SOAK
+        return bool(ended)
 
     def _after_soak(self) -> bool:
         if self._now < self.run.until:

@@ -29,6 +29,10 @@ rollout_drain_tasks: null
 rollout_undrain_tasks: null
 rollout_gate_tasks: null
 rollout_notify_tasks: null
+rollout_kubernetes: null
+rollout_alerts: null
+rollout_metrics_file: null
+rollout_webhook: null
 rollout_health_checks: []
 rollout_health_retries: 5
 rollout_health_delay: 5

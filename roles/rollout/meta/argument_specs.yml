@@ -12,8 +12,9 @@ argument_specs:
       - >-
         These must be the same for all hosts of a run, or it is refused: C(rollout_mode), C(rollout_waves),
         C(rollout_max_failures), C(rollout_max_down), C(rollout_soak), C(rollout_pause), C(rollout_revert_on_halt),
-        C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks), C(rollout_parallel_downloads) and
-        C(rollout_report_dir). All others may differ from host to host.
+        C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks), C(rollout_parallel_downloads),
+        C(rollout_report_dir), C(rollout_alerts), C(rollout_metrics_file) and C(rollout_webhook).
+        All others may differ from host to host.
       - >-
         A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
         default. The role checks the values itself, which is why most have the type C(raw) here.
@@ -147,6 +148,29 @@ argument_specs:
         description: >-
           A file of tasks that run once after each wave and at the end, on the controller. Their failure is a warning.
         type: str
+        version_added: 1.1.0
+      rollout_kubernetes:
+        description: >-
+          Drain the host's node with kubectl, wait until it is Ready after the reboot, and uncordon it. V(true), or a
+          mapping with any of C(kubeconfig), C(context), C(server), C(token), C(ca_path), C(kubectl), C(node),
+          C(timeout), C(ready_timeout), C(delete_emptydir_data), C(force), C(grace_period) and C(pod_selector).
+        type: raw
+        version_added: 1.1.0
+      rollout_alerts:
+        description: >-
+          Start no wave while Prometheus has a matching alert firing, and halt when one starts during the soak. A
+          mapping with C(url), and any of C(match), C(ignore), C(wait), C(token), C(ca_path) and C(timeout).
+        type: raw
+        version_added: 1.1.0
+      rollout_metrics_file:
+        description: A file on the controller that gets metrics of the run and its hosts, in Prometheus's text format.
+        type: raw
+        version_added: 1.1.0
+      rollout_webhook:
+        description: >-
+          A URL that gets a JSON message at the start, after each wave, on a halt and at the end, or a mapping with
+          C(url) and any of C(token), C(ca_path) and C(timeout). The URL is never printed.
+        type: raw
         version_added: 1.1.0
       rollout_health_checks:
         description: >-

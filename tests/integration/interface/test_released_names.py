@@ -35,7 +35,7 @@ def plugin_names(checkout, path):
     documentation = yaml.safe_load(texts["DOCUMENTATION"])
     what = f"{path.parent.name.removesuffix('s')} {path.stem}"
     yield what
-    if path.stem in ("rollout_host", "rollout_step"):
+    if path.stem in ("rollout_host", "rollout_service", "rollout_step"):
         # These were released as parts of the role whose options may change.
         yield from nested(f"{what} return", yaml.safe_load(texts["RETURN"]))
         return

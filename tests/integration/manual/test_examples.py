@@ -6,8 +6,9 @@ import yaml
 from support.docs_pages import Block, blocks_of, unprinted
 from support.tools import CHECKOUT
 
-# test_first_fleet.py follows that page.
-PAGES = [CHECKOUT / "README.md", *sorted(set(CHECKOUT.glob("docs/*.md")) - {CHECKOUT / "docs/first-fleet.md"})]
+# test_first_fleet.py and tests/services follow these.
+FOLLOWED = {CHECKOUT / f"docs/{name}.md" for name in ("first-fleet", "kubernetes", "services")}
+PAGES = [CHECKOUT / "README.md", *sorted(set(CHECKOUT.glob("docs/*.md")) - FOLLOWED)]
 
 
 def run_example(scene, block, *flags):

@@ -19,7 +19,7 @@ from ..scheduler import Command, Event, RunEvent, RunTasks, Say, Start, TasksEnd
 from ..settings.host import HookKind
 from . import host_process
 from .rounds import Batch, Round, TaskFile
-from .store import Arrived, Line, Progress, Store
+from .store import Arrived, Line, Progress, Store, Warned
 
 _POLL = 0.05
 _WAITING_LINE_INTERVAL = 60
@@ -147,6 +147,8 @@ class Dispatcher:
                 self._events.append(message)
             elif isinstance(message, Arrived):
                 missing.discard(message.host)
+            elif isinstance(message, Warned):
+                self.run.warnings = tuple(dict.fromkeys((*self.run.warnings, message.text)))
             elif isinstance(message, Line):
                 self._printer.about(message.host, message.text, is_detail=message.is_detail)
             elif not quiet:
@@ -217,8 +219,9 @@ class Dispatcher:
         state, batch = self._state, self._state.batches[-1]
         if event := state.run_event:
             state.run_event, files = None, self._hooks.files[event]
-            ignore_errors = event is not RunEvent.GATE and not self._hooks.shares_fate.isdisjoint(files)
-            title, context = "gate" if event is RunEvent.GATE else "notify", self._context(self.run, event)
+            is_gate = event in (RunEvent.GATE, RunEvent.SOAK)
+            ignore_errors = not is_gate and not self._hooks.shares_fate.isdisjoint(files)
+            title, context = "gate" if is_gate else "notify", self._context(self.run, event)
             return Round(
                 TaskFile.RUN_HOOK, [own_host], title, tasks=files, context=context, ignore_errors=ignore_errors
             )

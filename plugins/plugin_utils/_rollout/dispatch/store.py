@@ -38,7 +38,14 @@ class Arrived:
     host: str
 
 
-Message = Union[Progress, Line, Arrived, TasksEnded, Callable[[], None]]
+@dataclass(frozen=True)
+class Warned:
+    """A warning about the whole run, for its report."""
+
+    text: str
+
+
+Message = Union[Progress, Line, Arrived, Warned, TasksEnded, Callable[[], None]]
 
 
 class Store:

@@ -32,7 +32,7 @@ def build_report(run: RunState, now: float) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "id": run.terms.claimant.run,
         "mode": run.settings.mode.value,
-        "clean": all(map(run.is_clean, hosts)) and not run.halted,
+        "clean": run.ends_clean,
         "halted": run.halted,
         "stopped_after_wave": run.stopped_after,
         "warnings": list(run.warnings),

@@ -11,6 +11,7 @@ from typing import Any
 from ....module_utils._formats.versions import is_valid_version, sort_versions, version_from_yaml
 from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
 from ....module_utils._values import Word
+from ..._services.settings import BuiltInHook, NodeSettings, read_kubernetes
 from ..._variables import Variables, as_options, invalid
 from .checks import read_check
 
@@ -70,6 +71,7 @@ class HostSettings:
     task_checks: tuple[TaskCheck, ...]
     checks: tuple[dict[str, Any], ...]
     module_options: dict[str, Any]
+    node: NodeSettings | None = None
 
     @property
     def check_time(self) -> int:
@@ -94,7 +96,12 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         for check in checks
         if (path := find_tasks(check.get("tasks", ""), search_path))
     )
-    hooks = _read_hooks(variables, search_path)
+    hooks, has_task_checks = _read_hooks(variables, search_path), bool(task_checks)
+    if node := read_kubernetes(variables, search_path):
+        # As a check, so that a version on which the node does not become Ready is taken back.
+        task_checks = (TaskCheck("kubernetes", BuiltInHook.AWAIT_NODE.path, 0, 0), *task_checks)
+        hooks[HookKind.DRAIN] = (*hooks.get(HookKind.DRAIN, ()), BuiltInHook.DRAIN.path)
+        hooks[HookKind.UNDRAIN] = (BuiltInHook.UNCORDON.path, *hooks.get(HookKind.UNDRAIN, ()))
     root, reboot = variables.text("root"), variables.boolean("reboot")
     reboot_timeout = variables.number("reboot_timeout", least=1)
     guard_deadline = variables.number("guard_deadline", least=1)
@@ -113,7 +120,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
             retry_bad=variables.boolean("retry_bad"),
             tolerate=tolerate,
             task_files=(*(path for paths in hooks.values() for path in paths), *(one.path for one in task_checks)),
-            has_task_checks=bool(task_checks),
+            has_task_checks=has_task_checks,
         ),
         root=root,
         reboot=reboot,
@@ -124,6 +131,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         guard_deadline=guard_deadline,
         components=tuple(name for name in variables.names("with_components") if name != component),
         hooks=hooks,
+        node=node,
         task_checks=task_checks,
         checks=(*built_in, *(check for check in checks if "tasks" not in check)),
         module_options={

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from ....module_utils._values import Word
+from ..._services.settings import Fingerprint, read_alerts, read_metrics_file, read_webhook
 from ..._variables import Variables, invalid
 from ..planning.waves import Amount, parse_amount
 from .host import find_tasks
@@ -35,6 +36,9 @@ class RunSettings:
     notify_tasks: str | None = None
     parallel_downloads: int = 1
     report_dir: str = ""
+    alerts: Fingerprint | None = None
+    webhook: Fingerprint | None = None
+    metrics_file: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,9 @@ def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSe
         notify_tasks=find_tasks(variables.text("notify_tasks"), search_path),
         parallel_downloads=variables.number("parallel_downloads"),
         report_dir=os.path.abspath(os.path.expanduser(variables.text("report_dir"))),
+        alerts=Fingerprint.of(read_alerts(variables, search_path)),
+        webhook=Fingerprint.of(read_webhook(variables, search_path)),
+        metrics_file=read_metrics_file(variables),
     )
 
 

@@ -110,3 +110,23 @@ def test_the_line_of_a_long_wait_says_for_whom_how_long_and_what_was_last_heard(
         "db1: waiting up to 24 min 0 s more for it to come back from its reboot. "
         "Its connection last said: Host key verification failed."
     )
+
+
+def test_a_halt_is_told_once_and_while_hosts_are_still_at_work():
+    run = planned([HostState(name, route=Route.UPDATE) for name in "ab"], waves=["100%"])
+    run = decide(decide(run, [], 1)[0], [TasksEnded()], 1)[0]
+    run, commands = decide(run, [replace(run.hosts["a"], troubled=True)], 1)
+    assert commands == [RunTasks("halt")] and run.hosts["b"].order
+    run, commands = decide(run, [TasksEnded()], 1)
+    assert (commands, run.stage) == ([], Stage.WORK)
+
+
+def test_failing_tasks_of_the_soak_halt_the_run_and_end_the_soak():
+    run = planned([HostState(name, route=Route.UPDATE) for name in "ab"])
+    run.settings = replace(run.settings, soak=600)
+    run = decide(decide(run, [], 1)[0], [TasksEnded()], 1)[0]
+    run, commands = decide(run, [replace(run.hosts["a"], order=None, down=False, outcome=Outcome.UPDATED)], 1)
+    assert commands[-1] == RunTasks("soak")
+    assert decide(run, [TasksEnded()], 2)[0].stage is Stage.SOAK
+    run = decide(decide(run, [TasksEnded("an alert")], 2)[0], [TasksEnded()], 2)[0]
+    assert (run.halted, run.hosts["a"].order) == ("the soak of wave 1 failed: an alert", Route.SOAK)

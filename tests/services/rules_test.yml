@@ -1,0 +1,39 @@
+---
+rule_files: [../../docs/examples/prometheus/rules.yml]
+evaluation_interval: 1h
+tests:
+  - interval: 1h
+    input_series:
+      - {series: imagefleet_rollout_halted, values: 0 1 0}
+      - {series: 'imagefleet_rollout_hosts{outcome="failed"}', values: 0 2 0}
+      - {series: 'imagefleet_rollout_hosts{outcome="updated"}', values: 5 5 5}
+      - {series: imagefleet_rollout_running, values: 1+0x8 0}
+      - {series: imagefleet_rollout_start_timestamp_seconds, values: 0+0x9}
+      - {series: imagefleet_rollout_duration_seconds, values: 3600+0x9}
+      - {series: 'imagefleet_host_support_end_timestamp_seconds{host="web1"}', values: 2595600+0x9}
+    alert_rule_test:
+      - {alertname: RolloutHalted, eval_time: 0h}
+      - alertname: RolloutHalted
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: The last rollout has halted. Its report says why.}
+      - {alertname: RolloutLeftHostsBehind, eval_time: 0h}
+      - alertname: RolloutLeftHostsBehind
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {severity: warning, outcome: failed}
+            exp_annotations: {summary: The last rollout has 2 failed hosts.}
+      - {alertname: RolloutDoesNotEnd, eval_time: 7h}
+      - alertname: RolloutDoesNotEnd
+        eval_time: 8h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: A rollout has finished no wave for six hours. It may have been killed.}
+      - {alertname: RolloutDoesNotEnd, eval_time: 9h}
+      - {alertname: SupportEndsSoon, eval_time: 1h}
+      - alertname: SupportEndsSoon
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning, host: web1}
+            exp_annotations: {summary: The version on web1 has less than 30 days of support left.}

@@ -1,0 +1,115 @@
+"""Whole runs of the playbooks against the services."""
+
+import json
+import re
+import subprocess
+
+import yaml
+
+from support.docs_pages import blocks_of, saved_files, unprinted
+from support.fleet import running
+from support.services.receiver import SECRET
+from support.tools import CHECKOUT, run
+
+PAGE = CHECKOUT / "docs/services.md"
+MARK = "imagefleet.linux/cordoned-by"
+
+
+def join(cluster, name, host, ready_on=("1", "2")):
+    """The kubelet reports the boot ID of its scratch host."""
+
+    def state():
+        try:
+            boot_id = host.path("/proc/sys/kernel/random/boot_id").read_text().strip()
+            return boot_id and (running(host) in ready_on, boot_id)
+        except IndexError:
+            return None
+
+    cluster.add_node(name, state)
+
+
+def samples(path):
+    return dict(line.rsplit(" ", 1) for line in path.read_text().splitlines() if not line.startswith("#"))
+
+
+def test_each_kind_of_trouble_with_a_node(fleet, cluster):
+    join(cluster, "held", fleet.add("held", node_timeout=3))
+    join(cluster, "bad", fleet.add("bad", node_ready_timeout=15), ready_on=("1",))
+    join(cluster, "dead", fleet.add("dead", rack="a", rollout_version="1"), ready_on=())
+    join(cluster, "neighbour", fleet.add("neighbour", rack="a"))
+    join(cluster, "left", fleet.add("left", rollout_version="1"))
+    cluster.add_pods("db", node="held")
+    cluster.add_budget("db", {"matchLabels": {"app": "db"}}, 1)
+    ours = {"metadata": {"annotations": {MARK: "a killed run"}}, "spec": {"unschedulable": True}}
+    cluster.api("PATCH", "api/v1/nodes/left?fieldManager=imagefleet", ours)
+    (pod,) = cluster.running_pods()
+    for name in ("held", "bad", "left"):
+        fleet.inventory[name]["rack"] = name
+
+    keys = {"timeout": "{{ node_timeout | default(60) }}", "ready_timeout": "{{ node_ready_timeout | default(60) }}"}
+    settings = {"waves": ["100%"], "max_failures": "100%", "failure_domain": "rack"}
+    result = fleet.run(fails=True, kubernetes={"kubeconfig": cluster.kubeconfig, **keys}, **settings)
+    assert result.outcomes == {
+        "held": "failed",
+        "bad": "rolled_back",
+        "dead": "already_current",
+        "neighbour": "not_attempted",
+        "left": "already_current",
+    }
+    assert f"the disruption budget default/db holds default/{pod}" in result.hosts["held"]["reason"]
+    assert "it is NotReady" in result.hosts["bad"]["reason"]
+    assert "as many hosts down" in result.hosts["neighbour"]["reason"]
+    assert [boot[0] for boot in cluster.boots] == ["bad", "bad"]
+    assert (cluster.cordoned(), cluster.running_pods(), set(fleet.running().values())) == ([], [pod], {"1"})
+
+
+def manual_variables(prometheus, receiver, path, monkeypatch):
+    monkeypatch.setenv("CHAT_WEBHOOK", receiver.url)
+    values = yaml.safe_load(saved_files(PAGE)["group_vars/all/services.yml"])
+    values["rollout_alerts"].update(url=prometheus.url, ca_path=prometheus.ca, wait=0)
+    return {**values, "rollout_metrics_file": str(path)}
+
+
+def test_an_alert_in_the_soak_halts_the_run_and_everyone_hears_of_it(fleet, prometheus, receiver, monkeypatch):
+    path = fleet.directory / "metrics/fleet.prom"
+    values = manual_variables(prometheus, receiver, path, monkeypatch)
+    for name in ("web1", "web2"):
+        release = fleet.add(name, **values).path("/usr/lib/os-release")
+        release.write_text(f"SUPPORT_END=2031-01-01\n{release.read_text()}")
+    own = fleet.tasks("own.yml", {"debug": {"msg": "operator saw {{ rollout_context.event }}"}})
+    prometheus.fire("Chatter")
+    command, environment = fleet.command("rollout", soak=3600, gate_tasks=own, notify_tasks=own)
+
+    printed = ""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen([*command, "-vvv"], cwd=fleet.directory, env=environment, **pipes) as process:
+        for line in process.stdout:
+            printed += line
+            if "more for the soak to end" in line:
+                prometheus.fire("Chatter", "DiskFull")
+    report = json.loads((fleet.directory / "rollout-reports/latest.json").read_text())
+    assert re.fullmatch(r"the soak of wave 1 failed: .*DiskFull on \S+ is firing", report["halted"])
+    assert fleet.running() == {"web1": "2", "web2": "1"}
+    assert re.findall(r'"operator saw (\w+)"', printed) == ["gate", "wave", "end"]
+
+    assert receiver.events == ["start", "halt", "wave", "end"] and receiver.messages[-1]["totals"] == report["totals"]
+    (shown,) = (block.text.splitlines() for block in blocks_of(PAGE) if block.language == "text")
+    assert unprinted(shown, "\n".join(message["text"] for message in receiver.messages)) == []
+    assert SECRET not in printed + json.dumps(report)
+
+    expected = {
+        "imagefleet_rollout_halted": "1",
+        "imagefleet_rollout_running": "0",
+        'imagefleet_rollout_hosts{outcome="updated"}': "1",
+        "imagefleet_rollout_downloaded_bytes": str(report["bytes_downloaded"]),
+        'imagefleet_host_info{host="web1",image="foobarOS",version="2"}': "1",
+        'imagefleet_host_support_end_timestamp_seconds{host="web1"}': "1924992000",
+        'imagefleet_host_support_end_timestamp_seconds{host="web2"}': "1924992000",
+    }
+    assert expected.items() <= samples(path).items()
+    fleet.hosts["web2"].boot("7")
+    fleet.run("status", "--limit=web2")
+    del expected['imagefleet_host_support_end_timestamp_seconds{host="web2"}']
+    expected['imagefleet_host_info{host="web2",image="foobarOS",version="7"}'] = "1"
+    assert expected.items() <= samples(path).items()
+    run("promtool", "check", "metrics", input=path.read_text())

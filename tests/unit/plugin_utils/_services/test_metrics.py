@@ -1,0 +1,36 @@
+import os
+from datetime import datetime, timezone
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.metrics import (
+    HostVersion,
+    write_run,
+    write_status,
+)
+from support.services.variables import ODD_NAMES, run_of
+
+NOW = datetime(2030, 12, 22, 23, tzinfo=timezone.utc).timestamp()
+
+
+def test_a_status_keeps_the_run_and_the_hosts_that_it_leaves_out(tmp_path):
+    path, run = tmp_path / "fleet.prom", run_of("seen", "gone", *ODD_NAMES, support_end="2031-01-01")
+    run.halted = "trouble"
+    write_run(str(path), run, NOW, (), has_ended=False)
+    before = path.read_bytes().split(b"\n")
+    assert b'imagefleet_host_support_remaining{host="seen"} 10' in before
+    assert b'imagefleet_rollout_hosts{outcome="pending"} 10' in before and b"imagefleet_rollout_halted 1" in before
+
+    with open(path, "rb") as reader:
+        write_status(str(path), [HostVersion("seen", "os", "3", "soon")], NOW, ["seen", *ODD_NAMES])
+        assert reader.read().split(b"\n") == before
+    after = path.read_bytes().split(b"\n")
+    assert set(after) - set(before) == {b'imagefleet_host_info{host="seen",image="os",version="3"} 1'}
+    assert {line.split(b'"')[1] for line in set(before) - set(after)} == {b"seen", b"gone"}
+    assert os.listdir(tmp_path) == ["fleet.prom"] and path.stat().st_mode & 0o777 == 0o644
+
+
+def test_a_path_that_cannot_be_written_is_named(tmp_path):
+    with pytest.raises(FleetError, match=f"{tmp_path}: Is a directory"):
+        write_status(str(tmp_path), [], NOW, ())
