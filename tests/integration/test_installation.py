@@ -47,7 +47,8 @@ def test_the_tarball_holds_the_collection_and_nothing_else(tarball):
     with tarfile.open(tarball) as archive:
         names = archive.getnames()
     assert {name.split("/")[0] for name in names} == SHIPPED | {"FILES.json", "MANIFEST.json"}
-    assert [name for name in names if "/." in name or "__pycache__" in name] == []
+    # That file keeps the keys of a copy of the example out of git.
+    assert [name for name in names if "/." in name or "__pycache__" in name] == ["docs/examples/image/.gitignore"]
     sources = [path for part in ("plugins", "roles", "playbooks") for path in CHECKOUT.glob(f"{part}/**/*.*")]
     assert {str(path.relative_to(CHECKOUT)) for path in sources if path.suffix != ".pyc"} <= set(names)
 
