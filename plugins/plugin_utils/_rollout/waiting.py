@@ -14,7 +14,7 @@ from .run_state import HostState, Wait
 from .settings.host import HostSettings
 
 _R = TypeVar("_R")
-_PROBE_TIMEOUT = 30
+_FIRST_PROBE_TIMEOUT, _LONGEST_PROBE_TIMEOUT = 30, 120
 _LONGEST_POLL = 5.0
 _MOST_FAILURES = 3
 
@@ -22,6 +22,7 @@ _MOST_FAILURES = 3
 class Waiting:
     def __init__(self, host: HostState, settings: HostSettings, remote: Remote, around: Surroundings) -> None:
         self._host, self._settings, self._remote, self._around = host, settings, remote, around
+        self._probe_timeout = _FIRST_PROBE_TIMEOUT
 
     @property
     def patience(self) -> int:
@@ -83,9 +84,13 @@ class Waiting:
             self._around.sleep(min(_LONGEST_POLL, self.patience / 10))
 
     def _probe(self, command: str) -> tuple[str | None, str]:
+        started = self._around.now()
         try:
-            status, output, errors = self._remote.shell(command, min(_PROBE_TIMEOUT, self.patience))
+            status, output, errors = self._remote.shell(command, min(self._probe_timeout, self.patience))
         except Unreachable as error:
+            # A host that is busy booting may need longer for every login than the first limit allows.
+            if self._around.now() - started >= self._probe_timeout - 1:
+                self._probe_timeout = min(2 * self._probe_timeout, _LONGEST_PROBE_TIMEOUT)
             return None, str(error)
         if status == 0 and output.split():
             return output.split()[-1], "it answers, but has not rebooted yet"
