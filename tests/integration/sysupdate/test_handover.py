@@ -88,7 +88,8 @@ def test_we_finish_where_systemd_was_killed_in_a_download(foobar, repository, si
         process.wait()
         killed.set()
     if release == 262:
-        assert "Vacuum it" in sysupdate(foobar, "update", keyring=signer.keyring, release=262, check=False).stderr
+        # It cannot go on by itself. What it says hangs on whether it had made its partial file yet.
+        assert sysupdate(foobar, "update", keyring=signer.keyring, release=262, check=False).returncode != 0
     update(foobar, state="staged")
     repart.collect(foobar.disk).assert_changes_nothing()
     update(foobar)
