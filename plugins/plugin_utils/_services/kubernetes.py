@@ -79,11 +79,13 @@ def drain(settings: NodeSettings, run_id: str, boot_id: str | None) -> None:
     except KubectlError:
         if time.time() < deadline:
             raise
+        obstacles = ""
         with contextlib.suppress(KubectlError):
-            if obstacles := "; ".join(_obstacles(settings)):
-                problem = f"the node {settings.name} was not drained within {settings.timeout} seconds: {obstacles}"
-                error = KubectlError(problem)
-        raise error from None
+            obstacles = "; ".join(_obstacles(settings))
+        if not obstacles:
+            raise
+        problem = f"the node {settings.name} was not drained within {settings.timeout} seconds: {obstacles}"
+        raise KubectlError(problem) from None
 
 
 def rehearse_drain(settings: NodeSettings) -> None:

@@ -71,9 +71,9 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
 @pytest.mark.parametrize(
     ("files", "complaint"),
     [
-        (("disk.py",), "sfdisk|lacks its|unverified"),
+        (("table.py",), "sfdisk|lacks its|unverified"),
         (("durable.py",), "lacks its|dangles|unverified"),
-        (("sink.py", "acquire.py"), "unverified"),
+        (("sink.py", "file.py", "partition.py"), "unverified"),
     ],
 )
 def test_a_missing_sync_is_noticed(tmp_path, host, repository, files, complaint):
