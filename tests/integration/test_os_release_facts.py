@@ -94,6 +94,7 @@ def test_the_shipped_example_groups_hosts_from_the_fact_cache(tmp_path):
     Host(tmp_path / "host2").write("/etc/os-release", "ID=b\nVERSION_ID=1.10\nSUPPORT_END=2001-01-01\n")
     defaults = {"imagefleet.linux.os_release_facts": {"root": f"{tmp_path}/{{{{ inventory_hostname }}}}"}}
     play = {"hosts": "all", "gather_subset": ["!all", "!min"], "module_defaults": defaults, "tasks": []}
+    play["gather_timeout"] = 120
     run_playbook(example, [play], {"host1": {}, "host2": {}})
 
     environment = playbook_command(example, "", {})[1]

@@ -170,7 +170,9 @@ class Recorder:
             if self.calls == self._fail_at:
                 raise OSError(self._error, os.strerror(self._error), None if isinstance(subject, int) else path)
             result = real(*arguments, **options)
-            self._note(name, Path(path), arguments, result, os.path.basename(sys._getframe(1).f_code.co_filename))
+            caller = sys._getframe(1)
+            caller = caller.f_back if caller.f_code.co_name == "sync_file" else caller
+            self._note(name, Path(path), arguments, result, os.path.basename(caller.f_code.co_filename))
             return result
 
         return call

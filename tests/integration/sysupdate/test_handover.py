@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from http.server import SimpleHTTPRequestHandler
 
 import pytest
@@ -83,13 +84,18 @@ def test_we_finish_where_systemd_was_killed_in_a_download(foobar, repository, si
     process = sysupdate_process(foobar, "update", keyring=signer.keyring, release=release)
     try:
         assert stalled.wait(60)
+        deadline = time.monotonic() + 30
+        while (release, payload) == (262, "efi") and not any(
+            "partial" in one for one in foobar.names("/efi/EFI/Linux")
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
     finally:
         os.killpg(process.pid, signal.SIGKILL)
         process.wait()
         killed.set()
     if release == 262:
-        # It cannot go on by itself. What it says hangs on whether it had made its partial file yet.
-        assert sysupdate(foobar, "update", keyring=signer.keyring, release=262, check=False).returncode != 0
+        assert "Vacuum it" in sysupdate(foobar, "update", keyring=signer.keyring, release=262, check=False).stderr
     update(foobar, state="staged")
     repart.collect(foobar.disk).assert_changes_nothing()
     update(foobar)
