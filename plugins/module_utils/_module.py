@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from ansible.module_utils.basic import AnsibleModule
-from ansible.module_utils.common.parameters import remove_values
 
 from . import _compile_once  # noqa: F401  # pylint: disable=unused-import
 from ._errors import FleetError, as_fleet_error
@@ -56,7 +55,21 @@ class Module(AnsibleModule):  # type: ignore[misc]
         options = getattr(self, "params", {})
         self.no_log_values.update(_secrets_in(options))
         shown = {name: value for name, value in options.items() if name not in self._unlogged}
-        return dict(remove_values(shown, self.no_log_values))
+        return dict(_masked(shown, sorted(filter(None, map(str, self.no_log_values)), key=len, reverse=True)))
+
+
+def _masked(value: Any, secrets: Sequence[str]) -> Any:
+    """Ansible's own function for this is deprecated in its newest releases."""
+    if isinstance(value, Mapping):
+        return {key: _masked(item, secrets) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_masked(item, secrets) for item in value]
+    if value is None or isinstance(value, bool):
+        return value
+    text = str(value)
+    for secret in secrets:
+        text = text.replace(secret, "********")
+    return value if text == str(value) else text
 
 
 def _secrets_in(value: object, key: object = None) -> set[str]:

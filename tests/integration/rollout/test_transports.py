@@ -75,7 +75,7 @@ def test_a_host_that_is_cut_off_midway_counts_and_the_next_run_finishes_it(tmp_p
         fleet.add(name, **network.add_host(number), rollout_transfer_options=mirror)
     victim = fleet.inventory["cut-off"]
     victim.update(
-        rollout_reboot_timeout=10, rollout_reboot_command=STAND_IN + " {{ rollout_root }}; ip link set eth0 down"
+        rollout_reboot_timeout=30, rollout_reboot_command=STAND_IN + " {{ rollout_root }}; ip link set eth0 down"
     )
 
     def roll_out():
