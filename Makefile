@@ -8,7 +8,7 @@ TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs
 	cryptsetup-bin libarchive-tools curl
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
 	cryptsetup-bin dosfstools mtools
-SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl prometheus
+SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl mmdebstrap debian-archive-keyring prometheus haproxy
 SERVICES := $(BUILD)/services
 
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
@@ -33,7 +33,7 @@ test-runtime: setup
 simulate: setup
 	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)
 
-test-services: setup $(SERVICES)/kubernetes
+test-services: setup $(SERVICES)/kubernetes $(SERVICES)/ansible_collections $(SERVICES)/builder
 	tools/ensure-packages $(SERVICE_PACKAGES)
 	$(VENV)/bin/pytest tests/services --timeout=2400 $(PYTEST_ARGS)
 
@@ -80,6 +80,15 @@ $(SERVICES)/kubernetes:
 	@command -v micromamba >/dev/null || { echo "make test-services needs micromamba, to install Kubernetes and etcd."; exit 1; }
 	micromamba create --yes --quiet --prefix $(abspath $@) --override-channels --channel conda-forge \
 		kubernetes-server kubernetes-client etcd || { rm -rf $@; exit 1; }
+
+# community.general, as the package ansible ships it.
+$(SERVICES)/ansible_collections: | $(VENV)/ready
+	$(VENV)/bin/pip download --quiet --no-deps --dest $(SERVICES) "ansible==12.*"
+	tools/ensure-packages unzip
+	unzip -q -o -d $(SERVICES) $(SERVICES)/ansible-12*.whl "ansible_collections/community/general/*"
+
+$(SERVICES)/builder: | $(VENV)/ready
+	python3 -m venv $@ && $@/bin/pip install --quiet ansible-builder || { rm -rf $@; exit 1; }
 
 clean:
 	rm -rf $(BUILD) demo-output

@@ -8,6 +8,7 @@ import yaml
 
 from support.docs_pages import blocks_of, saved_files, unprinted
 from support.fleet import running
+from support.services.cluster import GUIDE
 from support.services.receiver import SECRET
 from support.tools import CHECKOUT, run
 
@@ -30,6 +31,28 @@ def join(cluster, name, host, ready_on=("1", "2")):
 
 def samples(path):
     return dict(line.rsplit(" ", 1) for line in path.read_text().splitlines() if not line.startswith("#"))
+
+
+def test_the_guide_takes_the_control_plane_first_and_one_node_at_a_time(tmp_path, fleet, cluster):
+    order = ["cp1", "cp2", "cp3", "worker1", "worker2"]
+    for name in order:
+        join(cluster, name, fleet.add(name))
+    cluster.add_pods("web", replicas=3)
+    cluster.add_budget("web", {"matchLabels": {"app": "web"}}, 2)
+    environment = fleet.command()[1]
+    connections = yaml.safe_load((tmp_path / "inventory.yml").read_text())["all"]["hosts"]
+    files = {f"inventory/host_vars/{name}.yml": json.dumps(values) for name, values in connections.items()}
+    for name, text in {**saved_files(GUIDE), **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    environment.update(KUBECONFIG=cluster.kubeconfig, KUBECACHEDIR=str(cluster.directory / "cache"))
+
+    for command, shown in (step for one in blocks_of(GUIDE) if one.language == "console" for step in one.session()):
+        assert cluster.boots == [] and cluster.cordoned() == []
+        printed = run("sh", "-c", command, cwd=tmp_path, env=environment, timeout=1200).stdout
+        assert unprinted(shown, printed) == [], printed
+    assert cluster.boots == [(name, [name], []) for name in order]
+    assert cluster.cordoned() == [] and set(fleet.running().values()) == {"2"}
 
 
 def test_each_kind_of_trouble_with_a_node(fleet, cluster):
@@ -113,3 +136,17 @@ def test_an_alert_in_the_soak_halts_the_run_and_everyone_hears_of_it(fleet, prom
     expected['imagefleet_host_info{host="web2",image="foobarOS",version="7"}'] = "1"
     assert expected.items() <= samples(path).items()
     run("promtool", "check", "metrics", input=path.read_text())
+
+
+def test_a_check_only_reads_and_no_wave_starts_while_an_alert_fires(fleet, prometheus, receiver, monkeypatch):
+    path = fleet.directory / "fleet.prom"
+    fleet.add("web1", **manual_variables(prometheus, receiver, path, monkeypatch))
+    prometheus.fire("NodeDown")
+    assert "no wave would start now, as NodeDown" in fleet.run("rollout", "--check").stderr
+    assert receiver.messages == [] and not path.exists()
+
+    receiver.status = 500
+    result = fleet.run(fails=True)
+    assert result.outcomes == {"web1": "not_attempted"} and "NodeDown" in result.report["halted"]
+    assert result.report["warnings"] == ["a message to rollout_webhook was not delivered: HTTP status 500"]
+    assert receiver.events == ["start", "halt", "end"] and SECRET not in result.stdout + result.stderr

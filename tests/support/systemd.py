@@ -50,9 +50,13 @@ def systemd_tree(release=257):
 
 
 def systemd_command(*argv, share="", keyring="", release=257):
+    return tree_command(systemd_tree(release), *argv, share=share, keyring=keyring)
+
+
+def tree_command(tree, *argv, share="", keyring=""):
     """A command that runs `argv` in the chroot, where the directory `share` has the same path as outside."""
     enter = ["unshare", "-m", "--propagation", "unchanged", "sh", "-ec", _ENTER, "sh"]
-    return [str(word) for word in (*enter, systemd_tree(release), share, keyring, *argv)]
+    return [str(word) for word in (*enter, tree, share, keyring, *argv)]
 
 
 def run_systemd(*argv, share="", keyring="", release=257, env=None, timeout=60, **options):
