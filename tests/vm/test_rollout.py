@@ -19,6 +19,13 @@ def test_status_shows_a_new_host(shared_guest):
     assert_settled(shared_guest, INSTALLED, installed=[INSTALLED])
 
 
+def test_systemds_own_timer_is_stopped_and_masked(shared_guest):
+    shared_guest.run("systemctl enable --now systemd-sysupdate-reboot.timer")
+    assert_no_warning(shared_guest.playbook("imagefleet.linux.configure", sysupdate_mask_timers=True))
+    shown = shared_guest.output("systemctl show -p ActiveState -p UnitFileState systemd-sysupdate-reboot.timer")
+    assert shown.split() == ["ActiveState=inactive", "UnitFileState=masked"]
+
+
 def test_a_signed_extension_merges_without_openssl(shared_guest):
     assert shared_guest.run("command -v openssl", check=False).returncode != 0
     extensions = {
@@ -38,6 +45,18 @@ def test_a_stage_outlasts_a_reboot(shared_guest):
     assert "Finished systemd-repart.service" in shared_guest.output("journalctl --boot --unit=systemd-repart")
     assert shared_guest.disk.partitions() == table
     assert_settled(shared_guest, INSTALLED, installed=[INSTALLED])
+
+
+def test_a_lock_against_shutdown_defers_the_host(shared_guest):
+    boot = shared_guest.boot_id()
+    shared_guest.run("systemd-run --unit=backup systemd-inhibit --who=borg --why='nightly backup' sleep infinity")
+    shared_guest.run("until systemd-inhibit --list | grep borg; do sleep 1; done")
+    try:
+        line = play(shared_guest, "rollout", fails=True)
+    finally:
+        shared_guest.run("systemctl stop backup")
+    assert line["outcome"] == "deferred" and "borg (nightly backup)" in line["reason"], line
+    assert shared_guest.boot_id() == boot
 
 
 def test_the_staged_version_is_rolled_out_and_keeps_the_extension(shared_guest):

@@ -131,3 +131,21 @@ def test_an_extension_can_ask_for_a_reload(machine, tmp_path):
     assert not machine.module("sysext_merge", reload=False)["reloaded"]
     assert machine.module("sysext_merge", state="refreshed")["reloaded"]
     assert machine.module("sysext_merge", state="unmerged")["reloaded"]
+
+
+def test_the_units_that_an_extension_names_are_restarted_until_that_succeeds(machine, tmp_path):
+    unit = "[Service]\nExecStartPre=/usr/bin/test -e /run/may-start\nExecStart=/usr/bin/sleep infinity\n"
+    files = {"usr/lib/systemd/system/named.service": unit}
+    image = make_image(
+        tmp_path / "named.raw", "named", release="ID=_any\nEXTENSION_RESTART_UNITS=named.service\n", files=files
+    )
+    machine.put(image, "/var/lib/extensions/named.raw")
+    assert any("named.service" in warning for warning in machine.module("sysext_merge")["warnings"])
+
+    machine.run("touch /run/may-start")
+    assert machine.module("sysext_merge")["changed"]
+    assert machine.output("systemctl is-active named") == "active"
+    assert not machine.module("sysext_merge")["changed"]
+
+    machine.module("sysext_merge", state="unmerged")
+    assert machine.run("systemctl is-active named", check=False).stdout.strip() == "inactive"

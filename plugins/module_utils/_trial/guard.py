@@ -33,8 +33,8 @@ _NAMES = (_NAME, _RAW_NAME)
 _CONFIRMED = f"/run/{_NAME}.confirmed"
 _AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
-# The arguments are the log to write and then the guard's own files.
-_LAST_WORDS = 'journalctl --boot --lines=2000 --no-pager >"$1"; shift; rm -f "$@"; sync'
+# The arguments are the log to write and the guard's own files. The files go first, in case the log takes too long.
+_LAST_WORDS = 'log=$1; shift; rm -f "$@"; sync; journalctl --boot --lines=2000 --no-pager >"$log"; sync'
 
 
 def choose_guard(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import signal
+import subprocess
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -101,6 +103,7 @@ class Connection:
             yield
         except (_Silence, AnsibleConnectionFailure) as error:
             signal.alarm(0)
+            _end_programs(error)
             self._ansible.reset_connection()
             raise Unreachable(plain(str(error))[:_LONGEST_MESSAGE] or f"no answer within {timeout} seconds") from None
         except AnsibleError as error:
@@ -110,6 +113,15 @@ class Connection:
             signal.signal(signal.SIGALRM, handler)
             # A reboot may empty the host's temporary directory, so none is kept from one step to the next.
             self._ansible.forget_temporary_directory()
+
+
+def _end_programs(error: BaseException) -> None:
+    """A connection plugin that is interrupted leaves its ssh running, and only its frames know of that process."""
+    for frame, dummy in traceback.walk_tb(error.__traceback__):
+        for value in frame.f_locals.values():
+            if isinstance(value, subprocess.Popen):
+                with contextlib.suppress(OSError):
+                    value.terminate()
 
 
 def _failure(answer: Mapping[str, Any]) -> Exception:

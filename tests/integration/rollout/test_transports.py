@@ -1,9 +1,11 @@
 """Rollouts over real SSH, and through ansible-runner as AWX does it."""
 
+import contextlib
 import json
 import os
 import subprocess
 import time
+from pathlib import Path
 
 import ansible_runner
 import pytest
@@ -43,6 +45,15 @@ class Network:
             f"-o UserKnownHostsFile={self._directory}/known_hosts",
             "namespace_of": pid,
         }
+
+    def ssh_commands(self):
+        """Those that still run on the controller. The master of a shared connection has another name."""
+        namespace, found = os.readlink(f"/proc/{self._controller}/ns/net"), []
+        for process in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if os.readlink(process / "ns/net") == namespace:
+                    found.append((process / "cmdline").read_text().split("\0"))
+        return [command for command in found if command[0] == "ssh"]
 
     def close(self):
         for process in self._processes:
@@ -85,6 +96,7 @@ def test_a_host_that_is_cut_off_midway_counts_and_the_next_run_finishes_it(tmp_p
         return process.returncode, [host["outcome"] for host in report["hosts"]]
 
     assert roll_out() == (2, ["updated", "unreachable", "not_attempted"])
+    assert network.ssh_commands() == []
     run("nsenter", "-t", victim["namespace_of"], "-n", "ip", "link", "set", "eth0", "up")
     victim.update(rollout_reboot_timeout=600, rollout_reboot_command="false")
     assert roll_out() == (0, ["already_current", "updated", "updated"])
