@@ -20,15 +20,15 @@ export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test simulate test-runtime test-services test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
+.PHONY: test simulate test-thorough test-services test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
 
 test: setup
 	tools/ensure-packages $(TEST_PACKAGES)
 	$(VENV)/bin/pytest --numprocesses=$$(($$(nproc) + 1)) --dist=worksteal $(PYTEST_ARGS)
 
-test-runtime: setup
-	tools/ensure-packages $(TEST_PACKAGES) qemu-user-static
-	THOROUGH=1 $(VENV)/bin/pytest tests/integration/runtime $(PYTEST_ARGS)
+test-thorough: setup
+	tools/ensure-packages qemu-user-static
+	THOROUGH=1 $(MAKE) --no-print-directory test
 
 simulate: setup
 	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)

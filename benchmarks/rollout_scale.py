@@ -9,10 +9,10 @@ import ctypes
 import json
 import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 from parts import judged
@@ -23,7 +23,9 @@ from support.tools import CHECKOUT, COLLECTIONS, run
 
 HOSTS, REBOOT_SECONDS, FORKS, MAX_DOWN = 200, 30, 10, 50
 FIRST_RELEASE = "82b4f4b"
-WALL_TARGET, CPU_TARGET = 0.5, 0.6
+READ_HOSTS = 50
+WALL_TARGET = 0.5
+CPU_TARGETS = {"status": 0.5, "rollout --check": 0.5, "rollout": 0.6}
 PR_SET_CHILD_SUBREAPER = 36
 WRAPPER = """#!/bin/sh
 {command} "$@"
@@ -58,8 +60,30 @@ def first_release(directory):
     return directory
 
 
+@dataclass(frozen=True)
+class Cost:
+    wall: float
+    cpu_for_each_host: float
+
+
+def timed(fleet, collections, count, playbook, *arguments):
+    """Runs the playbook on the first `count` hosts."""
+    log = fleet.directory / "host-times"
+    log.write_text("")
+    command, environment = fleet.command(playbook, max_down=MAX_DOWN)
+    command += [f"--limit=all[0:{count - 1}]", *arguments]
+    environment.update(ANSIBLE_COLLECTIONS_PATH=str(collections), ANSIBLE_FORKS=str(FORKS))
+    cpu, started = children_cpu(), time.monotonic()
+    run(*command, env=environment, cwd=fleet.directory, timeout=None)
+    wall = time.monotonic() - started
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    return Cost(wall, (children_cpu() - cpu - logged_cpu(log)) / count)
+
+
 def measure(directory, collections, signer, count):
-    """The wall time of the run, and the controller's CPU seconds for each host."""
+    """The costs of status, of a check and of the rollout."""
     directory.mkdir()
     log = directory / "host-times"
     python = wrapped(directory / "python", sys.executable, log)
@@ -73,32 +97,41 @@ def measure(directory, collections, signer, count):
             ansible_python_interpreter=python,
             rollout_reboot_command=f"{reboot} {{{{ rollout_root }}}}",
         )
-    command, environment = fleet.command(max_down=MAX_DOWN)
-    environment.update(ANSIBLE_COLLECTIONS_PATH=str(collections), ANSIBLE_FORKS=str(FORKS))
-    cpu, started = children_cpu(), time.monotonic()
-    subprocess.run(command, env=environment, cwd=directory, stdin=subprocess.DEVNULL, capture_output=True, check=True)
-    wall = time.monotonic() - started
-    with contextlib.suppress(ChildProcessError):
-        while os.waitpid(-1, os.WNOHANG)[0]:
-            pass
-    controller = children_cpu() - cpu - logged_cpu(log)
+    costs = (
+        timed(fleet, collections, min(count, READ_HOSTS), "status"),
+        timed(fleet, collections, min(count, READ_HOSTS), "rollout", "--check"),
+        timed(fleet, collections, count, "rollout"),
+    )
     repository.close()
     report = json.loads((directory / "rollout-reports/latest.json").read_text())
     if report["totals"]["updated"] != count or set(fleet.running().values()) != {"2"}:
         sys.exit(f"not every host was updated: {report['totals']}")
-    return wall, controller / count
+    return costs
 
 
 def table(count=HOSTS):
-    yield f"{count} hosts", "1.0.0", "this release", "ratio"
+    yield "figure", "1.0.0", "this release", "ratio"
     # The hosts' processes outlive the workers that fork them. Their CPU time counts only if they end as our children.
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     signer = Signer()
     try:
         with tempfile.TemporaryDirectory() as name:
-            wall, cpu = measure(Path(name, "new"), COLLECTIONS, signer, count)
-            old_wall, old_cpu = measure(Path(name, "old"), first_release(Path(name, "release")), signer, count)
+            new = measure(Path(name, "new"), COLLECTIONS, signer, count)
+            old = measure(Path(name, "old"), first_release(Path(name, "release")), signer, count)
     finally:
         signer.close()
-    yield "wall time", f"{old_wall:.0f} s", f"{wall:.0f} s", judged(wall / old_wall, WALL_TARGET, ".2f")
-    yield "controller CPU for each host", f"{old_cpu:.2f} s", f"{cpu:.2f} s", judged(cpu / old_cpu, CPU_TARGET, ".2f")
+    then, now = old[-1].wall, new[-1].wall
+    yield (
+        f"wall time of the rollout, {count} hosts",
+        f"{then:.0f} s",
+        f"{now:.0f} s",
+        judged(now / then, WALL_TARGET, ".2f"),
+    )
+    for (playbook, target), old_cost, new_cost in zip(CPU_TARGETS.items(), old, new, strict=True):
+        then, now = old_cost.cpu_for_each_host, new_cost.cpu_for_each_host
+        yield (
+            f"controller CPU for each host, `{playbook}`",
+            f"{then:.2f} s",
+            f"{now:.2f} s",
+            judged(now / then, target, ".2f"),
+        )

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from support.ansible import run_playbook
-from support.fleet import cached_bytecode, unreachable
+from support.fleet import unreachable
 from support.interpreters import ansible_programs, find_python
 from support.tools import CHECKOUT
 
@@ -98,7 +98,7 @@ def test_each_private_part_of_ansible_does_what_the_adapter_expects(tmp_path, py
     ]
     hosts = {"first": {}, "lost": unreachable(tmp_path), "failed": {}, "ended": {}}
     program = ansible_programs(find_python(*pythons), series) / "ansible-playbook"
-    result = run_playbook(tmp_path, [play], hosts, fails=True, program=program, env=cached_bytecode())
+    result = run_playbook(tmp_path, [play], hosts, fails=True, program=program)
     assert result.recap["first"]["failed"] == 0, result.stdout + result.stderr
     assert json.loads((tmp_path / "found.json").read_text()) == {what: value for what, (_, value) in USES.items()}
     assert "printed by way of the worker" in result.stdout

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from support.tools import COLLECTIONS, run
+from support.tools import BUILD, CHECKOUT, COLLECTIONS, run
 
 _LOADER = (
     "import runpy, sys; "
@@ -65,6 +65,13 @@ def check_apply_twice(module, snapshot, **options):
     return applied
 
 
+def cached_bytecode():
+    """An environment that halves the cost of a module run over the local connection."""
+    cache = BUILD / "bytecode"
+    cache.mkdir(exist_ok=True)
+    return {"PYTHONPATH": str(CHECKOUT / "tests/support/bytecode_cache"), "BYTECODE_CACHE": str(cache)}
+
+
 def playbook_command(directory, playbook, hosts, *arguments, env=None, program="ansible-playbook"):
     """Writes the inventory, and returns the command and its environment.
 
@@ -85,6 +92,7 @@ def playbook_command(directory, playbook, hosts, *arguments, env=None, program="
         "ANSIBLE_NOCOLOR": "1",
         "ANSIBLE_PIPELINING": "1",
         "LC_ALL": "C.UTF-8",
+        **cached_bytecode(),
         **(env or {}),
     }
     return [str(word) for word in (program, "-i", directory / "inventory.yml", playbook, *arguments)], environment

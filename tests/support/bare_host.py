@@ -9,8 +9,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import pytest
-
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.runtime import DESCRIPTION
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.archive import debian, packing
@@ -22,8 +20,6 @@ from support.ansible import run_playbook
 from support.host import Host
 from support.servers import free_port
 from support.tools import BUILD, exclusively, require, require_root, run
-
-thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="slow; run make test-runtime")
 
 CACHE = BUILD / "runtime"
 PASSWORD = "open sesame"

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import gnupg
 
-from support.ansible import run_playbook
+from support.ansible import cached_bytecode, run_playbook
 from support.boot import EFI_VARIABLES, LOADERS, set_variables, unified_kernel
 from support.extensions import make_image
-from support.fleet import cached_bytecode
 from support.host import Host, foobar_release
 from support.repository import Repository
 from support.systemd import systemd_tree

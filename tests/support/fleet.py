@@ -12,19 +12,12 @@ import yaml
 from support.ansible import playbook_command, run_module, run_playbook
 from support.boot import EFI_VARIABLES
 from support.host import Host, foobar_release
-from support.tools import BUILD, CHECKOUT, run
+from support.tools import CHECKOUT, run
 
 ROLE = "imagefleet.linux.rollout"
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/demo/stand_in_reboot.py"
 # Fails where a file named for the running version says why.
 HEALTH_COMMAND = ". {{ rollout_root }}/usr/lib/os-release; ! cat {{ rollout_root }}/sick-on-$IMAGE_VERSION 2>/dev/null"
-
-
-def cached_bytecode():
-    """An environment that halves the cost of a module run over the local connection."""
-    cache = BUILD / "bytecode"
-    cache.mkdir(exist_ok=True)
-    return {"PYTHONPATH": str(CHECKOUT / "tests/support/bytecode_cache"), "BYTECODE_CACHE": str(cache)}
 
 
 def make_bootable(host, *, efi_variables=True):
@@ -120,7 +113,6 @@ class Fleet:
         process = run_playbook(
             *self._arguments(playbook, arguments, role_variables),
             fails=fails,
-            env=cached_bytecode(),
             timeout=self.timeout,
             program=self.program,
         )
@@ -131,7 +123,7 @@ class Fleet:
         return process
 
     def command(self, playbook="rollout", **role_variables):
-        return playbook_command(*self._arguments(playbook, (), role_variables), env=cached_bytecode())
+        return playbook_command(*self._arguments(playbook, (), role_variables))
 
     def running(self):
         return {name: running(host) for name, host in self.hosts.items()}

@@ -1,7 +1,9 @@
 """Where things are, and what to do when a tool is missing."""
 
 import fcntl
+import math
 import os
+import random
 import shutil
 import subprocess
 from contextlib import contextmanager
@@ -13,6 +15,18 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 BUILD = CHECKOUT / ".build"
 COLLECTIONS = BUILD / "collections"
 CORPUS = CHECKOUT.parent / "shared" / "corpus"
+
+THOROUGH = bool(os.environ.get("THOROUGH"))
+thorough = pytest.mark.skipif(not THOROUGH, reason="slow; run make test-thorough")
+
+
+def sample(cases, one_in):
+    """All the cases in a thorough run. Otherwise a part of them, which is the same each time."""
+    cases = list(cases)
+    if THOROUGH:
+        return cases
+    chosen = random.Random(0).sample(range(len(cases)), math.ceil(len(cases) / one_in))
+    return [cases[index] for index in sorted(chosen)]
 
 
 def missing(reason):

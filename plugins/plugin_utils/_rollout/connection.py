@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import signal
 import subprocess
+import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import FrameType
 from typing import Any, TypeVar
 
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
@@ -84,11 +86,14 @@ class Connection:
                     if not done.is_set():
                         report(output)
 
-        threading.Thread(target=watch, daemon=True).start()
+        thread = threading.Thread(target=watch, daemon=True)
+        thread.start()
         try:
             yield
         finally:
             done.set()
+            if frame := sys._current_frames().get(thread.ident or 0):
+                _end_programs(traceback.walk_stack(frame))
 
     @contextlib.contextmanager
     def _talking(self, timeout: int) -> Iterator[None]:
@@ -103,7 +108,7 @@ class Connection:
             yield
         except (_Silence, AnsibleConnectionFailure) as error:
             signal.alarm(0)
-            _end_programs(error)
+            _end_programs(traceback.walk_tb(error.__traceback__))
             self._ansible.reset_connection()
             raise Unreachable(plain(str(error))[:_LONGEST_MESSAGE] or f"no answer within {timeout} seconds") from None
         except AnsibleError as error:
@@ -115,10 +120,10 @@ class Connection:
             self._ansible.forget_temporary_directory()
 
 
-def _end_programs(error: BaseException) -> None:
-    """A connection plugin that is interrupted leaves its ssh running, and only its frames know of that process."""
-    for frame, dummy in traceback.walk_tb(error.__traceback__):
-        for value in frame.f_locals.values():
+def _end_programs(frames: Iterable[tuple[FrameType, int]]) -> None:
+    """A connection plugin that is abandoned leaves its ssh running, and only its frames know of that process."""
+    for frame, dummy in frames:
+        for value in list(frame.f_locals.values()):
             if isinstance(value, subprocess.Popen):
                 with contextlib.suppress(OSError):
                     value.terminate()

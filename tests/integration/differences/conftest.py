@@ -1,4 +1,4 @@
-"""The rows of docs/differences.md, in the order of that page. DIFFERENCES=1 runs them.
+"""The rows of docs/differences.md, in the order of that page. Only a thorough run has them.
 
 A test is one row, and is run once for each column. It states the three outcomes with `tool.expects`.
 """
@@ -15,7 +15,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.options i
 from support import engine
 from support.extensions import mounts_below
 from support.systemd import RELEASES, run_systemd, start_systemd
-from support.tools import require_root, run
+from support.tools import require_root, run, thorough
 
 COLUMNS = (*RELEASES, "ours")
 
@@ -72,10 +72,8 @@ class Tool:
         return True
 
 
-@pytest.fixture(params=COLUMNS)
+@pytest.fixture(params=[pytest.param(column, marks=thorough) for column in COLUMNS])
 def tool(request, host, signer, mount, tmp_path):
-    if not os.environ.get("DIFFERENCES"):
-        pytest.skip("DIFFERENCES is not set")
     require_root()
     # The mounts of systemd get out of its chroot through a shared mount.
     mount("--bind", "--make-shared", host.root, host.root)

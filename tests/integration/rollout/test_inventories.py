@@ -4,6 +4,7 @@ import pytest
 
 from support.fleet import ROLE, events, note, unreachable
 from support.interpreters import ansible_programs, find_python
+from support.tools import thorough
 
 
 def test_a_pin_moves_only_the_hosts_that_have_it_and_a_standing_one_is_named_by_a_rollback(fleet):
@@ -85,7 +86,11 @@ def test_a_rollback_goes_on_past_a_dead_host_where_its_domain_allows(fleet):
 
 @pytest.mark.parametrize(
     ("keyword", "pythons", "series"),
-    [("play", None, None), ("any_errors_fatal", (10, 12), "2.17"), ("run_once", (11,), "*")],
+    [
+        ("play", None, None),
+        pytest.param("any_errors_fatal", (10, 12), "2.17", marks=thorough),
+        pytest.param("run_once", (11,), "*", marks=thorough),
+    ],
 )
 def test_a_host_is_judged_by_its_own_result_whatever_the_keywords(fleet, keyword, pythons, series):
     if series:

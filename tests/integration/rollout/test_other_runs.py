@@ -8,6 +8,7 @@ import time
 
 from support.boot import variables
 from support.fleet import STAND_IN, events, note, reboot, unreachable
+from support.tools import thorough
 
 
 def hooks(fleet, *more_drain_tasks):
@@ -42,6 +43,7 @@ def test_a_host_in_the_hands_of_a_live_run_is_left_alone(fleet):
     assert result.outcomes == {"host": "updated"} and boots(host) == 1
 
 
+@thorough
 def test_a_host_that_is_done_by_the_time_of_its_turn_is_left_alone(fleet):
     """Another run updates one after the survey, and somebody's own tools another while it is being drained."""
     by_run, by_hand = fleet.add("by-run"), fleet.add("by-hand")

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta, timezone
 from support.boot import variables
 from support.fleet import STAND_IN, events, kernels, kill_tree, note, reboot, running, unreachable
 from support.host import foobar_content
+from support.tools import thorough
 
 
 def module_runs(process, host):
@@ -83,6 +84,7 @@ def test_a_version_that_cannot_boot_falls_back_on_its_counter_alone(fleet):
     assert kernels(host) == ["foobarOS_1.efi", "foobarOS_2+0-1.efi"]
 
 
+@thorough
 def test_the_new_version_may_have_another_python(fleet):
     old, new = fleet.directory / "python-old", fleet.directory / "python-new"
     old.write_text(f'#!/bin/sh\nexec {sys.executable} "$@"\n')
@@ -239,6 +241,7 @@ def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
     assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1"]
 
 
+@thorough
 def test_stage_prints_progress_and_limits_parallel_downloads(fleet):
     fleet.publish("2", **{"foobarOS_2.efi": os.urandom(1 << 20)})
     fleet.add("one"), fleet.add("two")

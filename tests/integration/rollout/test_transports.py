@@ -12,7 +12,7 @@ import pytest
 
 from support.fleet import STAND_IN, Fleet, reboot
 from support.host import foobar_release
-from support.tools import require, require_root, run
+from support.tools import require, require_root, run, thorough
 
 
 class Network:
@@ -78,6 +78,7 @@ def network(tmp_path):
     network.close()
 
 
+@thorough
 def test_a_host_that_is_cut_off_midway_counts_and_the_next_run_finishes_it(tmp_path, repository, network):
     fleet = Fleet(tmp_path, repository)
     fleet.publish("2")

@@ -8,6 +8,7 @@ import subprocess
 
 from support.ansible import run_module
 from support.fleet import STAND_IN, events, note
+from support.tools import thorough
 
 
 def test_waiting_holds_no_fork_and_no_host_waits_for_a_dead_neighbour(fleet):
@@ -26,6 +27,7 @@ def test_waiting_holds_no_fork_and_no_host_waits_for_a_dead_neighbour(fleet):
     assert set(result.outcomes.values()) == {"updated"} and events(fleet)[-1] == "slow undrain"
 
 
+@thorough
 def test_the_default_is_as_many_hosts_at_once_as_there_are_forks_also_across_batches(fleet):
     """With one fork and tasks, more than 32 hosts run their rounds in batches. Those that are current cost little."""
     for number in range(34):
@@ -36,6 +38,7 @@ def test_the_default_is_as_many_hosts_at_once_as_there_are_forks_also_across_bat
     assert "Narrow the rounds" in result.stdout
 
 
+@thorough
 def test_a_long_wait_and_its_verdict_have_the_last_words_of_the_connection(fleet):
     fleet.add("mute", rollout_reboot_command="rm {{ rollout_root }}/proc/sys/kernel/random/boot_id")
     result, last_words = fleet.run(fails=True, reboot_timeout=62), ".*boot_id: No such file or directory"
@@ -105,6 +108,7 @@ def test_six_hosts_in_two_racks_print_no_more_than_120_lines(fleet):
     assert activities == ["stage", "reboot", "check"]
 
 
+@thorough
 def test_the_callback_prints_a_line_for_each_thing_and_redraws_progress_on_a_terminal(fleet):
     fleet.publish("2", **{"foobarOS_2.efi": os.urandom(1 << 20)})
     fleet.add("host")

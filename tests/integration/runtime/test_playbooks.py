@@ -5,11 +5,11 @@ import json
 
 import pytest
 
-from support.bare_host import BUSYBOX, MINIMAL_PYTHON, PASSWORD, thorough
+from support.bare_host import BUSYBOX, MINIMAL_PYTHON, PASSWORD
 from support.host import Host
 from support.interpreters import ansible_programs, find_python
 from support.repository import Signer
-from support.tools import require, run
+from support.tools import require, run, thorough
 
 PAYLOAD = hashlib.shake_128(b"payload").digest(300_000)
 

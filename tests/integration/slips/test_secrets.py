@@ -1,13 +1,13 @@
 """A marked secret in every place where one can go must show in no output, report, log or file that others can read."""
 
 import json
-import os
 import stat
 
 import pytest
 
 from support.ansible import run_module
 from support.fleet import Fleet, running
+from support.tools import thorough
 
 MARK = "MARKED"
 # Where python-systemd is installed, Ansible's modules log through it.
@@ -56,11 +56,12 @@ def test_a_module_that_fails_returns_and_logs_none(tmp_path, host, module, optio
     assert not journal.exists() or MARK not in journal.read_text()
 
 
-@pytest.mark.parametrize("playbook", ["configure", "rollout", "status", "stage", "rollback"])
+@pytest.mark.parametrize(
+    "playbook",
+    ["configure", *(pytest.param(name, marks=thorough) for name in ("rollout", "status", "stage", "rollback"))],
+)
 def test_no_playbook_shows_one(tmp_path, repository, playbook):
     """It succeeds on one host and fails on the other."""
-    if playbook != "configure" and not os.environ.get("ALL_PLAYBOOKS"):
-        pytest.skip("set ALL_PLAYBOOKS=1 to run the playbooks of rollouts too")
     fleet, url = Fleet(tmp_path / "fleet", repository), marked(repository.url)
     download = {
         "url_username": "me",

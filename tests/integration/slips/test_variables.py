@@ -16,7 +16,6 @@ from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.settings import read_settings
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._variables import Variables
 from support.ansible import run_playbook
-from support.fleet import cached_bytecode
 from support.host import Host
 from support.tools import CHECKOUT
 
@@ -165,7 +164,7 @@ def test_roles_take_an_ini_inventory_and_the_command_line(tmp_path):
     status = {"import_playbook": "imagefleet.linux.status", "vars": {"imagefleet_hosts": "no_sudo"}}
     play = [status, {"hosts": "web", "gather_facts": False, "roles": roles}]
     extra = "sysupdate_transfers=[] sysupdate_feature=games sysext_imgaes=[]"
-    run = run_playbook(tmp_path, play, hosts, "-i", "more.ini", "-e", extra, fails=True, env=cached_bytecode())
+    run = run_playbook(tmp_path, play, hosts, "-i", "more.ini", "-e", extra, fails=True)
 
     assert host.names("/etc/sysupdate.d") == ["devel.feature.d", "gpu.feature.d"]
     assert {name: counts["failed"] for name, counts in run.recap.items()} == dict(zip(hosts, (0, 1, 1, 0)))

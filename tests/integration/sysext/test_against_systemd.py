@@ -9,15 +9,16 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import native_architecture
 from support.extensions import RELEASE_DIRECTORIES, loop_devices, make_gpt, make_image, mounts_below
 from support.systemd import RELEASES
+from support.tools import THOROUGH
 
 MODES = ("no", "auto", "yes", "import", "ephemeral", "ephemeral-import")
-# Unless SCENARIOS is set, each release gets one kind for a mode, and the other release the other kind.
+# A short run has each mode once, and each pair of a release and a kind at least once.
 HANDOVERS = [
     (release, kind, mode)
     for r, release in enumerate(RELEASES)
     for k, kind in enumerate(("sysext", "confext"))
     for m, mode in enumerate(MODES)
-    if "SCENARIOS" in os.environ or (r + k + m) % 2
+    if THOROUGH or m % 4 == 2 * r + k
 ]
 NATIVE = native_architecture()
 HOSTS = (

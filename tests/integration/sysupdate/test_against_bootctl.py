@@ -10,8 +10,9 @@ from support.boot import LOADERS, bootctl_lists, set_variables, unified_kernel
 from support.engine import boot, machine_of
 from support.host import Host
 from support.systemd import RELEASES
+from support.tools import sample
 
-CASES = 500
+SEEDS = sample(range(500), one_in=5)
 VERSIONS = ["1", "2", "9", "10", "1.1", "1.10", "2~rc1", "2026.01", "3-1", "v4"]
 # bootctl passes over a file with a tilde in its name, though systemd-boot starts it.
 NAMEABLE = [version for version in VERSIONS if "~" not in version]
@@ -96,7 +97,7 @@ def loader_may_differ(menu):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_order_default_ids_and_paths_are_those_of_bootctl(tmp_path, release):
-    hosts = [make_host(tmp_path / str(seed), seed, release) for seed in range(CASES)]
+    hosts = [make_host(tmp_path / str(seed), seed, release) for seed in SEEDS]
     undisputed = 0
     for host, theirs in zip(hosts, bootctl_lists(hosts, release), strict=True):
         machine = machine_of(host)
@@ -110,4 +111,4 @@ def test_order_default_ids_and_paths_are_those_of_bootctl(tmp_path, release):
         if not loader_may_differ(menu):
             undisputed += 1
             assert ours["next_entry"] == default, host.root
-    assert undisputed > CASES // 10
+    assert undisputed > len(SEEDS) // 10

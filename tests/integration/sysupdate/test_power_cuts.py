@@ -13,7 +13,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.state 
 from support.host import Host
 from support.interrupted_jobs import JOBS, prepare
 from support.power_cut import Recorder
-from support.tools import CHECKOUT
+from support.tools import CHECKOUT, sample
 
 
 @pytest.fixture
@@ -31,8 +31,8 @@ def record(host, job):
     return recorder
 
 
-def crashed_hosts(tmp_path, recorder, **options):
-    for state in recorder.crash_states(**options):
+def crashed_hosts(tmp_path, states):
+    for state in states:
         state.build(tmp_path / "crashed")
         yield Host(tmp_path / "crashed", version=None)
         shutil.rmtree(tmp_path / "crashed")
@@ -51,8 +51,9 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
     finished = scene.outcome(host)
     assert finished != before
     host.disk.assert_sound()
-    count = 0
-    for crashed in crashed_hosts(tmp_path, recorder):
+    states = list(recorder.crash_states())
+    assert len(states) == documented_count(name)
+    for crashed in crashed_hosts(tmp_path, sample(states, one_in=6)):
         scene.assert_invariants(crashed)
         repository.requests.clear()
         job(crashed)
@@ -60,11 +61,9 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
         assert scene.outcome(crashed) == finished
         assert name != "commit" or not repository.requests
         assert name != "stage over pending types" or not repository.downloads()
-        count += 1
     if name == "stage over pending types":
         # The tables that it starts from are the ones that systemd-repart refuses.
         scene.repart.clear().collect(host.disk)
-    assert count == documented_count(name)
     scene.repart.assert_changes_nothing()
 
 
@@ -80,7 +79,7 @@ def test_a_missing_sync_is_noticed(tmp_path, host, repository, files, complaint)
     scene, job = prepare(host, repository, "update")
     recorder = record(host, job)
     with pytest.raises(AssertionError, match=complaint):
-        for crashed in crashed_hosts(tmp_path, recorder, without_syncs_from=files):
+        for crashed in crashed_hosts(tmp_path, recorder.crash_states(without_syncs_from=files)):
             scene.assert_invariants(crashed)
 
 
@@ -94,7 +93,7 @@ def test_a_swapped_install_order_is_noticed(tmp_path, host, repository, monkeypa
 
     monkeypatch.setattr(snapshot, "read_installed", reversed_targets)
     with pytest.raises(AssertionError, match=r"boot entry kernel \d lacks"):
-        for crashed in crashed_hosts(tmp_path, record(host, job)):
+        for crashed in crashed_hosts(tmp_path, record(host, job).crash_states()):
             scene.assert_invariants(crashed)
 
 
@@ -102,12 +101,12 @@ def test_a_swapped_install_order_is_noticed(tmp_path, host, repository, monkeypa
 def test_a_failure_of_any_one_call_loses_nothing(tmp_path, host, repository, name, error):
     scene, job = prepare(host, repository, name)
     shutil.copytree(host.root, tmp_path / "start", symlinks=True)
-    calls = record(host, job).calls
+    calls = sample(range(1, record(host, job).calls + 1), one_in=10)
     finished = scene.outcome(host)
     # A file system that is said to be full does need the room of the old version.
     scene.spare = False
     failures = 0
-    for number in range(1, calls + 1):
+    for number in calls:
         shutil.rmtree(host.root)
         shutil.copytree(tmp_path / "start", host.root, symlinks=True)
         try:
@@ -120,5 +119,5 @@ def test_a_failure_of_any_one_call_loses_nothing(tmp_path, host, repository, nam
             job(host)
         scene.assert_invariants(host)
         assert scene.outcome(host) == finished
-    assert failures > calls // 4
+    assert failures > len(calls) // 4
     scene.repart.assert_changes_nothing()

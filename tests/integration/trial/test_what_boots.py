@@ -9,7 +9,7 @@ from support.ansible import check_apply_twice, run_module
 from support.boot import EFI_VARIABLES, LOADERS, bootctl_default, set_variables, unified_kernel, variables
 from support.engine import info, refused, steps, update
 from support.fleet import Fleet, kernels
-from support.tools import CHECKOUT, run
+from support.tools import CHECKOUT, run, thorough
 
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/tests/support/stand_in_loader.py"
 PROFILES = ("main", "live", "ipe", ("factory-reset", "roothash=00 systemd.factory_reset=1"))
@@ -206,6 +206,7 @@ def test_the_booted_entry_tells_where_os_release_is_wrong(fleet):
     assert "booted" in refused(fleet.hosts["well"], "version_protected", state="absent", version="2")
 
 
+@thorough
 def test_spellings_of_a_version_are_one_version_and_an_empty_key_is_no_key(fleet):
     publish(fleet, "2026.01", says="2026.001")
     checks = [{"command": "true", "url": "", "unit": None, "contains": ""}]
