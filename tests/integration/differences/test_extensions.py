@@ -216,5 +216,5 @@ def test_when_the_service_manager_is_asked(host, tool, monkeypatch, field, chang
         script = f"cp -a {host.path('/run')} /; cd /run/extensions; systemd-sysext merge --no-reload; {change}"
         tool.run("sh", "-ec", f"{script}; systemd-sysext refresh")
         assert tool.said.count("Using extensions") == 2, tool.said
-        calls = "Failed to connect" in tool.said
+        calls = "Failed to connect" in tool.said or "Failed to get D-Bus connection" in tool.said
     tool.expects(bool(calls), *outcomes)

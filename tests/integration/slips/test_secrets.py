@@ -74,13 +74,15 @@ def test_no_playbook_shows_one(tmp_path, repository, playbook):
     fleet.publish("2")
     add = fleet.add_updated if playbook == "rollback" else fleet.add
     good = add("good", sysupdate_download=download, sysupdate_transfers=[{**transfer(url), "component": "copy"}])
-    bad = fleet.add("bad", sysupdate_download={**download, **proxy}, sysext_download=proxy, sysext_images=[image])
+    bad = add("bad", sysupdate_download={**download, **proxy}, sysext_download=proxy, sysext_images=[image])
     for path in (path for host in (good, bad) for path in host.path("/usr/lib/sysupdate.d").iterdir()):
         path.write_text(path.read_text().replace(repository.url, url))
         path.chmod(0o600)
     fleet.inventory["good"]["rollout_health_checks"] = [{"url": url}, {"command": f"true {MARK}-command"}]
+    # A rollback downloads nothing, so there it is this check that fails.
+    fleet.inventory["bad"]["rollout_health_checks"] = [{"url": url.replace("?", "gone?")}]
 
-    run = fleet.run(playbook, "-vvv", "--diff", fails=playbook != "status", max_failures=1)
+    run = fleet.run(playbook, "-vvv", "--diff", fails=playbook != "status", max_failures=1, waves=["100%"])
 
     assert (run.recap["good"]["failed"], run.recap["bad"]["failed"]) == (0, playbook != "status")
     assert running(good) == ("2" if playbook == "rollout" else "1")
