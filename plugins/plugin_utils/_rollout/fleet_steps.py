@@ -85,7 +85,7 @@ class FleetSteps:
         self._ansible, self._store, self._printer = ansible, store, Printer(store.directory)
 
     def pin(self) -> dict[str, Any]:
-        """Gives each host its version, and then has those examined of which the survey has not told enough."""
+        """Gives each host its version, and plans the run unless some hosts must be examined first."""
         run = self._store.load(RunState)
         run.hosts = self._hosts_of_the_run(list(run.hosts))
         hosts = list(run.hosts.values())
@@ -112,7 +112,8 @@ class FleetSteps:
             host.is_to_be_examined = host.checks_matter or needs_rehearsal(host)
             host.variable_names, host.run_settings = frozenset(), None
         self._store.save(run, *hosts)
-        return self._enter(run, examining=True)
+        first_round = self._enter(run, examining=True)
+        return {**first_round, "sequel": "examine.yml"} if first_round["goes_on"] else self.plan()
 
     def plan(self) -> dict[str, Any]:
         run, now = self._store.load(RunState), time.time()
@@ -121,12 +122,13 @@ class FleetSteps:
         self._printer.say(describe_plan(run, now))
         self._store.remove(Dispatch)
         self._store.save(run, *hosts)
-        to_stage = not (self._ansible.check_mode or run.halted or mode is Mode.ROLLBACK)
-        return {"stage": to_stage, "parallel_downloads": run.settings.parallel_downloads}
+        return {
+            "sequel": None if self._ansible.check_mode else "carry_out.yml",
+            "stage": not (run.halted or mode is Mode.ROLLBACK),
+            "parallel_downloads": run.settings.parallel_downloads,
+        }
 
     def waves(self) -> dict[str, Any]:
-        if self._ansible.check_mode:
-            return _as_result(Round())
         run = self._store.load(RunState)
         run.hosts = self._store.hosts(run.hosts)
         self._store.save(run)

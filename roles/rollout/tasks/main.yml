@@ -19,7 +19,7 @@
         directory: "{{ __rollout_run.directory }}"
       timeout: 0
 
-    - name: Pin the versions
+    - name: Pin the versions and plan
       imagefleet.linux.rollout_step:
         step: pin
         directory: "{{ __rollout_run.directory }}"
@@ -27,36 +27,10 @@
       run_once: true # noqa: run-once[task]
       register: __rollout_next
 
-    - name: Find out what the survey could not
-      ansible.builtin.include_tasks: rounds.yml
-      when: __rollout_next.goes_on
-
-    - name: Plan the waves
-      imagefleet.linux.rollout_step:
-        step: plan
-        directory: "{{ __rollout_run.directory }}"
-      run_once: true # noqa: run-once[task]
-      register: __rollout_plan
-
-    - name: Download the new version
-      imagefleet.linux.rollout_step:
-        step: stage
-        directory: "{{ __rollout_run.directory }}"
-      timeout: 0
-      throttle: "{{ __rollout_plan.parallel_downloads }}"
-      when: __rollout_plan.stage
-
-    - name: Open the first wave
-      imagefleet.linux.rollout_step:
-        step: waves
-        directory: "{{ __rollout_run.directory }}"
-      timeout: 0
-      run_once: true # noqa: run-once[task]
-      register: __rollout_next
-
-    - name: Run the waves
-      ansible.builtin.include_tasks: rounds.yml
-      when: __rollout_next.goes_on
+    # Ansible forks for each host even to skip a task, so the tasks that a run may not need are behind this one.
+    - name: Go on from the survey
+      ansible.builtin.include_tasks: "{{ __rollout_next.sequel }}"
+      when: __rollout_next.sequel is not none
 
     - name: Write the report
       imagefleet.linux.rollout_step:
