@@ -54,8 +54,10 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
             quirks.add('lines that are not "HASH  NAME"')
         if "/" in name:
             quirks.add("a / in a name")
-        while name.startswith("./"):
-            name = name[2:]
+        start = 0
+        while name.startswith("./", start):
+            start += 2
+        name = name[start:]
         problem = name_problem(name)
         if problem:
             raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: the name {name[:300]!r} {problem}")

@@ -81,6 +81,10 @@ def test_the_earliest_best_before_counts():
     assert len(manifest.warnings) == 1 and "2030-02-31" in manifest.warnings[0]
 
 
+def test_a_long_run_of_dots_before_a_name_does_not_hang():
+    assert parse_manifest(f"{'0' * 64}  {'./' * 2_000_000}a".encode(), "SHA256SUMS").hashes == {"a": "0" * 64}
+
+
 def test_the_limit_on_lines():
     assert parse_manifest(b"\n" * MAX_MANIFEST_LINES, "SUMS").hashes == {}
     refusal("limit_exceeded", parse_manifest, b"\r" * (MAX_MANIFEST_LINES + 1), "SUMS")
