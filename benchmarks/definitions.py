@@ -19,7 +19,9 @@ _TARGET = 12
 
 def table(runs: int) -> Iterator[tuple[str, ...]]:
     yield "run", f"{_FEW} definitions", f"{_MANY} definitions", "ratio"
-    few, many = ([statistics.median(times) for times in zip(*(_cpu(n) for _ in range(runs)))] for n in (_FEW, _MANY))
+    # In turns, because the speed of a shared machine drifts.
+    pairs = [(_cpu(_FEW), _cpu(_MANY)) for _ in range(runs)]
+    few, many = ([statistics.median(times) for times in zip(*side)] for side in zip(*pairs))
     for name, short, long in zip(("writing them", "nothing to do"), few, many):
         yield name, f"{short:.3f} s", f"{long:.3f} s", judged(long / short, _TARGET, ".1f")
 
