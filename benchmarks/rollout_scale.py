@@ -23,9 +23,7 @@ from support.tools import CHECKOUT, COLLECTIONS, run
 
 HOSTS, REBOOT_SECONDS, FORKS, MAX_DOWN = 200, 30, 10, 50
 FIRST_RELEASE = "82b4f4b"
-READ_HOSTS = 50
-WALL_TARGET = 0.5
-CPU_TARGETS = {"status": 0.5, "rollout --check": 0.5, "rollout": 0.6}
+WALL_TARGET, CPU_TARGET, SURVEY_TARGET = 0.5, 0.6, 0.5
 PR_SET_CHILD_SUBREAPER = 36
 WRAPPER = """#!/bin/sh
 {command} "$@"
@@ -66,72 +64,65 @@ class Cost:
     cpu_for_each_host: float
 
 
-def timed(fleet, collections, count, playbook, *arguments):
-    """Runs the playbook on the first `count` hosts."""
+def timed(fleet, collections, playbook, *arguments):
     log = fleet.directory / "host-times"
     log.write_text("")
     command, environment = fleet.command(playbook, max_down=MAX_DOWN)
-    command += [f"--limit=all[0:{count - 1}]", *arguments]
     environment.update(ANSIBLE_COLLECTIONS_PATH=str(collections), ANSIBLE_FORKS=str(FORKS))
     cpu, started = children_cpu(), time.monotonic()
-    run(*command, env=environment, cwd=fleet.directory, timeout=None)
+    run(*command, *arguments, env=environment, cwd=fleet.directory, timeout=None)
     wall = time.monotonic() - started
     with contextlib.suppress(ChildProcessError):
         while os.waitpid(-1, os.WNOHANG)[0]:
             pass
-    return Cost(wall, (children_cpu() - cpu - logged_cpu(log)) / count)
+    return Cost(wall, (children_cpu() - cpu - logged_cpu(log)) / HOSTS)
 
 
-def measure(directory, collections, signer, count):
-    """The costs of status, of a check and of the rollout."""
-    directory.mkdir()
-    log = directory / "host-times"
-    python = wrapped(directory / "python", sys.executable, log)
-    reboot = wrapped(directory / "reboot", f"sleep {REBOOT_SECONDS}; {STAND_IN}", log)
-    repository = Repository(directory / "repository", signer)
-    fleet = Fleet(directory, repository)
-    fleet.publish("2")
-    for number in range(count):
-        fleet.add(
-            f"node{number}",
-            ansible_python_interpreter=python,
-            rollout_reboot_command=f"{reboot} {{{{ rollout_root }}}}",
-        )
-    costs = (
-        timed(fleet, collections, min(count, READ_HOSTS), "status"),
-        timed(fleet, collections, min(count, READ_HOSTS), "rollout", "--check"),
-        timed(fleet, collections, count, "rollout"),
-    )
-    repository.close()
-    report = json.loads((directory / "rollout-reports/latest.json").read_text())
-    if report["totals"]["updated"] != count or set(fleet.running().values()) != {"2"}:
-        sys.exit(f"not every host was updated: {report['totals']}")
-    return costs
-
-
-def table(count=HOSTS):
-    yield "figure", "1.0.0", "this release", "ratio"
+@contextlib.contextmanager
+def new_fleet():
     # The hosts' processes outlive the workers that fork them. Their CPU time counts only if they end as our children.
     ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    signer = Signer()
-    try:
-        with tempfile.TemporaryDirectory() as name:
-            new = measure(Path(name, "new"), COLLECTIONS, signer, count)
-            old = measure(Path(name, "old"), first_release(Path(name, "release")), signer, count)
-    finally:
-        signer.close()
-    then, now = old[-1].wall, new[-1].wall
-    yield (
-        f"wall time of the rollout, {count} hosts",
-        f"{then:.0f} s",
-        f"{now:.0f} s",
-        judged(now / then, WALL_TARGET, ".2f"),
-    )
-    for (playbook, target), old_cost, new_cost in zip(CPU_TARGETS.items(), old, new, strict=True):
-        then, now = old_cost.cpu_for_each_host, new_cost.cpu_for_each_host
-        yield (
-            f"controller CPU for each host, `{playbook}`",
-            f"{then:.2f} s",
-            f"{now:.2f} s",
-            judged(now / then, target, ".2f"),
-        )
+    with contextlib.ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        signer = stack.enter_context(contextlib.closing(Signer()))
+        fleet = Fleet(directory, stack.enter_context(contextlib.closing(Repository(directory / "repository", signer))))
+        fleet.publish("2")
+        log = directory / "host-times"
+        python = wrapped(directory / "python", sys.executable, log)
+        reboot = wrapped(directory / "reboot", f"sleep {REBOOT_SECONDS}; {STAND_IN}", log)
+        for number in range(HOSTS):
+            fleet.add(
+                f"node{number}",
+                ansible_python_interpreter=python,
+                rollout_reboot_command=f"{reboot} {{{{ rollout_root }}}}",
+            )
+        yield fleet
+
+
+def roll_out(choose_collections):
+    with new_fleet() as fleet:
+        cost = timed(fleet, choose_collections(fleet.directory), "rollout")
+        report = json.loads((fleet.directory / "rollout-reports/latest.json").read_text())
+        if report["totals"]["updated"] != HOSTS or set(fleet.running().values()) != {"2"}:
+            sys.exit(f"not every host was updated: {report['totals']}")
+    return cost
+
+
+def row(name, then, now, form, target):
+    return name, f"{then:{form}} s", f"{now:{form}} s", judged(now / then, target, ".2f")
+
+
+def rollout_table():
+    yield f"{HOSTS} hosts", "1.0.0", "this release", "ratio"
+    new, old = roll_out(lambda directory: COLLECTIONS), roll_out(first_release)
+    yield row("wall time", old.wall, new.wall, ".0f", WALL_TARGET)
+    yield row("controller CPU for each host", old.cpu_for_each_host, new.cpu_for_each_host, ".2f", CPU_TARGET)
+
+
+def survey_table():
+    yield "controller CPU for each host", "1.0.0", "this release", "ratio"
+    with new_fleet() as fleet:
+        releases = first_release(fleet.directory), COLLECTIONS
+        for command in ("status", "rollout --check"):
+            old, new = (timed(fleet, release, *command.split()).cpu_for_each_host for release in releases)
+            yield row(f"`{command}`", old, new, ".2f", SURVEY_TARGET)

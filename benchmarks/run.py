@@ -27,14 +27,18 @@ _TABLES = {
     "far": parts.far,
     "large-delta": parts.large_delta,
 }
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "definitions", "rollout"]
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "definitions", "rollout", "survey"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--only", nargs="+", choices=[*_TABLES, "definitions", "rollout"], default=_DEFAULT_PARTS, dest="parts"
+        "--only",
+        nargs="+",
+        choices=[*_TABLES, "definitions", "rollout", "survey"],
+        default=_DEFAULT_PARTS,
+        dest="parts",
     )
     parser.add_argument("--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
@@ -62,7 +66,9 @@ def main() -> None:
     if "definitions" in options.parts:
         found["definitions"] = _printed("definitions", definitions.table(options.runs))
     if "rollout" in options.parts:
-        found["rollout"] = _printed("rollout", rollout_scale.table())
+        found["rollout"] = _printed("rollout", rollout_scale.rollout_table())
+    if "survey" in options.parts:
+        found["survey"] = _printed("survey", rollout_scale.survey_table())
     if options.write_docs:
         _write_docs(found)
 
