@@ -14,7 +14,7 @@ import pytest
 CHECKOUT = Path(__file__).resolve().parents[2]
 BUILD = CHECKOUT / ".build"
 COLLECTIONS = BUILD / "collections"
-CORPUS = CHECKOUT.parent / "shared" / "corpus"
+CORPUS = (CHECKOUT.parent / "shared" / "corpus").resolve()
 
 THOROUGH = bool(os.environ.get("THOROUGH"))
 thorough = pytest.mark.skipif(not THOROUGH, reason="slow; run make test-thorough")

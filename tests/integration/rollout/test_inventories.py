@@ -134,7 +134,8 @@ def test_text_for_lists_works_and_slips_are_named(fleet):
     fleet.add("undefined", rollout_reboot_command="{{ nothing_here }}", rollout_transfer_options=None)
     fleet.publish("3")
     result = fleet.run("stage", "--check", "-e", "rollout_waves=[1,2] rollout_verison=1", fails=True)
-    lines = {line.split()[0]: line for line in result.stdout.split("\nTASK [")[5].splitlines()[1:] if line}
+    (plan,) = (task for task in result.stdout.split("\nTASK [") if "\nHOST " in task)
+    lines = {line.split()[0]: line for line in plan.splitlines()[1:] if line}
     assert "1 is removed to make room, so a rollback to 1 is no longer possible" in lines["full"]
     assert lines["typed"].split()[3:5] == ["1", "3"] and "removed" not in lines["typed"]
     assert "rollout_restart_units starts like a list" in lines["broken"] and "nothing_here" in lines["undefined"]

@@ -146,6 +146,7 @@ def test_a_failed_host_uses_up_its_domain_and_a_closed_window_defers(fleet):
     assert result.report["halted"] is None
 
 
+@thorough
 def test_a_failure_in_the_soak_halts_and_takes_the_others_back(fleet):
     fleet.add("first"), fleet.add("second")
     # The second host falls ill once it serves again. A release published meanwhile changes nothing.

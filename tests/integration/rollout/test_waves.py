@@ -99,6 +99,7 @@ def test_components_move_with_the_os_and_go_back_with_it(fleet):
     assert tools() == ["tool_10.raw"] * 2 and set(fleet.running().values()) == {"1"}
 
 
+@thorough
 def test_six_hosts_in_two_racks_print_no_more_than_120_lines(fleet):
     for number in range(6):
         fleet.add(f"web{number}", rack="ab"[number // 3])

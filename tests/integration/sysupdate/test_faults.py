@@ -11,9 +11,10 @@ from support.downloads import noise, sha256
 from support.engine import define_file, define_slots, refused, update
 from support.host import GENERIC_TYPE, MIB, foobar_release
 from support.interrupted_jobs import Scene
-from support.tools import require, run
+from support.tools import require, run, thorough
 
 
+@thorough
 def test_sigkill_at_seeded_moments_over_and_over(host, repository):
     scene = Scene(host, repository, size=400_000)
     chance = random.Random(6)
