@@ -19,6 +19,8 @@ export LC_ALL := C.UTF-8
 export PYTHONWARNINGS := ignore:DSA is deprecated
 # The tests start Python thousands of times.
 unexport PYTHONDONTWRITEBYTECODE
+# Container images set this. With it, Python reads a piped module one byte at a time.
+unexport PYTHONUNBUFFERED
 
 .PHONY: test simulate test-thorough test-services test-vm fuzz lint lint-fast lint-ansible lint-sanity docs setup clean
 
