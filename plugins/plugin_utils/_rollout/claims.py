@@ -24,6 +24,13 @@ def is_running(claimant: Claimant) -> bool:
     return pid.isdigit() and _start_time(int(pid)) == started
 
 
+def notice_of_end(claimant: Claimant) -> int | None:
+    """A descriptor that becomes readable when the run ends. None where the system has none to give."""
+    with contextlib.suppress(AttributeError, OSError):
+        return os.pidfd_open(int(claimant.process.partition(":")[0]))
+    return None
+
+
 def is_live(claim: Claim, own: Claimant) -> bool:
     """A playbook that runs the role twice finds the claims that it left itself."""
     other = claim.claimant

@@ -16,5 +16,4 @@
   register: __rollout_next
 
 - name: Run the waves
-  ansible.builtin.include_tasks: rounds.yml
-  when: __rollout_next.goes_on
+  ansible.builtin.import_tasks: rounds.yml

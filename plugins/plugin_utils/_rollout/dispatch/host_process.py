@@ -22,7 +22,7 @@ from typing import NoReturn
 from ....module_utils._errors import ErrorCode
 from ....module_utils._trial.protocol import HEARTBEAT
 from ..._ansible import Ansible, divert_display
-from ..claims import HEARTBEAT_INTERVAL, is_running
+from ..claims import HEARTBEAT_INTERVAL, is_running, notice_of_end
 from ..connection import Connection
 from ..host_steps import HostSteps
 from ..preparation import ending_on_failure
@@ -31,6 +31,7 @@ from ..settings.host import HostSettings
 from .store import Line, Progress, Store
 
 _GO, _STOP = b"g", b"s"
+_POLL = 0.5
 
 
 def is_alive(store: Store, host: str) -> bool:
@@ -115,8 +116,10 @@ class _HostProcess:
             steps.take_step()
 
     def _listen(self) -> NoReturn:
+        ending = notice_of_end(self._terms.claimant)
+        watched, interval = ([self._pipe], _POLL) if ending is None else ([self._pipe, ending], None)
         while is_running(self._terms.claimant):
-            if select.select([self._pipe], [], [], 0.5)[0]:
+            if self._pipe in select.select(watched, [], [], interval)[0]:
                 if os.read(self._pipe, 1) == _STOP:
                     break
                 self._ordered.set()
