@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import hashlib
 import os
@@ -79,7 +80,7 @@ class Sink:
         self._is_on_fat = is_on_fat(destination.path)
         self._extents: queue.SimpleQueue[tuple[int, int, bool] | None] = queue.SimpleQueue()
         self._error: Exception | None = None
-        self.done = start
+        self.done = self._hashed = start
         self._follower = threading.Thread(target=self._follow, daemon=True)
         self._follower.start()
 
@@ -99,6 +100,12 @@ class Sink:
         if data:
             self._extents.put((offset, len(data), is_zero))
 
+    def hash_and_write(self, offset: int, data: memoryview) -> None:
+        """Saves reading back a piece whose turn it is. Only one piece can be next, so no lock is needed."""
+        if offset == self._hashed:
+            self._hash(data)
+        self.write(offset, data)
+
     def sync(self) -> int:
         """Returns how much is now safe on the disk. The kernel reports a failed write only once, so it is kept."""
         # On FAT, a cut during the sync of a file that is still growing damages the file system.
@@ -109,6 +116,7 @@ class Sink:
             os.fsync(self._descriptor)
         except OSError as error:
             self._error = self._error or error
+        self._uncache(done)
         return 0 if self._error else done
 
     def settle(self) -> None:
@@ -141,16 +149,26 @@ class Sink:
                     size, is_zero = ahead.pop(position)
                     if not is_zero or position - self.done >= _LONGEST_ZERO_RUN:
                         self._zero_up_to(position)
-                    if self._digest and is_zero:
-                        self._digest.update(memoryview(zero.ZEROS)[:size])
-                    elif self._digest:
-                        self._digest.update(os.pread(self._descriptor, size, self._destination.offset + position))
+                    if self._digest and position == self._hashed:
+                        at = self._destination.offset + position
+                        self._hash(memoryview(zero.ZEROS)[:size] if is_zero else os.pread(self._descriptor, size, at))
                     position += size
                     if not is_zero:
                         self.done = position
             self._zero_up_to(position)
         except Exception as error:
             self._error = self._error or error
+
+    def _hash(self, data: bytes | memoryview) -> None:
+        if self._digest:
+            self._digest.update(data)
+            self._hashed += len(data)
+
+    def _uncache(self, size: int) -> None:
+        """The next writes then reuse this memory, instead of pushing out what the host's services have cached."""
+        if size and hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self._descriptor, self._destination.offset, size, os.POSIX_FADV_DONTNEED)
 
     def _zero_up_to(self, position: int) -> None:
         """Past its old end a file reads as zeros anyway."""
