@@ -7,7 +7,7 @@ import pytest
 
 from support.ansible import run_playbook
 from support.extensions import make_image
-from support.fleet import Fleet, running
+from support.fleet import Fleet, events, note, running
 from support.host import foobar_content
 from support.interpreters import ansible_programs, bare_python, find_python
 from support.tools import CHECKOUT, COLLECTIONS, require, require_root, run
@@ -97,10 +97,14 @@ def install_and_run(directory, repository, source, programs, host_python):
 
     fleet = Fleet(directory, repository)
     fleet.publish("2")
+    # Releases of Ansible differ in how they find an import below an include.
+    fleet.tasks("imported.yml", note("checked on $IMAGE_VERSION"))
     host = fleet.add(
         "host1",
         ansible_python_interpreter=host_python,
         rollout_version=2,
+        rollout_max_down=1,
+        rollout_health_checks=[{"tasks": fleet.tasks("check.yml", {"import_tasks": "imported.yml"})}],
         sysupdate_features=["devel"],
         sysext_images=[{"name": "tools", "src": make_image(directory / "tools.raw", "tools")}],
     )
@@ -128,4 +132,5 @@ def install_and_run(directory, repository, source, programs, host_python):
         run("umount", "--lazy", host.path("/usr"), check=False)
     assert "[DEPRECATION WARNING]" not in process.stderr
     assert running(host) == "2"
+    assert events(fleet) == ["host1 checked on 1", "host1 checked on 2"]
     assert host.disk.read("foobarOS_2", 20_000) == foobar_content("root", "2")

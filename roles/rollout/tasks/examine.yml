@@ -10,5 +10,5 @@
   register: __rollout_next
 
 - name: Carry out the plan
-  ansible.builtin.include_tasks: "{{ __rollout_next.sequel }}"
+  ansible.builtin.include_tasks: "{{ __rollout_next.sequel | default('') }}"
   when: __rollout_next.sequel is not none

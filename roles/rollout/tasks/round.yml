@@ -6,7 +6,7 @@
     - name: Outlast the failure of another host
       block:
         - name: Pick the hosts that have tasks to run
-          ansible.builtin.include_tasks: "{{ __rollout_next.file }}"
+          ansible.builtin.include_tasks: "{{ __rollout_next.file | default('') }}"
           when: inventory_hostname in __rollout_next.hosts
       rescue:
         - name: Go on
