@@ -4,7 +4,9 @@
 from __future__ import annotations
 
 import atexit
+import io
 import multiprocessing
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -64,6 +66,9 @@ _HOST_TASKS = {
 # Ansible's main process loads this file too, to read the class's attributes.
 if multiprocessing.parent_process() is None:
     atexit.register(report_abandoned_runs, constants.DEFAULT_LOCAL_TMP)
+    # A pipe or a log file would otherwise get what a waiting task says only when the next task starts.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)
 
 
 class ActionModule(ActionBase):  # type: ignore[misc]

@@ -46,6 +46,21 @@ def test_a_long_wait_and_its_verdict_have_the_last_words_of_the_connection(fleet
     assert re.search(f"did not come back within 62 seconds{last_words}", result.hosts["mute"]["reason"])
 
 
+def test_a_pipe_gets_each_line_while_the_run_still_waits(fleet):
+    """The reboot goes ahead only once the line before it has been read."""
+    seen = fleet.directory / "seen"
+    wait = f"until test -e {seen}; do sleep 0.1; done"
+    fleet.add("first"), fleet.add("second", rollout_reboot_command=f"{wait}; {STAND_IN} {{{{ rollout_root }}}}")
+    command, environment = fleet.command(reboot_timeout=30)
+    environment.pop("PYTHONUNBUFFERED", None)
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, env=environment, cwd=fleet.directory, text=True, **pipes) as process:
+        for line in process.stdout:
+            if line.startswith("second: switching"):
+                seen.touch()
+    assert process.returncode == 0 and fleet.running() == {"first": "2", "second": "2"}
+
+
 def test_a_run_stops_after_a_wave_and_the_gate_and_notify_tasks_see_where_it_stands(fleet):
     for name in ("a", "b", "c"):
         fleet.add(name)
