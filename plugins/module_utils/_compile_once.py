@@ -1,4 +1,4 @@
-"""Importing this file halves what a host spends on compiling the others.
+"""Importing this file cuts what a host spends on loading the others.
 
 Ansible sends a module as a zip archive of sources. Python's importer compiles each file in it twice, the first time
 only to learn its name. In this folder of the archive, the name is worked out instead.
@@ -6,6 +6,7 @@ only to learn its name. In this folder of the archive, the name is worked out in
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import zipimport
@@ -27,3 +28,5 @@ class _Importer(zipimport.zipimporter):
 if isinstance(sys.path_importer_cache.get(_FOLDER), zipimport.zipimporter):
     sys.path_hooks.insert(0, _Importer)
     del sys.path_importer_cache[_FOLDER]
+    # Loading code makes many objects and little garbage. run_module turns the collector on again.
+    gc.disable()

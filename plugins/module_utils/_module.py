@@ -110,6 +110,7 @@ def run_module(module: Module, work: Callable[[Machine], object]) -> None:
 
     # What exists so far is code. Searching it for garbage, above all at the exit, only costs time.
     gc.freeze()
+    gc.enable()
     try:
         root = Root(module.params.get("root") or "/")
         result = plain(work(Machine(root=root, run=run, warn=warn)))
