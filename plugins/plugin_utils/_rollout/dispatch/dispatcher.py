@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -80,7 +81,7 @@ class Dispatcher:
         if chosen.file:
             batch = state.batches[depth - 1]
             batch.rounds += 1
-            chosen.depth, chosen.rounds = depth, max(_ROUNDS_WITH_HOOKS if self._has_hooks else 1, batch.rounds // 2)
+            chosen.depth, chosen.rounds = depth, max(self._rounds_to_come(batch), batch.rounds // 2)
         else:
             state.batches.pop()
         state.last_round = chosen
@@ -227,24 +228,45 @@ class Dispatcher:
             )
         needed = state.ordered or self._next_hook(now)
         if not needed:
-            return None
+            return self._start_round([]) if self._can_work_ahead() else None
         if not batch.hosts.issuperset(needed):
             return Round()
-        active = (*state.ordered, *state.hooked, *state.working, *state.parked)
-        if narrower := batch.narrowed(active, self._upcoming(), self._window):
+        if narrower := batch.narrowed(self._active, self._upcoming(), self._window):
             state.batches.append(narrower)
             return Round(TaskFile.BATCH, sorted(narrower.hosts))
+        if state.ordered:
+            return self._start_round(needed)
         state.working.update(needed)
-        if not state.ordered:
-            for name in needed:
-                del state.hooked[name]
-            hook = self.run.hosts[needed[0]].hook
-            return Round(TaskFile.HOOK, needed, f"{hook.kind} tasks" if hook else "")
-        room = max(0, self._window - len(active))
-        ahead = list(itertools.islice((name for name in self._upcoming() if name in batch.hosts), room))
+        for name in needed:
+            del state.hooked[name]
+        hook = self.run.hosts[needed[0]].hook
+        return Round(TaskFile.HOOK, needed, f"{hook.kind} tasks" if hook else "")
+
+    def _start_round(self, ordered: list[str]) -> Round:
+        state, batch = self._state, self._state.batches[-1]
+        ahead = list(itertools.islice((name for name in self._upcoming() if name in batch.hosts), self._room))
+        state.working.update(ordered)
         state.ordered = []
         state.parked.update(ahead)
-        return Round(TaskFile.START, [*needed, *ahead])
+        return Round(TaskFile.START, [*ordered, *ahead])
+
+    def _can_work_ahead(self) -> bool:
+        """While all hosts at work reboot, the next wave can get its processes without holding anybody up."""
+        run, state = self.run, self._state
+        if not state.working or any(run.hosts[name].activity is not Activity.REBOOT for name in state.working):
+            return False
+        lacking = set(self._upcoming(last_wave=run.wave + 1))
+        # A round would delay the operator's tasks for a host that is back early.
+        return 0 < len(lacking) <= self._room and lacking <= state.batches[-1].hosts and not self._has_hooks
+
+    def _rounds_to_come(self, batch: Batch) -> int:
+        """A guess that errs upwards, since queueing more rounds later costs twice as much as one too many."""
+        if self._has_hooks:
+            return _ROUNDS_WITH_HOOKS
+        lacking = sum(name in batch.hosts for name in self._upcoming())
+        if not lacking or batch is not self._state.batches[-1]:
+            return 1
+        return 2 + math.ceil(lacking / (self._window - most_at_work(self.run)))
 
     def _next_hook(self, now: float) -> list[str]:
         """The hosts that wait for the most urgent kind of tasks."""
@@ -257,15 +279,24 @@ class Dispatcher:
         names = [name for name in kinds if kinds[name] is kind]
         return [name for name in names if not hosts[name].goes_alone] or names[:1]
 
-    def _upcoming(self) -> Iterator[str]:
+    def _upcoming(self, last_wave: int | None = None) -> Iterator[str]:
         """The hosts that will need a process, in their order."""
         run, state = self.run, self._state
         if state.examining:
             names = [name for name, host in run.hosts.items() if host.is_to_be_examined]
         else:
-            waves = run.waves[max(0, run.wave - 1) : None if run.returning or not run.halted else run.wave]
+            waves = run.waves[max(0, run.wave - 1) : last_wave if run.returning or not run.halted else run.wave]
             names = [name for wave in waves for name in wave.hosts if run.hosts[name].route]
         return (name for name in names if name not in state.parked and name not in state.dropped)
+
+    @property
+    def _active(self) -> tuple[str, ...]:
+        state = self._state
+        return (*state.ordered, *state.hooked, *state.working, *state.parked)
+
+    @property
+    def _room(self) -> int:
+        return max(0, self._window - len(self._active))
 
     @property
     def _window(self) -> int:
