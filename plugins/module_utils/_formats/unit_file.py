@@ -16,12 +16,13 @@ _BLANKS = " \t"
 
 @dataclass(frozen=True)
 class Assignment:
-    """`where` is the file and line, for messages."""
+    """`where` is the file and line, for messages. `continuations` are the lines that a backslash has joined to it."""
 
     section: str
     key: str
     value: str
     where: str
+    continuations: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def parse_unit_file(data: bytes, origin: str, *, strict: bool = True) -> UnitFil
     assignments = []
     section_lines: dict[str, str] = {}
     section = None
-    for number, line in _joined_lines(text.lines):
+    for number, line, continuations in _joined_lines(text.lines):
         where = f"{origin}:{number}"
         key, equals, value = line.partition("=")
         if not strict and not line.startswith("[") and not (equals and key and section and is_utf8(line)):
@@ -61,7 +62,7 @@ def parse_unit_file(data: bytes, origin: str, *, strict: bool = True) -> UnitFil
         elif section is None:
             raise FleetError(ErrorCode.INVALID_DEFINITION, f"{where}: {key.strip()}= comes before any [section] header")
         else:
-            assignments.append(Assignment(section, key.strip(_BLANKS), value.strip(_BLANKS), where))
+            assignments.append(Assignment(section, key.strip(_BLANKS), value.strip(_BLANKS), where, continuations))
     return UnitFile(tuple(assignments), section_lines, tuple(warnings))
 
 
@@ -77,7 +78,7 @@ def unescape(word: str) -> str:
     return _ESCAPE.sub(character, word)
 
 
-def _joined_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+def _joined_lines(lines: Sequence[str]) -> Iterator[tuple[int, str, tuple[str, ...]]]:
     pieces: list[str] = []
     start = 0
     for number, line in enumerate([*lines, ""], 1):
@@ -89,5 +90,5 @@ def _joined_lines(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
             pieces.append(line[:-1])
             continue
         if joined := " ".join([*pieces, line]).strip(_BLANKS):
-            yield start, joined
+            yield start, joined, (*pieces, line)[1:]
         pieces = []

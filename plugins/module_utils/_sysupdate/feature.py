@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._system.machine import Machine
 from .._values import Word, typed
 from .definitions.catalog import SWITCH_DROP_IN, Catalog, Feature
 from .definitions.schema import plain_name
+from .definitions.slips import feature_within
 from .info import FeatureReport, describe_features
 
 
@@ -84,7 +84,7 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
     for name, state in wanted.items():
         is_known = name in features or (name in switched_ahead and state is not FeatureState.ENABLED)
         # Taken for a feature of the next version, such a slip would turn the true one off.
-        if not is_known and (not choice.allow_unknown or _is_slip_for_one_of(name, features)):
+        if not is_known and (not choice.allow_unknown or feature_within(name, features)):
             raise _unknown(catalog, name, features)
     if choice.exclusive:
         others = dict.fromkeys(switched_ahead, FeatureState.DEFAULT) | dict.fromkeys(features, FeatureState.DISABLED)
@@ -102,11 +102,6 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
                 hint="Remove Enabled= from that file.",
             )
     return catalog
-
-
-def _is_slip_for_one_of(name: str, features: Collection[str]) -> bool:
-    words = re.split(r"[,;#\[\]]|[^ -~]", name.lower())
-    return any(feature.lower() in words for feature in features)
 
 
 def _edits(catalog: Catalog, name: str, state: FeatureState, feature: Feature | None) -> dict[str, Content]:

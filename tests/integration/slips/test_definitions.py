@@ -31,6 +31,7 @@ CLEAN = {
     "a condition": ("x86-64", "!kvm"),
 }
 AROUND = ['"{}"', "'{}'", "\u201c{}\u201d", "{} # note", "{}\t#note", "{} ; note", "{},", "{};", "{} ", "{}\t", " {}"]
+AROUND += ["{}# note", "{} // note", '{}"']
 AROUND += ["{}\u00a0", "\u00a0{}", "{}\u200b", "{}\ufeff", "{}\u3000", "{}\x0c"]
 BETWEEN = ["{},{}", "{}, {}", "{} , {}", "{};{}", "{}\t{}", "{}\u00a0{}", '"{} {}"', '"{}" "{}"', '"{}", "{}"']
 
@@ -48,6 +49,8 @@ def slips(setting):
         yield from ((value, change(value)) for value in values for change in (str.upper, str.title))
     if kind.repeat is schema.Repeat.WORDS:
         yield from ((" ".join(values), form.format(*values)) for form in BETWEEN)
+    if kind in schema.PATHS:
+        yield from (("/files", form.format("/files", "/other")) for form in BETWEEN)
 
 
 def read(make_file):
@@ -79,6 +82,33 @@ def test_a_slip_in_a_file_changes_nothing_or_is_named_with_its_line(setting):
             assert said and said[0].startswith(f"file:2: {setting.key}="), typed
             # Only ProtectVersion= goes on after a slip in a guard, and then protects more.
             assert not (found and setting.guard) or (setting.kind is schema.VERSIONS and "," in typed), typed
+
+
+@pytest.mark.parametrize("setting", SETTINGS, ids=name_of)
+def test_a_setting_that_the_line_before_swallows_is_named(setting):
+    value = "text" if setting.kind is schema.TEXT else (setting.kind.choices or CLEAN[setting.kind.expected])[0]
+    for glue in ("\\\n", " \\\n  ", *([] if setting.kind is schema.TEXT else [" "])):
+        found, said = read_line(setting, f"{value}{glue}Enabled=yes")
+        assert not found and said[0].startswith(f"file:2: {setting.key}=: systemd would read Enabled= as part"), glue
+
+
+@pytest.mark.parametrize("setting", [one for one in SETTINGS if one.guard], ids=name_of)
+def test_a_guard_in_an_unknown_section_is_named(setting):
+    value = (setting.kind.choices or CLEAN[setting.kind.expected])[0]
+    line = f"{setting.key}={value}\n"
+    found, said = read(f"[Install]\n{line}".encode)
+    assert not found and said[0].startswith(f"file:2: systemd does not read {setting.key}= in [Install]")
+    assert read(f"[X-Notes]\n{line}".encode)[0] and read(f"[Install]\n{line}[{setting.section}]\n{line}".encode)[0]
+
+
+def test_what_only_looks_like_a_slip_is_read():
+    text = (
+        "[Feature]\nDescription=Set Enabled=yes # really\n[Target]\nPath=//my files//a,b/it's\nCurrentSymlink=/c#/a\n"
+    )
+    found, said = read(text.encode)
+    assert found["Feature"] == {"description": "Set Enabled=yes # really"}
+    assert found["Target"] == {"path": "//my files//a,b/it's", "current_symlink": "/c#/a"}
+    assert said == ["file:5: CurrentSymlink=: systemd reads # as part of the name, and not as a comment"]
 
 
 @pytest.mark.parametrize("setting", SETTINGS, ids=name_of)
@@ -129,10 +159,11 @@ def with_devel(host, repository):
 
 @pytest.mark.parametrize("key", ["Features", "RequisiteFeatures"])
 def test_no_file_goes_for_a_slip_in_the_features(host, with_devel, key):
-    for typed in ("devel,gpu", "devel # tools", '"devel gpu"'):
+    for typed in ("devel,gpu", "devel # tools", '"devel gpu"', "[ devel ]", "- devel", "devel | gpu"):
         with_devel(**{key: typed})
         assert f"50-a.transfer:2: {key}=: systemd would read" in refused(host, "invalid_definition")
-    for typed in ("Devel", "devl", "devel.feature", "[devel]"):
+    glued = [f"devel{glue}gpu" for glue in ("#", "|", "+", ":", "=", "&&", "\uff0c")]
+    for typed in ("Devel", "devl", "devel.feature", "[devel]", "50-devel", *glued):
         with_devel(**{key: typed})
         result = update(host, state="vacuumed")
         assert f"50-a.transfer:2: there is no feature {typed}, so it counts as off" in result["warnings"][0]
@@ -141,12 +172,42 @@ def test_no_file_goes_for_a_slip_in_the_features(host, with_devel, key):
     assert update(host, state="vacuumed")["warnings"] == host.names("/srv") == []
 
 
+@pytest.mark.parametrize("name", ["devel.feature.txt", "devel.features", "devel.Feature", "50-devel.feature"])
+def test_nor_for_one_in_the_name_of_a_features_file(host, with_devel, name):
+    with_devel(Features="devel")
+    host.path("/usr/lib/sysupdate.d/devel.feature").rename(host.path(f"/usr/lib/sysupdate.d/{name}"))
+    result = update(host, state="vacuumed")
+    assert name.removesuffix(".feature") in result["warnings"][0]
+    assert "50-a.transfer:2: there is no feature devel" in result["warnings"][-1]
+    assert [one["name"] for one in result["kept"]] == host.names("/srv") == ["a_1.raw"]
+
+
+def test_a_file_that_is_not_read_for_its_name_is_named(host, with_devel):
+    with_devel()
+    misnamed = {
+        "60-b.tranfer": "60-b.transfer",
+        "70-c.transfer.TXT": "70-c.transfer",
+        "devel.d": "devel.transfer.d or devel.feature.d",
+        "gpu.feature.d/a": "a.conf",
+        "gpu.feature.d/b.conf.txt": "b.conf",
+        "gpu.feature.d/c.feature": "c.conf",
+    }
+    on_purpose = ["README", "d.transfer~", "d.transfer.bak", ".d.transfer.txt", "e.feature", "e.feature.txt"]
+    on_purpose += [f"gpu.feature.d/{name}" for name in ("README.txt", "d.conf.disabled", "e.conf", "e.conf.txt")]
+    for name in (*misnamed, *on_purpose):
+        host.write(f"/etc/sysupdate.d/{name}", "# Nothing yet.\n")
+    assert sorted(set(update(host)["warnings"])) == [
+        f"{host.root}/etc/sysupdate.d/{name} is not read, here or by systemd, because of its name. Call it {right}"
+        for name, right in misnamed.items()
+    ]
+
+
 def test_nor_for_one_in_the_role(host, repository, with_devel):
     source = {"type": "url-file", "path": repository.url, "match_pattern": "a_@v.raw"}
     transfer = {"name": "50-a", "features": "devel,gpu", "source": source, "target": {"path": "/srv"}}
     configure(host, transfers=[transfer], features=["devel"])
     assert "Features=devel gpu\n" in host.path("/etc/sysupdate.d/50-a.transfer").read_text()
-    for typed in ("Devel", "devel,gpu"):
+    for typed in ("Devel", "devel,gpu", "devel|gpu"):
         refused(host, "unknown_feature", call=configure, features=[typed], allow_unknown=True)
     assert host.names("/srv") == ["a_1.raw"]
 

@@ -17,6 +17,7 @@ from ..._system.machine import Machine
 from ..._system.os_release import os_release_fields
 from ..options import Selection
 from .host_specifiers import host_specifiers
+from .misnamed import find_misnamed
 from .parser import Reader, Values
 from .schema import (
     COMPONENT_SETTINGS,
@@ -149,7 +150,7 @@ class Catalog:
         return {}
 
     def transfers(self, inline: Sequence[Any] | None = None) -> list[Transfer]:
-        switches = self._switches()
+        switches, unread = self._switches(), self._unread_files()
         if inline is not None:
             self.require_within_limit(FileKind.TRANSFER, len(inline))
             loaded = [self._read_inline(number, options) for number, options in enumerate(inline, 1)]
@@ -159,7 +160,8 @@ class Catalog:
             loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in files.items()]
         if len({name for name, path, values in loaded}) < len(loaded):
             raise FleetError(ErrorCode.INVALID_OPTION, "two entries of transfers have the same name")
-        return [build_transfer(name, path, values, switches, self.machine.warn) for name, path, values in loaded]
+        warn = self.machine.warn
+        return [build_transfer(name, path, values, switches, warn, unread) for name, path, values in loaded]
 
     def readable_transfers(self) -> list[Transfer]:
         """One bad file does not hide what the others define."""
@@ -209,6 +211,16 @@ class Catalog:
 
     def _switches(self) -> dict[str, bool]:
         return {name: feature.enabled for name, feature in self.features().items()}
+
+    def _unread_files(self) -> set[str]:
+        """Warns of each misnamed file, and returns the names that they should have."""
+        found = list(find_misnamed(self.tree, self.directories))
+        for file in found:
+            place = self.tree.root.resolve(file.path, follow=False)
+            self.machine.warn(
+                f"{place} is not read, here or by systemd, because of its name. Call it {file.right_name}"
+            )
+        return {file.right_name for file in found}
 
     def _is_masked(self, path: str) -> bool:
         return self.tree.read(path) in (Special.MASK, b"")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,7 @@ from ..._formats.disk.partition_types import PARTITION_TYPES
 from ..._formats.specifiers import Specifiers, expand_specifiers
 from ..._formats.text import closest, is_spelling_of
 from ..._formats.unit_file import Assignment, parse_unit_file, unescape
-from .schema import FLAGS, NUMBER, PATTERNS, VERSION, VERSIONS, Repeat, Setting
+from .schema import FLAGS, NUMBER, PATHS, PATTERNS, TEXT, VERSION, VERSIONS, Repeat, Setting
 from .slips import refuse_slips
 
 MAX_SETTINGS = 1000
@@ -60,7 +61,10 @@ class Reader:
             for section, where in unit.section_lines.items():
                 self._check_section(section, where, values.sections)
             for assignment in unit.assignments:
-                if assignment.section in values.sections and (setting := self._find(assignment)):
+                if assignment.section not in values.sections:
+                    self._refuse_stray(assignment, unit.assignments)
+                elif setting := self._find(assignment):
+                    self._refuse_swallowed(setting, assignment)
                     self._assign(values, setting, assignment)
         return values
 
@@ -72,6 +76,29 @@ class Reader:
                 ErrorCode.INVALID_DEFINITION, f"{where}: unknown section [{section}]", hint=f"Write [{meant[0]}]."
             )
         self.warn(f"{where}: unknown section [{section}], ignored")
+
+    def _refuse_stray(self, assignment: Assignment, others: Sequence[Assignment]) -> None:
+        """A guard that stands only in an unknown section was meant to count."""
+        homes = [setting.section for setting in self.settings if setting.guard and setting.key == assignment.key]
+        is_at_home = any(other.key == assignment.key and other.section in homes for other in others if homes)
+        if homes and not is_at_home and not assignment.section.startswith("X-"):
+            raise FleetError(
+                ErrorCode.INVALID_DEFINITION,
+                f"{assignment.where}: systemd does not read {assignment.key}= in [{assignment.section}]",
+                hint=f"Move it to [{'] or ['.join(homes)}].",
+            )
+
+    def _refuse_swallowed(self, setting: Setting, assignment: Assignment) -> None:
+        """A stray backslash or a lost line break makes a setting part of the one before. Free text may name a key."""
+        within = [] if setting.kind is TEXT else assignment.value.split()[1:]
+        for text in (*assignment.continuations, *within):
+            start = re.match(r"\s*([\w-]+)\s*=", text)
+            if start and any(start[1] == other.key for other in self.settings):
+                raise FleetError(
+                    ErrorCode.INVALID_DEFINITION,
+                    f"{assignment.where}: {setting.key}=: systemd would read {start[1]}= as part of the value",
+                    hint="Give each setting a line of its own, with no backslash at the end of the line before.",
+                )
 
     def _find(self, assignment: Assignment) -> Setting | None:
         for setting in self.settings:
@@ -144,3 +171,6 @@ class Reader:
             self.warn(f"{line}: systemd reads this as hexadecimal only with 0x in front")
         elif setting.kind is NUMBER and assignment.value.startswith("0") and int(assignment.value) > 7:
             self.warn(f"{line}: systemd reads a number that starts with 0 as octal")
+        elif setting.kind in (*PATHS, PATTERNS) and "#" in assignment.value:
+            # A path may hold a password, so it is not shown.
+            self.warn(f"{assignment.where}: {setting.key}=: systemd reads # as part of the name, and not as a comment")

@@ -158,6 +158,8 @@ _URL = Kind("an HTTP or HTTPS URL", _url, specifiers=True)
 _URLS = replace(_URL, repeat=Repeat.LINES)
 FEATURES = Kind("a feature's name", _feature, repeat=Repeat.WORDS)
 _PATH = Kind("a path or URL without ..", _path, specifiers=True)
+_LINK = Kind("a link's name or path", _link, specifiers=True)
+PATHS = (_PATH, _LINK)
 
 TRANSFER_SETTINGS = (
     Setting("Transfer", "MinVersion", VERSION),
@@ -187,7 +189,7 @@ TRANSFER_SETTINGS = (
     Setting("Target", "TriesLeft", NUMBER, guard=False),
     Setting("Target", "InstancesMax", NUMBER),
     Setting("Target", "RemoveTemporary", BOOLEAN),
-    Setting("Target", "CurrentSymlink", Kind("a link's name or path", _link, specifiers=True)),
+    Setting("Target", "CurrentSymlink", _LINK),
     # systemd passes over keys that start with X-.
     Setting("Target", "X-Decompress", BOOLEAN),
 )

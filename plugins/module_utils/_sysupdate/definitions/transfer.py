@@ -11,7 +11,6 @@ from uuid import UUID
 
 from ..._formats.disk.partition_types import GENERIC_TYPE, partition_type_name
 from ..._formats.patterns import Pattern
-from ..._formats.text import closest, is_spelling_of
 from ..._formats.urls import printable_url
 from .parser import Values
 from .schema import (
@@ -24,6 +23,7 @@ from .schema import (
     Anchor,
     ResourceType,
 )
+from .slips import feature_meant
 
 _DEFAULT_INSTANCES_MAX = 3
 
@@ -142,9 +142,14 @@ class Transfer:
 
 
 def build_transfer(
-    name: str, path: str | None, values: Values, switches: Mapping[str, bool], warn: Callable[[str], None]
+    name: str,
+    path: str | None,
+    values: Values,
+    switches: Mapping[str, bool],
+    warn: Callable[[str], None],
+    unread: Collection[str] = (),
 ) -> Transfer:
-    """`switches` says of each feature that is defined whether it is on."""
+    """`switches` says of each defined feature whether it is on. The files `unread` are there under a wrong name."""
     general = values.frozen("Transfer")
     # A comma is legal in a version, but whoever wrote 5,6 meant two.
     protected = general.get("protect_version", ())
@@ -155,19 +160,21 @@ def build_transfer(
     enabled = all(map(switches.get, general.get("requisite_features", ()))) and (
         not features or any(map(switches.get, features))
     )
-    source, misspelt = _source(values), _misspelt_feature(values, switches, warn)
+    source, misspelt = _source(values), _misspelt_feature(values, switches, unread, warn)
     return Transfer(name, path, enabled, source, _target(values, source, warn), **general, misspelt=misspelt)
 
 
-def _misspelt_feature(values: Values, defined: Collection[str], warn: Callable[[str], None]) -> str | None:
+def _misspelt_feature(
+    values: Values, defined: Collection[str], unread: Collection[str], warn: Callable[[str], None]
+) -> str | None:
     """A feature that is not defined is off, which is how a vendor withdraws one. So this is no error."""
     for option in ("features", "requisite_features"):
         for name in (name for name in values.sections["Transfer"].get(option, ()) if name not in defined):
-            for meant in closest(name.removesuffix(".feature"), defined)[:1]:
-                if is_spelling_of(name.removesuffix(".feature"), meant):
-                    place = values.places["Transfer", option]
-                    warn(f"{place}: there is no feature {name}, so it counts as off. Did you mean {meant}?")
-                    return str(name)
+            meant = feature_meant(name, defined)
+            if meant or f"{name}.feature" in unread:
+                hint = f". Did you mean {meant}?" if meant else ""
+                warn(f"{values.places['Transfer', option]}: there is no feature {name}, so it counts as off{hint}")
+                return str(name)
     return None
 
 
