@@ -20,7 +20,7 @@ from ..plugin_utils._rollout.dispatch.store import Store
 from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin, report_abandoned_runs
 from ..plugin_utils._rollout.host_tasks import HostTasks
 from ..plugin_utils._status import print_status, read_status
-from ..plugin_utils._variables import as_choice
+from ..plugin_utils._variables import as_choice, invalid
 
 
 class RoleStep(Word):
@@ -87,6 +87,11 @@ def _take_step(ansible: Ansible) -> dict[str, Any]:
     step = as_choice(ansible.arguments.get("step"), "step", RoleStep)
     if step in _STEPS_WITHOUT_A_RUN:
         return _STEPS_WITHOUT_A_RUN[step](ansible)
+    if not ansible.arguments.get("directory"):
+        problem = (
+            "the role's condition is false for the first host of the play, so Ansible skips its steps for all hosts"
+        )
+        raise invalid(problem, "Put the condition on an include_role task instead.")
     store = Store(str(ansible.arguments["directory"]))
     if step in _FLEET_STEPS:
         return _FLEET_STEPS[step](FleetSteps(ansible, store))

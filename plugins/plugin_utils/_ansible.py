@@ -13,7 +13,7 @@ import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ansible import constants
+from ansible import constants, template
 from ansible.errors import AnsibleError
 from ansible.executor.task_queue_manager import TaskQueueManager
 from ansible.playbook.play_context import PlayContext
@@ -22,6 +22,7 @@ from ansible.playbook.task import Task
 from ansible.plugins.action import ActionBase
 from ansible.plugins.loader import action_loader, become_loader, connection_loader, module_loader
 from ansible.utils.display import Display
+from jinja2 import TemplateError
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._system.machine import CommandResult
@@ -30,6 +31,8 @@ from ..module_utils._values import Word
 DISCOVERED_PYTHON = "discovered_interpreter_python"
 _DISCOVERY_MODE = re.compile(r"auto(_legacy)?(_silent)?|__omit_place_holder__\w+")
 _OMITTED = "__omit_place_holder__"
+# From ansible-core 2.19, text is a template only if it is marked as one. Before, it was unless marked as none.
+_MARKS_TEMPLATES = hasattr(template, "trust_as_template")
 _CONTEXT_FIELDS = ("remote_addr", "remote_user", "port", "password", "private_key_file", "executable", "timeout")
 
 
@@ -278,7 +281,32 @@ class Ansible:
         return sum(manager._stats.ignored.get(host, 0) for manager in _queue_managers())
 
     def read_yaml(self, path: str) -> Any:
-        return self._action._loader.load_from_file(path)
+        """As Ansible reads a file of tasks."""
+        marking = {"trusted_as_template": True} if _MARKS_TEMPLATES else {}
+        return self._action._loader.load_from_file(path, cache="none", **marking)
+
+    def is_template(self, text: str) -> bool:
+        """Of text that `read_yaml` returned. What has the tag !unsafe is none."""
+        return bool(template.is_trusted_as_template(text)) if _MARKS_TEMPLATES else not hasattr(text, "__UNSAFE__")
+
+    def has_jinja_plugin(self, kind: str, name: str) -> bool:
+        """The kind is filter or test."""
+        question = f"{{{{ 'found' if name is {kind} else 'missing' }}}}"
+        try:
+            answer = self.template(
+                template.trust_as_template(question) if _MARKS_TEMPLATES else question, {"name": name}
+            )
+        except (AnsibleError, TemplateError):
+            return False
+        return bool(answer == "found")
+
+    def can_notify(self, name: str) -> bool:
+        """Whether the play has a handler that may answer to it, or Ansible is set to go on without one."""
+        handlers = [handler for block in self._action._task.get_play().handlers for handler in block.block]
+        names = [str(each) for one in handlers for each in (one.name, *(getattr(one, "listen", None) or ()))]
+        # A role's handler also answers to its name behind that of the role.
+        is_there = any("{{" in each or name == each or name.endswith(f" : {each}") for each in names)
+        return is_there or not constants.ERROR_ON_MISSING_HANDLER
 
     def line_of(self, data: object) -> int | None:
         """Of a mapping that `read_yaml` returned."""

@@ -53,6 +53,16 @@ USES = {
     "_task._parent": ("adapter.is_task_of_role(task, 'another')", False),
     "_loader, for files": ("controller_text(ansible, 'key')", "a key"),
     "_loader, for YAML and its lines": (f"ansible.line_of(ansible.read_yaml('{TASKS}')[1])", 3),
+    "the mark of a template": ("[*map(ansible.is_template, ansible.read_yaml('texts.yml'))]", [True, False]),
+    "the templar's filters and tests": (
+        "[ansible.has_jinja_plugin(kind, name) for kind in ('filter', 'test')"
+        " for name in ('int', 'bool', 'version', 'imagefleet.linux.newest_version', 'no.such.one')]",
+        [True, True, False, True, False, False, False, True, False, False],
+    ),
+    "the play's handlers": (
+        "[*map(ansible.can_notify, ('reload', 'probe : reload', 'topic', 'x'))]",
+        [True] * 3 + [False],
+    ),
     "Task.load": ("ansible.parse_task({'ping': {'data': 'x'}})", ["ping", {"data": "x"}]),
     "Task.load, for a missing module": ("fails(ansible.parse_task, {'no_such_module': {}})", True),
     "RoleInclude.load": ("[ansible.find_role('probe')[-11:], fails(ansible.find_role, 'x')]", ["roles/probe", True]),
@@ -82,6 +92,8 @@ def test_each_private_part_of_ansible_does_what_the_adapter_expects(tmp_path, py
     files = {
         "action_plugins/probe.py": PROBE,
         "uses.json": json.dumps({what: call for what, (call, _) in USES.items()}),
+        "texts.yml": "- '{{ a }}'\n- !unsafe '{{ a }}'\n",
+        "roles/probe/handlers/main.yml": "- {name: reload, listen: topic, debug: {}}\n",
         "roles/probe/files/key": "a key",
         "roles/probe/defaults/main.yml": "empty: default\n",
         TASKS: "- fail:\n  ignore_errors: true\n- probe: {given: 1, left_out: null}\n  environment: {WORD: a}\n",

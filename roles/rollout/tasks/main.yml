@@ -16,7 +16,7 @@
     - name: Survey the hosts
       imagefleet.linux.rollout_step:
         step: survey
-        directory: "{{ __rollout_run.directory }}"
+        directory: "{{ __rollout_run.directory | default('') }}"
       timeout: 0
 
     - name: Pin the versions and plan

@@ -116,15 +116,33 @@ def test_files_of_tasks_that_cannot_work_are_found_before_any_change(fleet):
         "missing": ({"import_tasks": "nowhere.yml"}, "no file nowhere.yml"),
         "role": ({"include_role": {"name": "nobody"}}, "nobody"),
         "keyword": ({"debug": {}, "wehn": "true"}, "wehn"),
+        "template": ({"debug": {"msg": "{{ inventory_hostname }"}}, "line 1: a template or condition cannot be read"),
+        "filter": ({"debug": {}, "when": "1 | no_such_filter"}, "line 1: there is no filter no_such_filter"),
+        "handler": ({"command": "true", "notify": "reload"}, "notifies reload, and the play has no such handler"),
         "ending": ({"meta": "end_play"}, "would leave hosts in mid-trial"),
     }
     for name, (task, _) in faults.items():
         fleet.add(name, rollout_undrain_tasks=fleet.tasks(f"{name}.yml", task))
+    (fleet.directory / "ansible-home/roles/theirs/tasks").mkdir(parents=True)
+    fleet.tasks("ansible-home/roles/theirs/tasks/main.yml", {**faults["template"][0], "when": False})
+    sound = fleet.tasks("sound.yml", {"include_role": {"name": "theirs"}}, faults["handler"][0])
+    fleet.add("sound", rollout_undrain_tasks=sound, rollout_version="1")
     before = {name: host.snapshot() for name, host in fleet.hosts.items()}
     result = fleet.run(fails=True, drain_tasks=fleet.tasks("drain.yml", note("drain")), max_failures="100%")
     for name, (_, words) in faults.items():
         assert result.outcomes[name] == "failed" and words in result.hosts[name]["reason"]
+    assert result.outcomes["sound"] == "already_current"
     assert {name: host.snapshot() for name, host in fleet.hosts.items()} == before and events(fleet) == []
+
+
+def test_a_condition_on_the_role_picks_hosts_or_says_how_to(fleet):
+    fleet.add("first")
+    fleet.add("second")
+    play, condition = {"hosts": "all", "gather_facts": False}, {"when": "inventory_hostname != 'first'"}
+    result = fleet.run([{**play, "roles": [{"role": ROLE, **condition}]}], "--check", fails=True)
+    assert "Put the condition on an include_role task instead" in result.stdout
+    result = fleet.run([{**play, "tasks": [{"include_role": {"name": ROLE}, **condition}]}], "--check")
+    assert (result.recap["first"]["changed"], result.recap["second"]["changed"]) == (0, 1)
 
 
 def test_text_for_lists_works_and_slips_are_named(fleet):

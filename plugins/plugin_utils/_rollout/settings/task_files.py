@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Iterator, Mapping
 
@@ -10,6 +11,7 @@ from ansible.errors import AnsibleError
 from ..._ansible import Ansible
 from ..._variables import invalid
 from ..report.terminal import plain
+from .task_templates import template_fault, templates_in
 
 _SECTIONS = ("block", "rescue", "always")
 # With either, one host's failure is that of every host in the play.
@@ -21,10 +23,15 @@ class TaskFiles:
     def __init__(self, ansible: Ansible) -> None:
         self._ansible = ansible
         self._seen: set[str] = set()
+        self._has_jinja_plugin = functools.cache(ansible.has_jinja_plugin)
+        # A role, or a file whose name is not known yet, may bring handlers and filters of its own.
+        self._may_have_more = False
+        self._role_directories: tuple[str, ...] = ()
 
     def shares_fate(self, path: str) -> bool:
         """Whether hosts must go through the file one at a time. Raises FleetError if it cannot work at all."""
         self._seen.clear()
+        self._may_have_more = False
         found = list(self._keywords_in_file(path, os.path.dirname(path)))
         if found and self._ansible.has_failure_limit:
             problem = f"{path} uses {found[0]}, so with max_fail_percentage one host's failure would end the play"
@@ -56,11 +63,13 @@ class TaskFiles:
             yield from (word for word in _SHARED_FATE if isinstance(applied, Mapping) and applied.get(word))
             if action == "meta" and subject in _ENDINGS:
                 raise invalid(f"{self._place(task, path)}: meta: {subject} would leave hosts in mid-trial")
+            is_role = action in ("include_role", "import_role")
+            self._may_have_more |= is_role or ("{{" in subject and action in ("include_tasks", "import_tasks"))
             if "{{" in subject:
                 continue
             if action in ("include_tasks", "import_tasks"):
                 yield from self._keywords_in_file(self._included(subject, task, path, base), base)
-            elif action in ("include_role", "import_role"):
+            elif is_role:
                 yield from self._keywords_in_role(subject, str(arguments.get("tasks_from", "main")), task, path)
 
     def _keywords_in_role(self, name: str, entry: str, task: Mapping[str, object], path: str) -> Iterator[str]:
@@ -68,6 +77,7 @@ class TaskFiles:
             directory = os.path.join(self._ansible.find_role(name), "tasks")
         except AnsibleError as error:
             raise invalid(f"{self._place(task, path)}: {_first_sentence(error)}") from error
+        self._role_directories += (os.path.abspath(directory) + os.sep,)
         files = (os.path.join(directory, entry + suffix) for suffix in (".yml", ".yaml", ".json", ""))
         if found := next(filter(os.path.isfile, files), None):
             yield from self._keywords_in_file(found, directory)
@@ -90,7 +100,23 @@ class TaskFiles:
             )
         except AnsibleError as error:
             raise invalid(f"{self._place(task, path)}: {_first_sentence(error)}") from error
+        # A role may be somebody else's, with a fault in a task that these hosts never run.
+        is_own = not os.path.abspath(path).startswith(self._role_directories)
+        if is_own and (fault := next(self._late_faults(keywords), None)):
+            raise invalid(f"{self._place(task, path)}: {fault}")
         return action.removeprefix("ansible.builtin.").removeprefix("ansible.legacy."), arguments
+
+    def _late_faults(self, task: Mapping[str, object]) -> Iterator[str]:
+        """Those of a task that loads."""
+        for template in templates_in(task, self._ansible.is_template):
+            if fault := template_fault(
+                template, lambda *plugin: self._may_have_more or self._has_jinja_plugin(*plugin)
+            ):
+                yield fault
+        notify = task.get("notify") or []
+        for name in map(str, notify if isinstance(notify, list) else [notify]):
+            if not (self._may_have_more or "{{" in name or self._ansible.can_notify(name)):
+                yield f"it notifies {name}, and the play has no such handler"
 
     def _place(self, task: Mapping[str, object], path: str) -> str:
         line = self._ansible.line_of(task)
