@@ -8,7 +8,8 @@ from collections.abc import Collection
 from ..text import parse_boolean
 
 _KEYS_BY_MOUNT = {"root": ("root", "roothash"), "usr": ("mount.usr", "usrhash")}
-_DISCOVERING = ("gpt-auto", "gpt-auto-force", "dissect", "dissect-force")
+# The last two are the links that udev makes to a partition that was discovered.
+_DISCOVERING = re.compile(r"(gpt-auto|dissect)(-force)?|/dev/gpt-auto-root.*|/dev/disk/by-designator/.*")
 _NO_PARTITION = ("", "tmpfs", "off", "fstab")
 
 
@@ -24,10 +25,10 @@ def leaves_choice_to_systemd(text: str, mounts: Collection[str], version: str) -
     if not mounts or re.search(rf"[_-]{re.escape(version)}(?![0-9.])", settings.get("systemd.image_filter", "")):
         return False
     for device, root_hash in (_KEYS_BY_MOUNT[mount] for mount in mounts):
-        if settings.get(device) in _DISCOVERING and not settings.get(root_hash):
+        if _DISCOVERING.fullmatch(settings.get(device, "")) and not settings.get(root_hash):
             return True
     values = (settings.get(key, "") for keys in _KEYS_BY_MOUNT.values() for key in keys)
-    return all(value in (*_DISCOVERING, *_NO_PARTITION) for value in values)
+    return all(value in _NO_PARTITION or _DISCOVERING.fullmatch(value) for value in values)
 
 
 def root_hash_argument(text: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The boot menu as a value. Each change gives a new menu, which `boot_files.write_menu` puts into effect."""
+"""The boot menu as a value. Each change gives a new menu, which `menu_files.write_menu` puts into effect."""
 
 from __future__ import annotations
 
