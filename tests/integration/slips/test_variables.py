@@ -133,6 +133,15 @@ def test_a_url_check_that_no_host_could_pass_is_mended_or_refused():
             check(**yaml.safe_load(keys))
 
 
+@pytest.mark.parametrize(
+    "typed", ["command: [true]", "command: [test, -e, ~]", "url: http://a/\u200b", "url: http://a/caf\u00e9"]
+)
+def test_a_check_that_cannot_run_as_it_was_typed_is_refused(typed):
+    assert rollout_settings(rollout_health_checks=yaml.safe_load("- command: [sleep, 0.5]\n- url: >\n    http://a/\n"))
+    with pytest.raises(FleetError, match=r"rollout_health_checks: .*(Quote each word|plain ASCII)"):
+        rollout_settings(rollout_health_checks=[yaml.safe_load(typed)])
+
+
 def test_a_version_that_an_ini_inventory_made_a_float():
     with pytest.raises(FleetError, match=r"INI inventory, quote it twice: \"'1.10'\""):
         rollout_settings(rollout_version=2.1)

@@ -30,8 +30,12 @@ def read_check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
     check["timeout"] = as_number(check["timeout"], f"{what}: timeout", least=1)
     if not isinstance(check[kind], (str, list) if kind == "command" else str):
         raise invalid(f"{what}: {kind} is {check[kind]!r}, not a string", hint="Quote it.")
-    if kind == "url" and not _is_url(check["url"]):
-        raise invalid(f"{what}: a url is http:// or https://, a host and a path, with no spaces")
+    words = check[kind] if isinstance(check[kind], list) else []
+    if any(isinstance(word, bool) or not isinstance(word, (str, int, float)) for word in words):
+        raise invalid(f"{what}: YAML has not read a word of command as text, as with true or no", "Quote each word.")
+    if kind == "url" and not _is_url(check["url"].strip()):
+        hint = "Write a space as %20, and other special characters likewise."
+        raise invalid(f"{what}: a url is http:// or https://, a host and a path in plain ASCII", hint)
     statuses = check["status"] = as_list(check.get("status", 200), f"{what}: status")
     if not all(re.fullmatch("[1-5][0-9][0-9]", str(status)) for status in statuses):
         hint = "Give one code, or a list such as [200, 204]."
@@ -50,6 +54,7 @@ def read_check(value: object, defaults: Mapping[str, int]) -> dict[str, Any]:
 def _is_url(text: str) -> bool:
     try:
         parts = urlsplit(text)
-        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0 and " " not in text
+        is_plain = re.fullmatch("[!-~]*", parts.path + parts.query) and text.isprintable() and " " not in text
+        return parts.scheme in ("http", "https") and bool(parts.hostname and is_plain) and parts.port != 0
     except ValueError:
         return False
