@@ -19,6 +19,9 @@ _TASKS = Path(__file__).parents[3] / "roles/rollout/tasks/services"
 _ENDPOINT_KEYS = ("url", "token", "ca_path", "timeout")
 _CLUSTER_KEYS = ("kubeconfig", "context", "server", "token", "ca_path", "kubectl")
 _NODE_KEYS = ("node", "timeout", "ready_timeout", "delete_emptydir_data", "force", "grace_period", "pod_selector")
+# The parts of a regular expression in which a comma, a space or a quote is surely meant.
+_SPELT_OUT = re.compile(r"\\.|\[[^]]*\]|\{[0-9,]+\}")
+_SLIP = re.compile(r"""[,;\s"']|^[=!~]""")
 
 
 class BuiltInHook(Word):
@@ -236,4 +239,7 @@ def _selector(value: object, name: str) -> Selector:
             re.compile(str(pattern))
         except re.error as error:
             raise invalid(f"{name}: {pattern!r} is not a regular expression: {error}") from None
+        if slip := _SLIP.search(_SPELT_OUT.sub("x", str(pattern))):
+            problem = f"{name}: {pattern!r} would match only a value that has {slip[0]!r} in it"
+            raise invalid(problem, f"Write a choice as a|b. If that character is meant, write it as \\{slip[0]}.")
     return Selector({str(label): str(pattern) for label, pattern in patterns.items()})

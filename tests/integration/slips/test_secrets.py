@@ -79,6 +79,8 @@ def test_no_playbook_shows_one(tmp_path, repository, playbook):
         path.write_text(path.read_text().replace(repository.url, url))
         path.chmod(0o600)
     fleet.inventory["good"]["rollout_health_checks"] = [{"url": url}, {"command": f"true {MARK}-command"}]
+    for variables in fleet.inventory.values():
+        variables["rollout_webhook"] = {"url": url.replace("?", f"{MARK}-hook?"), "token": f"{MARK}-bearer"}
     # A rollback downloads nothing, so there it is this check that fails.
     fleet.inventory["bad"]["rollout_health_checks"] = [{"url": url.replace("?", "gone?")}]
 

@@ -46,6 +46,11 @@ def test_a_url_may_stand_alone(value):
         ("alerts", {"url": URL, "match": '{severity="critical"}'}, "not the name of an alert"),
         ("alerts", {"url": URL, "match": ["severity: critical"]}, "not the name of an alert"),
         ("alerts", {"url": URL, "match": {"severity": ["a", "b"]}}, "not text"),
+        *(
+            ("alerts", {"url": URL, "match": match}, "would match only a value that has")
+            for match in ("NodeDown DiskFull", "NodeDown # note", ["'NodeDown'"], {"severity": "critical,warning"})
+        ),
+        ("alerts", {"url": URL, "match": {"severity": "=~critical"}}, "that has '=' in it"),
         ("alerts", {"url": URL, "ignore": [{}]}, "every alert"),
         ("alerts", {"url": URL, "ignore": "*Down"}, "not a regular expression"),
         ("webhook", URL.removeprefix("https://"), "not an http"),
@@ -60,6 +65,11 @@ def test_bad_input_is_refused_without_showing_a_secret(name, value, complaint):
     with pytest.raises(FleetError, match=complaint) as caught:
         read(name, value)
     assert "s3cret" not in str(caught.value)
+
+
+def test_a_comma_or_a_space_that_is_meant_can_be_matched():
+    (selector,) = read("alerts", {"url": URL, "match": {"team": r"a\,\ b[, ]c{1,2}"}}).match
+    assert selector.matches({"team": "a, b cc"}) and not selector.matches({"team": "a"})
 
 
 def test_a_fingerprint_tells_secrets_apart_and_does_not_keep_them():
