@@ -14,6 +14,8 @@ from .versions import is_valid_version
 
 _FORBIDDEN = re.compile(r"[^ -~]|[$*?\[\]!\\|]")
 _ANY_DEPTH = "**/"
+# No path is longer.
+MAX_PATTERN_LENGTH = 4096
 _UUID = re.compile(r"[0-9a-f]{32}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _DIGITS = {8: re.compile("[0-7]{1,30}"), 10: re.compile("[0-9]{1,30}"), 16: re.compile("(0x)?[0-9a-fA-F]{1,30}")}
 
@@ -124,6 +126,10 @@ class Pattern:
 
 
 def parse_pattern(text: str) -> Pattern:
+    if len(text) > MAX_PATTERN_LENGTH:
+        raise FleetError(
+            ErrorCode.LIMIT_EXCEEDED, f"a pattern is longer than the limit of {MAX_PATTERN_LENGTH} characters"
+        )
     any_depth = text.startswith(_ANY_DEPTH)
     body = text.removeprefix(_ANY_DEPTH)
     if forbidden := _FORBIDDEN.search(body):

@@ -48,6 +48,13 @@ def test_bad_patterns(text):
         parse_pattern(text)
 
 
+def test_the_longest_pattern():
+    longest = "@@" * 2047 + "@v"
+    assert parse_pattern(longest).match("@" * 2047 + "1").version == "1"
+    with pytest.raises(FleetError, match="limit of 4096 characters"):
+        parse_pattern(f"{longest}.")
+
+
 @given(st.lists(st.sampled_from([*"@/._-*%", "@v", "@u", "@f", "@m", "**/"])).map("".join) | st.text(), st.text())
 def test_no_input_raises_another_error(text, name):
     with contextlib.suppress(FleetError):
