@@ -87,6 +87,9 @@ def merge_with_lock_held(
         with unmerged_view(root, kind, clones, choice.settings.hierarchies) as workspace:
             extensions = _inspect(machine, options, choice, merges, workspace) if is_wanted else []
             plan = plan_merge(root, kind, choice, extensions, merges) if is_wanted else plan_unmerge(merges)
+            if extensions or plan.overlays:
+                coming = forecast_from(machine, kind, extensions, choice, workspace)
+                warn_of_refusals(machine, coming, extensions, plan.overlays)
             hidden = find_hidden_paths(root, kind, plan.overlays, workspace)
             report_hidden_paths(machine, hidden, allowed=options.allow_hiding)
             warn_of_lost_writes(machine, kind, choice, plan.overlays)
@@ -112,8 +115,6 @@ def _inspect(
     extensions = inspect_extensions(machine, kind, choice.settings, workspace)
     _keep_what_cannot_be_opened(kind, extensions, merges)
     _report_broken(machine, kind, extensions, fatal=options.fail_on_broken)
-    if extensions:
-        warn_of_refusals(machine, forecast_from(machine, kind, extensions, choice, workspace), extensions)
     return extensions
 
 

@@ -113,7 +113,8 @@ class SetUp:
         return f"ExecStart=\nExecStart={program} {' '.join(words)}"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SCENARIOS", "4"))))
+# In 39 a boot fails although there is no extension, and in 165 it takes an image that we refuse.
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SCENARIOS", "4"))), 39, 165}))
 def test_a_merge_is_the_one_that_a_boot_makes(
     host, extensions, systemd, release, merge, configure_here, seed, record_property
 ):
@@ -129,8 +130,12 @@ def test_a_merge_is_the_one_that_a_boot_makes(
         # systemd merges nothing where we skip an image that the policy refuses, and before 259 it lacks that of a file.
         for name in (each["name"] for each in result["skipped_extensions"] if each["status"] == "broken"):
             is_read = release >= 259 or f"/{kind}.conf" not in result["setting_origins"]["image_policy"]
+            before = host.names("/")
             assert bool(BootService(host, kind, release).start().returncode) or not is_read
             merge(state="unmerged")
+            # A boot that took the image has made the hierarchies that it adds to.
+            for made in set(host.names("/")) - set(before):
+                host.path(made).rmdir()
             next(host.root.glob(f"var/lib/*/{name}.raw")).unlink()
             record_property("difference", "policy")
         process = BootService(host, kind, release).start()

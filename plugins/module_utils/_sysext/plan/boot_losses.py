@@ -137,7 +137,9 @@ def losses_of(
     ]
 
 
-def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension]) -> None:
+def warn_of_refusals(
+    machine: Machine, coming: Forecast, now: Sequence[Extension], overlays: Sequence[Overlay] = ()
+) -> None:
     """One warning for each image at most. One that is broken now has had its own."""
     statuses = {extension.image: extension.status for extension in now}
     is_any_usable = Status.USABLE in statuses.values()
@@ -152,8 +154,10 @@ def warn_of_refusals(machine: Machine, coming: Forecast, now: Sequence[Extension
             continue
         machine.warn(f"the {coming.kind.name} {name} ({refusal.image.entry}) {outcome}: {coming.why_lost(name)}")
         warned.add(refusal.image)
-    if coming.failure and is_any_usable:
-        machine.warn(f"no {coming.kind.name} will survive a boot, as systemd fails the whole merge: {coming.failure}")
+    if coming.failure and (is_any_usable or overlays):
+        # A mutable mode gives a hierarchy an overlay even with no extension.
+        lost = coming.kind.name if is_any_usable else f"overlay of {' or '.join(one.hierarchy for one in overlays)}"
+        machine.warn(f"no {lost} will survive a boot, as systemd fails the whole merge: {coming.failure}")
     for extension in now:
         if extension.doubt and extension.image not in warned:
             machine.warn(f"{extension.image.path}: {extension.doubt}; it counts as unsigned")

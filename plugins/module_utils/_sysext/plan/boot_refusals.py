@@ -80,7 +80,7 @@ def forecast(
         image.name: known.get(image) or open_extension(quiet, kind, image, settings, workspace)
         for image in discover(quiet, kind, only=lambda image: _is_there_at_boot(root, kind, image))
     }
-    if not extensions:
+    if not extensions and settings.mutable is MutableMode.NO:
         return Forecast(kind, {}, {})
     systemd = _Systemd(quiet, kind, settings, next_release or NextRelease())
     refusals = [*filter(None, map(systemd.refusal, extensions.values())), *systemd.leftovers()]
