@@ -4,6 +4,7 @@ import io
 import json
 import lzma
 import shutil
+import struct
 import tarfile
 import time
 
@@ -175,6 +176,22 @@ def test_an_initrd_of_padded_pieces_is_published_and_installed(host, repository,
     define_file(host, repository.url, pattern="os_@v.img")
     update(host)
     assert host.path("/srv/os_2.img").read_bytes() == b"".join(archives)
+
+
+@pytest.mark.parametrize("first", [".zst", ".gz"])
+@pytest.mark.parametrize("kind", ["lzma", "lz4", "bootconfig"])
+def test_the_rest_of_an_initrd_is_left_for_the_kernel(host, repository, publish, first, kind):
+    archive, config = b"070701" + text_like(50_002, 0), b"kernel.quiet\n\0\0\0"
+    rest = {
+        "lzma": lzma.compress(archive, lzma.FORMAT_ALONE),
+        # The legacy frame, with one block of five literals.
+        "lz4": struct.pack("<II", 0x184C2102, 6) + b"\x50" + archive[:5],
+        "bootconfig": config + struct.pack("<II", len(config), sum(config)) + b"#BOOTCONFIG\n",
+    }[kind]
+    publish(COMPRESSORS[first](archive) + rest, delta=True)
+    define_file(host, repository.url, pattern="os_@v.img")
+    update(host)
+    assert host.path("/srv/os_2.img").read_bytes() == archive + rest
 
 
 @pytest.mark.parametrize("mark", "=.")

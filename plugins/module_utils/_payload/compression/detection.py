@@ -12,7 +12,9 @@ from .xz import XZ_MAGIC, split_xz
 from .zstd import is_zstd, split_zstd
 
 MAGIC_SIZE = 10
-_CPIO_MAGICS = (b"070701", b"070702")
+# What the kernel takes in an initrd besides: cpio, lzma, lzo and lz4.
+_INITRD_MAGICS = (b"070701", b"070702", b"\x5d\0\0", b"\x89LZO", b"\x02\x21\x4c\x18")
+_BOOTCONFIG_END, _LONGEST_BOOTCONFIG = b"#BOOTCONFIG\n", 1 << 20
 _BZIP2 = re.compile(b"BZh[1-9](?:1AY&SY|\x17rE8P\x90)")
 
 
@@ -37,7 +39,7 @@ def compression_of(start: bytes) -> Compression | None:
 
 
 def split(reader: Reader, compression: Compression | None) -> Iterator[Part]:
-    """Files joined with cat are one payload. As in an initrd, zeros may pad them, and a cpio archive may follow."""
+    """Files joined with cat are one payload. Zeros may pad them, and the rest of an initrd may follow, as it is."""
     while compression in _SPLITTERS:
         yield from _SPLITTERS[compression](reader)
         compression = _next_compression(reader)
@@ -63,6 +65,11 @@ def _next_compression(reader: Reader) -> Compression | None:
     reader.skip_zeros()
     start = reader.peek(MAGIC_SIZE)
     compression = compression_of(start)
-    if start and not compression and not start.startswith(_CPIO_MAGICS):
+    if start and not compression and not _is_rest_of_initrd(reader):
         raise DamagedError("something of an unknown kind follows the compressed data")
     return compression
+
+
+def _is_rest_of_initrd(reader: Reader) -> bool:
+    rest = reader.peek(_LONGEST_BOOTCONFIG)
+    return rest.startswith(_INITRD_MAGICS) or rest.endswith(_BOOTCONFIG_END)
