@@ -47,6 +47,7 @@ class ErrorCode(Word):
     VERSION_UNAVAILABLE = "version_unavailable"
     VERSION_OBSOLETE = "version_obsolete"
     VERSION_PROTECTED = "version_protected"
+    VERSION_REVOKED = "version_revoked"
     INVALID_TARGET = "invalid_target"
     INVALID_GPT = "invalid_gpt"
     NO_FREE_SLOT = "no_free_slot"
