@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
 
-# UTF-32 LE starts with the mark of UTF-16 LE, so it comes first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "UTF-32"),
-    (codecs.BOM_UTF32_BE, "UTF-32"),
-    (codecs.BOM_UTF16_LE, "UTF-16"),
-    (codecs.BOM_UTF16_BE, "UTF-16"),
-)
+_NUL = "NUL byte; the file is binary, or UTF-16 without a byte order mark"
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 _TRUE_WORDS = frozenset({"1", "yes", "y", "true", "t", "on"})
 _FALSE_WORDS = frozenset({"0", "no", "n", "false", "f", "off"})
@@ -36,29 +30,31 @@ class Text:
 
 def decode_text(data: bytes, origin: str) -> Text:
     """Bytes that are not UTF-8 survive as surrogates: harmless in a comment, found by `is_utf8` elsewhere."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "UTF-8")
+    codec = json.detect_encoding(data)
+    encoding = codec.upper().replace("-SIG", "")
+    # Only a codec that was guessed from NUL bytes names its byte order.
+    if codec.endswith(("-le", "-be")):
+        raise _unreadable(f"{origin}:1: {_NUL}")
     try:
-        content = data.decode("utf-8-sig", "surrogateescape") if encoding == "UTF-8" else data.decode(encoding)
+        content = data.decode(codec, "surrogateescape")
     except UnicodeDecodeError as error:
-        raise FleetError(
-            ErrorCode.INVALID_TEXT, f"{origin}: broken {encoding} at byte {error.start}", hint="Save it as UTF-8."
-        ) from error
+        raise _unreadable(f"{origin}: broken {encoding} at byte {error.start}") from error
     lines = re.split("\r\n|\r|\n", content)
     for number, line in enumerate(lines, 1):
         if "\0" in line:
-            raise FleetError(
-                ErrorCode.INVALID_TEXT,
-                f"{origin}:{number}: NUL byte; the file is binary, or UTF-16 without a byte order mark",
-                hint="Save it as UTF-8.",
-            )
+            raise _unreadable(f"{origin}:{number}: {_NUL}")
     has_final_newline = lines[-1] == ""
     return Text(
         lines=tuple(lines[:-1] if has_final_newline else lines),
         encoding=encoding,
-        has_bom=encoding != "UTF-8" or data.startswith(codecs.BOM_UTF8),
+        has_bom=codec != "utf-8",
         has_cr="\r" in content,
         has_final_newline=has_final_newline,
     )
+
+
+def _unreadable(problem: str) -> FleetError:
+    return FleetError(ErrorCode.INVALID_TEXT, problem, hint="Save it as UTF-8.")
 
 
 def is_utf8(text: str) -> bool:
