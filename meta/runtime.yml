@@ -3,7 +3,6 @@ requires_ansible: ">=2.17.0"
 action_groups:
   all:
     - os_release_facts
-    - rollout_host
     - sysext_configure
     - sysext_info
     - sysext_merge
@@ -11,6 +10,12 @@ action_groups:
     - sysupdate_configure
     - sysupdate_definition
     - sysupdate_feature
+    - sysupdate_info
+    - sysupdate_mirror
+    - sysupdate_transfer
+  download:
+    - sysext_configure
+    - sysupdate_configure
     - sysupdate_info
     - sysupdate_mirror
     - sysupdate_transfer

@@ -20,6 +20,11 @@ class Block:
         return [("", before.splitlines()), *steps] if before else steps
 
 
+def is_inner(module):
+    """Whether only the role `rollout` calls it, so that it may change from one release to the next."""
+    return module.startswith("rollout_")
+
+
 def blocks_of(page):
     found = _BLOCK.findall(page.read_text())
     return [Block(marker, language.replace("yml", "yaml"), textwrap.dedent(text)) for marker, language, text in found]

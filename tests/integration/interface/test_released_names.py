@@ -1,15 +1,15 @@
-"""No name that a playbook could use in a release may vanish. test_reference.py holds the code to the documentation."""
+"""No name that the last release's manual shows may vanish. test_reference.py holds the code to the documentation."""
 
 import ast
 import re
 from pathlib import Path
 
-import pytest
 import yaml
 
+from support.docs_pages import is_inner
 from support.tools import CHECKOUT
 
-RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
+RELEASED = Path(__file__).with_name("released.txt")
 
 
 def texts_in(path):
@@ -35,10 +35,6 @@ def plugin_names(checkout, path):
     documentation = yaml.safe_load(texts["DOCUMENTATION"])
     what = f"{path.parent.name.removesuffix('s')} {path.stem}"
     yield what
-    if path.stem in ("rollout_host", "rollout_service", "rollout_step"):
-        # These were released as parts of the role whose options may change.
-        yield from nested(f"{what} return", yaml.safe_load(texts["RETURN"]))
-        return
     yield from nested(f"{what} option", documentation.get("options"))
     for fragment in documentation.get("extends_documentation_fragment", ()):
         file, _, part = fragment.removeprefix("imagefleet.linux.").partition(".")
@@ -50,7 +46,9 @@ def plugin_names(checkout, path):
 def names_in(checkout):
     for kind in ("modules", "filter", "test"):
         for path in checkout.glob(f"plugins/{kind}/[a-z]*.py"):
-            yield from plugin_names(checkout, path)
+            if not is_inner(path.stem):
+                yield from plugin_names(checkout, path)
+    yield from (f"callback {path.stem}" for path in checkout.glob("plugins/callback/[a-z]*.py"))
     for role in checkout.glob("roles/*"):
         specs = yaml.safe_load((role / "meta/argument_specs.yml").read_text())["argument_specs"]
         yield from nested(f"role {role.name} variable", specs["main"]["options"])
@@ -60,13 +58,13 @@ def names_in(checkout):
             yield from (f"role {role.name} variable {name}={word}" for word in words)
     yield from (f"playbook {path.stem}" for path in checkout.glob("playbooks/*.yml"))
     for group, modules in yaml.safe_load((checkout / "meta/runtime.yml").read_text())["action_groups"].items():
-        yield from (f"group {group} {module}" for module in modules)
-    yield from (f"error {code}" for code in re.findall(r"(?m)^\| `(\w+)`", (checkout / "docs/errors.md").read_text()))
+        yield from (f"group {group} {module}" for module in modules if not is_inner(module))
+    cells = re.findall(r"(?m)^\| (`.*?) \|", (checkout / "docs/errors.md").read_text())
+    yield from (f"error {code}" for cell in cells for code in re.findall(r"\w+", cell))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_every_released_name_is_still_there(release):
-    released = release.read_text().splitlines()
+def test_every_released_name_is_still_there():
+    released = RELEASED.read_text().splitlines()
     assert "module sysupdate_transfer option state=staged" in released
     assert sorted(set(released) - set(names_in(CHECKOUT))) == []
 

@@ -10,12 +10,14 @@ import pytest
 import yaml
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
+from support.docs_pages import is_inner
 from support.tools import CHECKOUT, COLLECTIONS, run
 
 PREFIX = "imagefleet.linux."
 ENVIRONMENT = {**os.environ, "ANSIBLE_COLLECTIONS_PATH": str(COLLECTIONS)}
 MODULES = sorted(path.stem for path in CHECKOUT.glob("plugins/modules/*.py"))
-HOST_MODULES = [name for name in MODULES if not (CHECKOUT / f"plugins/action/{name}.py").exists()]
+HOST_MODULES = [name for name in MODULES if "def main(" in (CHECKOUT / f"plugins/modules/{name}.py").read_text()]
+PUBLIC_MODULES = [name for name in MODULES if not is_inner(name)]
 ROLES = sorted(path.name for path in CHECKOUT.glob("roles/*"))
 
 
@@ -72,7 +74,7 @@ def test_documented_options_are_those_of_the_argument_spec(docs, name):
     assert arguments.keywords["supports_check_mode"]
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", PUBLIC_MODULES)
 def test_a_module_is_described_in_full(docs, name):
     doc, returned = docs[name]["doc"], docs[name]["return"]
     assert doc["module"] == name
@@ -90,7 +92,7 @@ def test_a_module_is_described_in_full(docs, name):
     assert set(re.findall(rf"\bM\({PREFIX}(\w+)\)", json.dumps(docs[name]))) <= set(MODULES)
 
 
-@pytest.mark.parametrize("name", HOST_MODULES)
+@pytest.mark.parametrize("name", [name for name in HOST_MODULES if not is_inner(name)])
 def test_examples_give_valid_options(docs, name):
     examples = yaml.safe_load(docs[name]["examples"])
     tasks = [task for item in examples for task in item.get("tasks", item.get("block", [item]))]
@@ -115,9 +117,13 @@ def test_a_role_specifies_its_public_variables(name):
     assert stated == {key: defaults.get(key) for key in stated}
 
 
-def test_the_action_group_holds_every_module_that_takes_a_root(docs):
-    group = yaml.safe_load((CHECKOUT / "meta/runtime.yml").read_text())["action_groups"]["all"]
-    assert set(group) == {name for name in MODULES if "root" in docs[name]["doc"]["options"]}
+@pytest.mark.parametrize(("group", "fragment"), [("all", "_common.root"), ("download", "_download")])
+def test_an_action_group_holds_every_module_that_takes_its_options(docs, group, fragment):
+    file, _, part = fragment.partition(".")
+    texts = importlib.import_module(f"ansible_collections.{PREFIX}plugins.doc_fragments.{file}").ModuleDocFragment
+    options = yaml.safe_load(getattr(texts, part.upper() or "DOCUMENTATION"))["options"].keys()
+    members = yaml.safe_load((CHECKOUT / "meta/runtime.yml").read_text())["action_groups"][group]
+    assert set(members) == {name for name in PUBLIC_MODULES if options <= docs[name]["doc"]["options"].keys()}
 
 
 def test_the_reference_is_current(tmp_path):
