@@ -12,6 +12,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
+from .releases.facts import is_facts_file
 
 BLOCK_SIZE = 4096
 WINDOW_SIZE = 32768
@@ -50,8 +51,8 @@ def side_file_names(payload_sha256: str) -> tuple[str, str]:
 
 
 def spellings(name: str) -> list[str]:
-    """The names that a file may be served under. GitHub Releases turns the = of a side file into a dot."""
-    return [name, name.replace("=", ".")] if "=" in name and is_side_file(name) else [name]
+    """The names that a file may be served under. GitHub Releases turns the = in our own names into a dot."""
+    return [name, name.replace("=", ".")] if "=" in name and (is_side_file(name) or is_facts_file(name)) else [name]
 
 
 def listed_side_files(payload_sha256: str, names: Container[str]) -> tuple[str, str] | None:

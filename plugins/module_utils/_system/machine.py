@@ -25,9 +25,12 @@ class Runner(Protocol):
 
 @dataclass(frozen=True)
 class Machine:
+    """`check_mode` is that of the whole task. Then not even what was only learnt may be written down."""
+
     root: Root
     run: Runner
     warn: Callable[[str], None]
+    check_mode: bool = False
 
     @property
     def quiet(self) -> Machine:
