@@ -16,10 +16,10 @@ from .._formats.versions import has_version
 from .._system.files.lock import host_lock
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
+from .._system.rollout_record import HeldClaim, Record, boot_id, other_records
 from .activation.interface import Activation
 from .options import StepOptions
 from .protocol import HEARTBEAT, Claim, Objection
-from .record import HeldClaim, Record, boot_id, other_records
 
 
 class LeftAlone(Exception):

@@ -8,11 +8,11 @@ from dataclasses import replace
 from .._errors import FleetError
 from .._formats.versions import compare_versions, same_version
 from .._system.machine import Machine
+from .._system.rollout_record import Move
 from .._sysupdate.update import UpdateResult, UpdateState
 from .installation import Installation, read_installation, update_to
 from .options import StepOptions
 from .protocol import Component
-from .record import Move
 
 
 class Components:

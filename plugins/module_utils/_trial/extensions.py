@@ -9,8 +9,8 @@ from typing import Any
 from .._sysext.definitions.kinds import KINDS
 from .._system.machine import Machine
 from .._system.mounts.mountinfo import read_mounts
+from .._system.rollout_record import Trial
 from .installation import Installation
-from .record import Trial
 
 
 def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], renewed: Sequence[str]) -> list[str]:

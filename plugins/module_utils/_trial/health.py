@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 
 from .._errors import ErrorCode, FleetError
 from .._system.machine import Machine, find_program
+from .._system.rollout_record import Trial
 from .._system.services import has_manager, systemctl
 from . import extensions
 from .protocol import HealthCheck, TrialState
-from .record import Trial
 
 _LONGEST_BODY = 1 << 20
 _LONGEST_QUOTE = 500

@@ -9,6 +9,9 @@ from typing import Any
 from .._errors import ErrorCode
 from .._formats.text import parse_boolean
 from .._formats.versions import newest_version, same_version
+from .._system.rollout_record import Claimant as Claimant
+from .._system.rollout_record import GuardKind as GuardKind
+from .._system.rollout_record import TrialState as TrialState
 from .._values import OPTIONAL, Word, typed
 
 # A run touches this file on each host that it has claimed, to show that it is alive.
@@ -42,21 +45,6 @@ class GuardSetting(Word):
     CREDENTIALS = "credentials"
     ETC = "etc"
     NONE = "none"
-
-
-class GuardKind(Word):
-    CREDENTIALS = "credentials"
-    ETC = "etc"
-
-
-class TrialState(Word):
-    """What the host's record says. It goes from arming to open, then to confirmed or rejected, and last to closed."""
-
-    ARMING = "arming"
-    OPEN = "open"
-    CONFIRMED = "confirmed"
-    REJECTED = "rejected"
-    CLOSED = "closed"
 
 
 class Phase(Word):
@@ -125,16 +113,6 @@ class UnfinishedTrial:
     phase: Phase
     guard: GuardKind | None
     has_rebooted: bool = True
-
-
-@dataclass(frozen=True)
-class Claimant:
-    """A run. `process` can be looked up only on the `machine` that it runs on; `controller` is for people."""
-
-    run: str
-    controller: str
-    machine: str
-    process: str
 
 
 @dataclass(frozen=True)

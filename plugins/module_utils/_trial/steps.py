@@ -10,6 +10,7 @@ from .._formats.versions import has_version
 from .._system.files.lock import host_lock
 from .._system.machine import Machine
 from .._system.os_release import os_release_fields
+from .._system.rollout_record import boot_id
 from .._sysupdate.update import UpdateState
 from . import claims
 from .activation.choice import choose_activation
@@ -18,7 +19,6 @@ from .components import Components
 from .installation import update_to
 from .options import StepOptions
 from .protocol import StageResult, StatusResult, Step, SurveyResult, TrialResult
-from .record import boot_id
 from .survey import survey
 from .trial import TrialSteps
 

@@ -10,6 +10,7 @@ from .._system.files.writable import require_writable
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
 from .._system.os_release import os_release_fields
+from .._system.rollout_record import Record, boot_id, other_records
 from .._sysupdate.plan.report import Verb
 from .._sysupdate.timers import enabled_timers
 from .._sysupdate.update import UpdateState
@@ -20,7 +21,6 @@ from .health import examine, require_runnable
 from .installation import update_to
 from .options import StepOptions
 from .protocol import Component, Obstacle, Phase, Rehearsal, Risk, SurveyResult, TrialState, UnfinishedTrial
-from .record import Record, boot_id, other_records
 
 
 def survey(machine: Machine, options: StepOptions, activation: Activation) -> SurveyResult:

@@ -11,6 +11,7 @@ from .._formats.versions import has_version, same_version
 from .._system.files import durable
 from .._system.files.root import read_file
 from .._system.machine import Machine, find_program
+from .._system.rollout_record import Record, Trial, boot_id
 from .._system.services import has_manager
 from .._sysupdate.update import UpdateState
 from . import claims, guard
@@ -20,7 +21,6 @@ from .health import failed_units, run_checks, units_in_state
 from .installation import update_to
 from .options import StepOptions
 from .protocol import TrialResult, TrialState
-from .record import Record, Trial, boot_id
 
 _LONGEST_LOG = 256 << 10
 

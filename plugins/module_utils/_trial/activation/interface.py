@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from ..._errors import FleetError
 from ..._formats.versions import same_version
 from ..._system.machine import Machine
+from ..._system.rollout_record import Record, Trial
 from ..._sysupdate.update import UpdateState
 from ..installation import Installation, read_installation, update_to
 from ..options import StepOptions
 from ..protocol import GuardKind
-from ..record import Record, Trial
 
 
 class Activation(ABC):

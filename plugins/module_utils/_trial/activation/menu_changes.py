@@ -12,8 +12,8 @@ from ..._formats.boot.entries import BootEntry
 from ..._formats.boot.order import pattern_for_profile
 from ..._formats.versions import compare_versions
 from ..._system.boot.menu import BootMenu
+from ..._system.rollout_record import Trial
 from ..installation import Installation
-from ..record import Trial
 
 
 def pinned(menu: BootMenu, trial: Trial) -> BootMenu:

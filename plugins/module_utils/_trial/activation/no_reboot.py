@@ -6,10 +6,10 @@ import contextlib
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import compare_versions
+from ..._system.rollout_record import Record, Trial, read_record
 from ..._system.services import has_manager, systemctl
 from ..._sysupdate.update import UpdateState
 from .. import extensions
-from ..record import Record, Trial, read_record
 from .interface import Activation
 
 

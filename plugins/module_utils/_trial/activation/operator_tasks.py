@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..record import Trial
+from ..._system.rollout_record import Trial
 from .reboot import Reboot
 
 

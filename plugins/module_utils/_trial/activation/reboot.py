@@ -12,10 +12,10 @@ from ..._system.boot.partitions import find_esp
 from ..._system.boot.pcrlock import sealed_disk_risk
 from ..._system.files import durable
 from ..._system.os_release import os_release_fields
+from ..._system.rollout_record import Record, Trial, read_record
 from ..._sysupdate.update import UpdateState
 from .. import extensions, guard
 from ..protocol import GuardKind
-from ..record import Record, Trial, read_record
 from .interface import Activation
 
 

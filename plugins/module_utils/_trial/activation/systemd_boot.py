@@ -8,9 +8,9 @@ from ..._formats.boot.entries import BootEntry, EntryStatus
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_menu, write_menu
 from ..._system.files.lock import host_lock
+from ..._system.rollout_record import Trial
 from ..._sysupdate.apply.discovery import make_discovered
 from ..installation import read_installation
-from ..record import Trial
 from . import menu_changes, menu_risks
 from .reboot import Reboot
 

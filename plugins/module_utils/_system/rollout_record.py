@@ -13,14 +13,39 @@ from typing import Any
 from .._errors import ErrorCode, FleetError
 from .._formats.boot.entries import Profile
 from .._formats.versions import has_version, same_version
-from .._system.boot.partitions import find_esp
-from .._system.files import durable
-from .._system.files.root import STATE_DIRECTORY, Root, list_directory, read_file
-from .protocol import Claimant, GuardKind, TrialState
+from .._values import Word
+from .boot.partitions import find_esp
+from .files import durable
+from .files.root import STATE_DIRECTORY, Root, list_directory, read_file
 
 _FORMAT = 2
 _MOST_VERSIONS = 100
 _NAME = re.compile(r"rollout(\..+)?\.json")
+
+
+class GuardKind(Word):
+    CREDENTIALS = "credentials"
+    ETC = "etc"
+
+
+class TrialState(Word):
+    """What the host's record says. It goes from arming to open, then to confirmed or rejected, and last to closed."""
+
+    ARMING = "arming"
+    OPEN = "open"
+    CONFIRMED = "confirmed"
+    REJECTED = "rejected"
+    CLOSED = "closed"
+
+
+@dataclass(frozen=True)
+class Claimant:
+    """A run. `process` can be looked up only on the `machine` that it runs on; `controller` is for people."""
+
+    run: str
+    controller: str
+    machine: str
+    process: str
 
 
 @dataclass(frozen=True)
@@ -59,6 +84,10 @@ class Trial:
     @property
     def is_open(self) -> bool:
         return self.state is not TrialState.CLOSED
+
+    @property
+    def is_undecided(self) -> bool:
+        return self.state not in (TrialState.CONFIRMED, TrialState.CLOSED)
 
 
 @dataclass(frozen=True)
@@ -106,6 +135,32 @@ class Record:
         content["rejected"], content["withdrawn"] = self.rejected[-_MOST_VERSIONS:], self.withdrawn[-_MOST_VERSIONS:]
         content["failed_canaries"] = dict(list(self.failed_canaries.items())[-_MOST_VERSIONS:])
         durable.write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
+
+
+@dataclass(frozen=True)
+class Standing:
+    """`banned` says why for each version. `fallback` is what a version that is `on_trial` goes back to."""
+
+    banned: Mapping[str, str]
+    on_trial: str | None = None
+    fallback: str | None = None
+
+
+def read_standing(root: Root, component: str | None) -> Standing:
+    """What an update outside of a rollout must heed. A component may also be on trial together with the OS."""
+    places = dict.fromkeys((find_esp(root), None))
+    records = [read_record(root, component, esp=esp) for esp in places]
+    banned = {}
+    for record in records:
+        banned.update({version: f"failed on the canary {name}" for version, name in record.failed_canaries.items()})
+        banned.update(dict.fromkeys(record.rejected, "was marked bad on this host"))
+    moves = [Move(one.trial.previous, one.trial.version) for one in records if one.trial and one.trial.is_undecided]
+    for esp in places if component else ():
+        with contextlib.suppress(FleetError):
+            trial = read_record(root, None, esp=esp).trial
+            if trial and trial.is_undecided and component in trial.components:
+                moves.append(trial.components[component])
+    return Standing(banned, moves[0].version, moves[0].previous) if moves else Standing(banned)
 
 
 def read_record(root: Root, component: str | None, *, esp: str | None) -> Record:
