@@ -1,31 +1,48 @@
-"""The names of the variables that the collection's roles know."""
+"""The one table of all roles' variables, and their values. `make docs` writes the roles' own files from it."""
 
 from __future__ import annotations
 
 import functools
-import re
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
-from ansible.utils.display import Display
+from ._ansible import Ansible
+from ._role_table import rollout, runtime, sysext, sysupdate
+from ._role_table.names import near_misses
+from ._variables import Variable, is_empty
+from ._variables import Variables as Variables
 
-from ._variables import near_misses
+ROLES = {"sysupdate": sysupdate, "sysext": sysext, "rollout": rollout, "runtime": runtime}
+TABLE: dict[str, Variable] = {name: row for role in ROLES.values() for name, row in role.VARIABLES.items()}
+HOSTS = "imagefleet_hosts"
+# Only playbooks read those that are not in the table.
+INPUTS = frozenset((*TABLE, HOSTS, "imagefleet_runtime_output", "imagefleet_runtime_architectures"))
+OUTPUTS = ("rollout_result", "rollout_report", "rollout_context", "sysupdate_result", "sysext_result")
 
-_ROLES = Path(__file__).parents[2] / "roles"
-# Those that the roles and playbooks set or read, but that are no options of a role.
-_OTHERS = (
-    *("rollout_result", "rollout_report", "rollout_context", "sysupdate_result", "sysext_result", "imagefleet_hosts"),
-    *("imagefleet_runtime_output", "imagefleet_runtime_architectures"),
-)
+LookUp = Callable[[str], Any]
+
+
+def read_by(*roles: str) -> list[str]:
+    """Every role brings the runtime, and some defaults are made of other variables."""
+    own = [name for role in (*roles, "runtime") for name in ROLES[role].VARIABLES]
+    defaults = " ".join(str(TABLE[name].default) for name in own)
+    return [name for name in TABLE if name in own or name in defaults] + [HOSTS]
+
+
+def read_variable(look_up: LookUp, name: str) -> Any:
+    """None if it is empty and has no default. Only Ansible can work out a default that is a template."""
+    row, value = TABLE[name], look_up(name)
+    if is_empty(value) and "{{" not in str(row.default):
+        value = row.default
+    return None if is_empty(value) else row.read(value, name)
+
+
+def role_variables(ansible: Ansible, of_other_host: Mapping[str, Any] | None = None) -> Variables:
+    return Variables(functools.cache(lambda name: ansible.role_variable(name, of_other_host)))
 
 
 def warn_of_near_misses(names: Iterable[str]) -> None:
-    for warning in near_misses((name for name in names if not name.startswith(("ansible_", "__"))), known_variables()):
-        Display().warning(warning)
+    from ansible.utils.display import Display
 
-
-@functools.cache
-def known_variables() -> frozenset[str]:
-    """Parsing the YAML would take longer than the rest of a task."""
-    specs = "".join(path.read_text(encoding="utf-8") for path in _ROLES.glob("*/meta/argument_specs.yml"))
-    return frozenset((*re.findall(r"^ {6}(\w+):$", specs, re.MULTILINE), *_OTHERS))
+    for miss in near_misses((one for one in names if one not in OUTPUTS and not one.startswith("ansible_")), INPUTS):
+        Display().warning(str(miss))

@@ -1,21 +1,88 @@
-"""The variables of a role, in the forms that inventories and the command line give them."""
+"""Reads a value in each form that inventories and the command line give it."""
 
 from __future__ import annotations
 
-import difflib
+import functools
+import importlib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeVar
 
 import yaml
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._formats.text import closest, parse_boolean
+from ..module_utils._formats.versions import is_valid_version, version_from_yaml
 
 _E = TypeVar("_E", bound=Enum)
 _LARGEST_NUMBER = 10**8
 _JSON_HINT = "With -e, a space ends the value; give JSON instead, as in -e '{\"name\": [1, 2]}'."
+
+# It gets a value and what to call it in a message.
+Reader = Callable[[Any, str], Any]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A row of the table. Its `default` may be a template. `keys` are those that `read` knows, for the reference."""
+
+    read: Reader
+    description: str
+    default: Any = None
+    added: str | None = None
+    keys: Keys | None = None
+    required: bool = False
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Reads a mapping with fixed keys. The result has those that are set or have a default."""
+
+    rows: Mapping[str, Variable]
+
+    def __call__(self, value: object, name: str) -> dict[str, Any]:
+        given = as_options(value, name)
+        # The validator's own words for an unknown key could show a secret.
+        require_known(given, self.rows, name)
+        spec = {
+            key: {
+                "type": functools.partial(_read_key, row, key, name),
+                "default": row.default,
+                "required": row.required,
+            }
+            for key, row in self.rows.items()
+        }
+        result = ArgumentSpecValidator(spec).validate(given)
+        if result.error_messages:
+            raise invalid(f"{name}: {result.error_messages[0]}")
+        return {key: item for key, item in result.validated_parameters.items() if item is not None}
+
+
+def _read_key(row: Variable, key: str, name: str, value: object) -> Any:
+    return row.read(value, f"{key} in {name}" if " " in name else f"{name}.{key}")
+
+
+@dataclass(frozen=True)
+class OneOf:
+    words: Collection[str]
+
+    def __call__(self, value: object, name: str) -> str:
+        return as_word(value, name, self.words)
+
+
+def one_of(*words: str) -> OneOf:
+    return OneOf(words)
+
+
+def some_of(*words: str) -> Reader:
+    return lambda value, name: [as_word(word, name, words) for word in as_names(value, name)]
+
+
+def list_of(read: Reader) -> Reader:
+    return lambda value, name: [read(one, f"item {at} of {name}") for at, one in enumerate(as_list(value, name), 1)]
 
 
 def invalid(problem: str, hint: str = "") -> FleetError:
@@ -26,13 +93,27 @@ def is_empty(value: object) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
 
 
-def as_text(value: object, name: str, *, exact: bool = False) -> str:
-    """With `exact`, what YAML has read as a float or a boolean is refused, since its spelling is lost."""
+def as_text(value: object, name: str) -> str:
     if isinstance(value, (list, Mapping)):
         raise invalid(f"{name} is {_kind(value)}, not text")
-    if exact and isinstance(value, (bool, float)):
-        raise invalid(f"{name} was read as {value!r}, not as text", "Quote it.")
     return "" if value is None else str(value)
+
+
+def as_exact_text(value: object, name: str) -> str:
+    """What YAML has read as a float or a boolean is refused, since its spelling is lost."""
+    if isinstance(value, (bool, float)):
+        raise invalid(f"{name} was read as {value!r}, not as text", "Quote it.")
+    return as_text(value, name)
+
+
+def as_version(value: object, name: str) -> str:
+    if isinstance(value, float):
+        hint = """Quote it, as in "1.10". On a host's line of an INI inventory, quote it twice: "'1.10'"."""
+        raise invalid(f"{name} is the float {value!r}, which may have lost digits", hint)
+    version = version_from_yaml(value, name).strip()
+    if not is_valid_version(version):
+        raise invalid(f"{name} is {value!r}, which is not a valid version")
+    return version
 
 
 def as_list(value: object, name: str) -> list[Any]:
@@ -45,7 +126,7 @@ def as_list(value: object, name: str) -> list[Any]:
 
 def as_names(value: object, name: str) -> list[str]:
     """No name holds a comma or a space, so either parts two."""
-    items = (as_text(item, f"an item of {name}", exact=True) for item in as_list(value, name))
+    items = (as_exact_text(item, f"an item of {name}") for item in as_list(value, name))
     names = [word for item in items for word in item.replace(",", " ").split()]
     for word in names:
         if word[0] in "#;\"'":
@@ -75,7 +156,9 @@ def require_known(keys: Iterable[object], known: Collection[str], name: str) -> 
     for key in keys:
         if key not in known:
             hint = f"Use one of {', '.join(closest(str(key), known) or known)}."
-            raise invalid(f"{name}: unknown key {key!r}", hint)
+            # A misplaced URL or token may have become a key.
+            shown = f" {key!r}" if re.fullmatch(r"[A-Za-z_-]{1,24}", str(key)) else ""
+            raise invalid(f"{name}: unknown key{shown}", hint)
 
 
 def as_number(value: object, name: str, *, least: int = 0) -> int:
@@ -85,6 +168,10 @@ def as_number(value: object, name: str, *, least: int = 0) -> int:
         bound = f" from {least} up" if least > -_LARGEST_NUMBER else ""
         raise invalid(f"{name} is {value!r}, not a whole number{bound}")
     return int(text)
+
+
+as_positive = functools.partial(as_number, least=1)
+as_integer = functools.partial(as_number, least=-_LARGEST_NUMBER)
 
 
 def as_boolean(value: object, name: str) -> bool:
@@ -106,56 +193,22 @@ def as_choice(value: object, name: str, kind: type[_E]) -> _E:
 
 
 class Variables:
-    """`look_up` gives a variable's value, or its default where it is empty. Names here go without their `prefix`."""
+    """The variables of the role rollout, each read as the table says. Keys go without the role's name."""
 
-    def __init__(self, look_up: Callable[[str], Any], prefix: str) -> None:
+    def __init__(self, look_up: Callable[[str], Any], prefix: str = "rollout_") -> None:
         self.look_up, self._prefix = look_up, prefix
 
-    def name(self, key: str) -> str:
-        return self._prefix + key
-
-    def raw(self, key: str) -> Any:
-        return self.look_up(self.name(key))
+    def __getitem__(self, key: str) -> Any:
+        table = importlib.import_module("._role_variables", __package__)
+        return table.read_variable(self.look_up, self._prefix + key)
 
     def text(self, key: str) -> str:
-        return as_text(self.raw(key), self.name(key))
-
-    def items(self, key: str) -> list[Any]:
-        return as_list(self.raw(key), self.name(key))
-
-    def names(self, key: str) -> list[str]:
-        return as_names(self.raw(key), self.name(key))
-
-    def mapping(self, key: str) -> dict[str, Any]:
-        return as_mapping(self.raw(key), self.name(key))
+        return str(self[key] or "")
 
     def number(self, key: str, *, least: int = 0) -> int:
-        return as_number(self.raw(key), self.name(key), least=least)
+        return int(self[key])
 
-    def integer(self, key: str) -> int:
-        return self.number(key, least=-_LARGEST_NUMBER)
-
-    def boolean(self, key: str) -> bool:
-        return as_boolean(self.raw(key), self.name(key))
-
-    def choice(self, key: str, kind: type[_E]) -> _E:
-        return as_choice(self.raw(key), self.name(key), kind)
-
-    def choices(self, key: str, kind: type[_E]) -> list[_E]:
-        return [as_choice(item, self.name(key), kind) for item in self.names(key)]
-
-
-def near_misses(names: Iterable[str], known: Collection[str]) -> list[str]:
-    """A warning for each name that is not `known`, but is a slip or two of the hand away from one that is."""
-    warnings = []
-    for name in sorted(set(names).difference(known)):
-        typed = name.lower().replace("-", "_")
-        for match in difflib.get_close_matches(typed, known, n=1, cutoff=0.8):
-            edits = difflib.SequenceMatcher(None, typed, match).get_opcodes()
-            distance = sum(max(b - a, d - c) for tag, a, b, c, d in edits if tag != "equal")
-            if distance <= max(2, len(match) // 7):
-                warnings.append(f"The variable {name} is not one of imagefleet.linux. Did you mean {match}?")
-    return warnings
+    integer = number
 
 
 class _KeepingSpelling(yaml.SafeLoader):

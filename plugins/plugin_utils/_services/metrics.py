@@ -7,13 +7,14 @@ import fcntl
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
 from datetime import datetime, timezone
+from typing import Any
 
 from ...module_utils._errors import os_errors_at
 from ...module_utils._system.files import durable
 from ...module_utils._values import plain
-from .._rollout.run_state import RunState
+from .progress import HostVersion as HostVersion
+from .progress import RunProgress, progress_of
 
 _HELP = {
     "rollout_info": "The mode of the last run.",
@@ -30,30 +31,26 @@ _HELP = {
     "host_support_remaining": "Days to that SUPPORT_END, as of the time at which the host was seen.",
 }
 _SAMPLE = re.compile(r'imagefleet_(\w+)(?:\{host="((?:[^"\\]|\\.)*)")?')
+# A sample's name, its labels but for the fleet, and its value. Release 1.1.0 wrote no fleet.
+_PARTS = re.compile(r'imagefleet_(\w+)(?:\{(.*?),?(?:fleet="(?:[^"\\]|\\.)*")?\})? (-?[0-9]+)')
 
 
-@dataclass(frozen=True)
-class HostVersion:
-    name: str
-    image: str | None = None
-    version: str | None = None
-    support_end: str | None = None
-
-
-def write_run(path: str, run: RunState, now: float, inventory: Collection[str], *, has_ended: bool) -> None:
-    hosts = run.hosts.values()
-    totals = {**plain(run.totals), "pending": sum(not host.outcome for host in hosts)}
+def write_progress(path: str, run: RunProgress, now: float, inventory: Collection[str]) -> None:
+    totals = {**plain(run.totals), "pending": len(run.hosts) - sum(run.totals.values())}
     samples = [
-        _sample("rollout_info", 1, mode=run.settings.mode),
-        _sample("rollout_running", not has_ended),
+        _sample("rollout_info", 1, mode=run.mode),
+        _sample("rollout_running", run.event != "end"),
         _sample("rollout_halted", bool(run.halted)),
         *(_sample("rollout_hosts", count, outcome=outcome) for outcome, count in totals.items()),
-        _sample("rollout_downloaded_bytes", sum(host.bytes_downloaded for host in hosts)),
+        _sample("rollout_downloaded_bytes", run.bytes_downloaded),
         _sample("rollout_start_timestamp_seconds", run.started),
         _sample("rollout_duration_seconds", now - run.started),
     ]
-    versions = [HostVersion(host.name, host.survey.image, host.running_version, host.support_end) for host in hosts]
-    _write(path, samples, versions, now, inventory)
+    _write(path, samples, run.hosts, now, inventory)
+
+
+def write_run(path: str, run: Any, now: float, inventory: Collection[str], *, has_ended: bool) -> None:
+    write_progress(path, progress_of(run, "end" if has_ended else "start"), now, inventory)
 
 
 def write_status(path: str, hosts: Collection[HostVersion], now: float, inventory: Collection[str]) -> None:
@@ -64,6 +61,8 @@ def write_status(path: str, hosts: Collection[HostVersion], now: float, inventor
 def _write(path: str, of_run: list[str], hosts: Collection[HostVersion], now: float, inventory: Iterable[str]) -> None:
     """Hosts of the `inventory` that this run leaves out, as with --limit, keep their lines."""
     others = set(map(_escaped, inventory)) - {_escaped(host.name) for host in hosts}
+    # The collector refuses a series that two of its files have. Their names are sure to differ.
+    fleet = f'fleet="{_escaped(os.path.basename(path).removesuffix(".prom"))}"'
     with os_errors_at(path), _locked(os.path.dirname(path)):
         kept = [
             line
@@ -72,7 +71,9 @@ def _write(path: str, of_run: list[str], hosts: Collection[HostVersion], now: fl
         ]
         families: dict[str, list[str]] = {name: [] for name in _HELP}
         for line in (*of_run, *(line for host in hosts for line in _host_samples(host, now)), *kept):
-            families.get(re.split("[{ ]", line)[0].removeprefix("imagefleet_"), []).append(f"{line}\n")
+            if parts := _PARTS.fullmatch(line):
+                labels = ",".join(filter(None, (parts[2], fleet)))
+                families.get(parts[1], []).append(f"imagefleet_{parts[1]}{{{labels}}} {parts[3]}\n")
         text = "".join(
             f"# HELP imagefleet_{name} {_HELP[name]}\n# TYPE imagefleet_{name} gauge\n{''.join(sorted(lines))}"
             for name, lines in families.items()

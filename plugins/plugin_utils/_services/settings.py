@@ -5,20 +5,15 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from ...module_utils._errors import FleetError
-from ...module_utils._formats.text import closest, parse_boolean
-from ...module_utils._formats.urls import origin_of
 from ...module_utils._values import Word
-from .._variables import Variables, as_list, as_mapping, as_text, invalid, is_empty
+from .._variables import Variables, invalid
 
 _TASKS = Path(__file__).parents[3] / "roles/rollout/tasks/services"
-_ENDPOINT_KEYS = ("url", "token", "ca_path", "timeout")
-_CLUSTER_KEYS = ("kubeconfig", "context", "server", "token", "ca_path", "kubectl")
-_NODE_KEYS = ("node", "timeout", "ready_timeout", "delete_emptydir_data", "force", "grace_period", "pod_selector")
 # The parts of a regular expression in which a comma, a space or a quote is surely meant.
 _SPELT_OUT = re.compile(r"\\.|\[[^]]*\]|\{[0-9,]+\}")
 _SLIP = re.compile(r"""[,;\s"']|^[=!~]""")
@@ -106,122 +101,62 @@ class NodeSettings:
 
 
 def read_kubernetes(variables: Variables, search_path: Sequence[str]) -> NodeSettings | None:
-    """Every key is optional, so an empty mapping and `true` both turn it on."""
-    value = variables.raw("kubernetes")
-    if _is_off(value):
+    if not (keys := variables["kubernetes"]):
         return None
-    defaults = {"node": str(variables.look_up("inventory_hostname")).lower(), "timeout": 600, "ready_timeout": 300}
-    keys = _keys(
-        variables.name("kubernetes"),
-        {} if parse_boolean(str(value)) else value,
-        (*_CLUSTER_KEYS, *_NODE_KEYS),
-        {**defaults, "kubectl": "kubectl", "delete_emptydir_data": False, "force": False},
-    )
-    if not re.fullmatch(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", name := keys.text("node")):
+    name = keys.get("node") or str(variables.look_up("inventory_hostname")).lower()
+    if not re.fullmatch(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", name):
         hint = "Set it to the name that kubectl get nodes shows."
-        raise invalid(f"{keys.name('node')} is {name!r}, which no node can be called", hint)
+        raise invalid(f"rollout_kubernetes.node is {name!r}, which no node can be called", hint)
     return NodeSettings(
         Cluster(
-            kubectl=os.path.expanduser(keys.text("kubectl")),
-            kubeconfig=_file(keys, "kubeconfig", search_path),
-            context=keys.text("context"),
-            server=keys.text("server") and _url(keys, "server"),
-            token=_token(keys),
-            ca_path=_file(keys, "ca_path", search_path),
+            kubectl=os.path.expanduser(keys["kubectl"]),
+            kubeconfig=_file(keys.get("kubeconfig"), "rollout_kubernetes.kubeconfig", search_path),
+            context=keys.get("context", ""),
+            server=keys.get("server", ""),
+            token=keys.get("token", ""),
+            ca_path=_file(keys.get("ca_path"), "rollout_kubernetes.ca_path", search_path),
         ),
         name=name,
-        timeout=keys.number("timeout", least=1),
-        ready_timeout=keys.number("ready_timeout", least=1),
-        delete_emptydir_data=keys.boolean("delete_emptydir_data"),
-        force=keys.boolean("force"),
-        grace_period=None if keys.raw("grace_period") is None else keys.number("grace_period", least=1),
-        pod_selector=keys.text("pod_selector"),
+        timeout=keys["timeout"],
+        ready_timeout=keys["ready_timeout"],
+        delete_emptydir_data=keys["delete_emptydir_data"],
+        force=keys["force"],
+        grace_period=keys.get("grace_period"),
+        pod_selector=keys.get("pod_selector", ""),
     )
 
 
 def read_alerts(variables: Variables, search_path: Sequence[str]) -> AlertSettings | None:
-    keys = _service(variables, "alerts", ("match", "ignore", "wait"), {"timeout": 30, "wait": 300})
-    if not keys:
+    if not (keys := variables["alerts"]):
         return None
-    match, ignore = (_selectors(keys.raw(key), keys.name(key)) for key in ("match", "ignore"))
-    return AlertSettings(_endpoint(keys, search_path), match, ignore, keys.number("wait"))
+    match, ignore = (
+        tuple(_selector(item, f"rollout_alerts.{key}") for item in keys.get(key, ())) for key in ("match", "ignore")
+    )
+    return AlertSettings(_endpoint(keys, "rollout_alerts", search_path), match, ignore, keys["wait"])
 
 
 def read_webhook(variables: Variables, search_path: Sequence[str]) -> Endpoint | None:
-    keys = _service(variables, "webhook", (), {"timeout": 10})
-    return _endpoint(keys, search_path) if keys else None
+    return _endpoint(keys, "rollout_webhook", search_path) if (keys := variables["webhook"]) else None
 
 
 def read_metrics_file(variables: Variables) -> str | None:
-    value = variables.raw("metrics_file")
-    if _is_off(value):
+    return os.path.abspath(os.path.expanduser(path)) if (path := variables["metrics_file"]) else None
+
+
+def _endpoint(keys: Mapping[str, Any], name: str, search_path: Sequence[str]) -> Endpoint:
+    ca_path = _file(keys.get("ca_path"), f"{name}.ca_path", search_path)
+    return Endpoint(keys["url"], keys.get("token", ""), ca_path, keys["timeout"])
+
+
+def _file(given: str | None, name: str, search_path: Sequence[str]) -> str | None:
+    if not given:
         return None
-    return os.path.abspath(os.path.expanduser(as_text(value, variables.name("metrics_file"), exact=True)))
-
-
-def _is_off(value: object) -> bool:
-    return is_empty(value) or parse_boolean(str(value)) is False
-
-
-def _service(variables: Variables, key: str, more: Sequence[str], defaults: Mapping[str, int]) -> Variables | None:
-    """A URL alone stands for the mapping that has only `url`."""
-    value = variables.raw(key)
-    if _is_off(value) or value == {}:
-        return None
-    if isinstance(value, str) and not value.lstrip().startswith(("{", "url=")):
-        value = {"url": value}
-    return _keys(variables.name(key), value, (*_ENDPOINT_KEYS, *more), defaults)
-
-
-def _keys(name: str, value: object, known: Collection[str], defaults: Mapping[str, object]) -> Variables:
-    given = as_mapping(value, name)
-    for key in map(str, given):
-        if key not in known:
-            # A misplaced URL or token may have become a key.
-            shown = f" {key!r}" if re.fullmatch(r"[A-Za-z_-]{1,24}", key) else ""
-            raise invalid(f"{name} has an unknown key{shown}", f"Use one of {', '.join(closest(key, known) or known)}.")
-    values = {**defaults, **{key: item for key, item in given.items() if not is_empty(item)}}
-    return Variables(lambda full_name: values.get(full_name.removeprefix(f"{name}.")), f"{name}.")
-
-
-def _endpoint(keys: Variables, search_path: Sequence[str]) -> Endpoint:
-    ca_path = _file(keys, "ca_path", search_path)
-    return Endpoint(_url(keys, "url"), _token(keys), ca_path, keys.number("timeout", least=1))
-
-
-def _url(keys: Variables, key: str) -> str:
-    url = keys.text(key).strip()
-    try:
-        if re.fullmatch(r"https?://[!-~]+", url) and origin_of(url):
-            return url
-    except FleetError:
-        pass
-    raise invalid(f"{keys.name(key)} is not an http:// or https:// URL", "Write spaces and the like as %20.")
-
-
-def _token(keys: Variables) -> str:
-    token = keys.text("token").strip()
-    if not re.fullmatch(r"[!-~]*", token):
-        raise invalid(f"{keys.name('token')} holds a space, or a character that no token can have")
-    return token
-
-
-def _file(keys: Variables, key: str, search_path: Sequence[str]) -> str | None:
-    name = os.path.expanduser(keys.text(key))
-    if not name:
-        return None
-    if "\n" in name:
-        raise invalid(f"{keys.name(key)} has several lines", "Give the path of a file, and not its content.")
+    given = os.path.expanduser(given)
     for directory in search_path:
-        if os.path.isfile(path := os.path.abspath(os.path.join(directory, name))):
+        if os.path.isfile(path := os.path.abspath(os.path.join(directory, given))):
             return path
-    where = "on the controller" if os.path.isabs(name) else f"in any of {', '.join(search_path)}"
-    raise invalid(f"{keys.name(key)}: there is no file {name} {where}")
-
-
-def _selectors(value: object, name: str) -> tuple[Selector, ...]:
-    is_one = isinstance(value, str) and not value.lstrip().startswith("[") and re.search(r"[{=]", value)
-    return tuple(_selector(item, name) for item in ([value] if is_one else as_list(value, name)))
+    where = "on the controller" if os.path.isabs(given) else f"in any of {', '.join(search_path)}"
+    raise invalid(f"{name}: there is no file {given} {where}")
 
 
 def _selector(value: object, name: str) -> Selector:

@@ -2,60 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ...module_utils._values import plain as plain_data
-from .._rollout.report.terminal import describe_totals, plain
-from .._rollout.run_state import RunState
-from .._rollout.scheduler import RunEvent
-from .._rollout.settings.run import Mode
+from .._text import plain
+from .progress import RunProgress, progress_of
 
 FORMAT_VERSION = 1
 _LONGEST_QUOTE = 300
-_NOUNS = {Mode.ROLLOUT: "rollout", Mode.STAGE: "staging", Mode.ROLLBACK: "rollback"}
 # Slack acts on <, > and & even in code, and Mattermost would show their entities there. So they get their wide forms.
 _LOOKALIKES = {ord("`"): "'", **{ord(character): chr(ord(character) + 0xFEE0) for character in "<>&@"}}
 
 
-def message(run: RunState, event: RunEvent) -> dict[str, Any]:
+def body(run: RunProgress) -> dict[str, Any]:
     """Slack and Mattermost give a meaning to keys such as `channel`, `type` and `priority`, so there are none."""
     fields = {
-        "text": _sentence(run, event),
+        "text": _sentence(run),
         "format_version": FORMAT_VERSION,
-        "event": event,
-        "id": run.terms.claimant.run,
-        "mode": run.settings.mode,
-        "wave": run.wave if event is RunEvent.WAVE else None,
+        "event": run.event,
+        "id": run.run_id,
+        "mode": run.mode,
+        "wave": run.wave if run.event == "wave" else None,
         "versions": run.versions,
         "totals": run.totals,
-        "bytes_downloaded": sum(host.bytes_downloaded for host in run.hosts.values()),
+        "bytes_downloaded": run.bytes_downloaded,
         "halted": run.halted,
-        "clean": run.ends_clean if event is RunEvent.END else None,
+        "clean": run.is_clean if run.event == "end" else None,
     }
     return dict(plain_data(fields))
 
 
-def _sentence(run: RunState, event: RunEvent) -> str:
-    hosts = run.hosts.values()
+def message(run: Any, event: str) -> dict[str, Any]:
+    return body(progress_of(run, event))
+
+
+def _sentence(run: RunProgress) -> str:
     versions = ", ".join(f"{image} {version}" for image, version in run.versions.items())
-    subject = _NOUNS[run.settings.mode]
-    if versions and run.settings.mode is not Mode.ROLLBACK:
+    subject = "staging" if run.mode == "stage" else str(run.mode)
+    if versions and run.mode != "rollback":
         subject += f" of {_quoted(versions)}"
-    if event is RunEvent.START:
-        count = sum(host.route is not None for host in hosts)
-        return f"The {subject} has started, with work to do on {count} of {len(hosts)} host{'s' * (len(hosts) != 1)}."
-    if event is RunEvent.HALT:
+    if run.event == "start":
+        hosts = f"{len(run.hosts)} host{'s' * (len(run.hosts) != 1)}"
+        return f"The {subject} has started, with work to do on {run.hosts_with_work} of {hosts}."
+    if run.event == "halt":
         return f"The {subject} has halted: {_quoted(run.halted or '')}."
-    if event is RunEvent.WAVE:
-        totals = describe_totals(run.hosts[name] for name in run.waves[run.wave - 1].hosts)
-        return f"Wave {run.wave} of {len(run.waves)} of the {subject} has ended: {totals}."
+    if run.event == "wave":
+        return f"Wave {run.wave} of {run.waves} of the {subject} has ended: {_counted(run.wave_totals)}."
     if run.halted:
         ending = "has ended after a halt"
     elif run.stopped_after:
         ending = f"has stopped after wave {run.stopped_after}, as it was asked to"
     else:
-        ending = "has ended clean" if run.ends_clean else "has ended, but not clean"
-    return f"The {subject} {ending}: {describe_totals(hosts) or 'no hosts'}."
+        ending = "has ended clean" if run.is_clean else "has ended, but not clean"
+    return f"The {subject} {ending}: {_counted(run.totals) or 'no hosts'}."
+
+
+def _counted(totals: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {outcome.replace('_', ' ')}" for outcome, count in totals.items() if count)
 
 
 def _quoted(text: str) -> str:

@@ -1,56 +1,60 @@
 ---
+# Written by `make docs` from plugins/plugin_utils/_role_table. Change the table, not this file.
 argument_specs:
   main:
     short_description: Install, mask and merge system and configuration extensions
     version_added: 1.0.0
     author: The imagefleet.linux contributors
     description:
-      - Brings a host's extensions in line with these variables, and makes systemd merge them in the same way at boot.
+      - Brings a host's extensions in line with these variables, and makes systemd merge them in the same
+        way at boot.
       - It does nothing unless O(sysext_images), O(sysext_confext) or one of the merge settings is defined.
         A merge setting that is not defined stays as it is on the host.
       - It registers C(sysext_result), with the return values of M(imagefleet.linux.sysext_configure).
-      - >-
-        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
-        default. The role checks the values itself, which is why most have the type C(raw) here.
+      - A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that
+        is empty has its default. The role checks the values itself, which is why they have the type C(raw)
+        here.
     options:
       sysext_images:
-        description:
-          - A list of the extensions to install, remove or mask. Others on the host stay, and are merged too.
-          - An empty list merges the sysexts that are there.
+        description: A list of the extensions to install, remove or mask. Others on the host stay, and
+          are merged too. An empty list merges the sysexts that are there.
         type: raw
         options:
           name:
             description: The extension's name, without C(.raw).
-            type: str
+            type: raw
             required: true
           kind:
             description: V(sysext), unless it is a V(confext).
-            type: str
-            choices: [sysext, confext]
+            type: raw
+            choices:
+              - sysext
+              - confext
           state:
             description: V(present), unless it is to be V(masked) or V(absent).
-            type: str
-            choices: [present, masked, absent]
+            type: raw
+            choices:
+              - present
+              - masked
+              - absent
           url:
             description: Where the host downloads the image, which may be compressed.
-            type: str
+            type: raw
           src:
             description: The image as a file on the controller, which may be compressed.
-            type: str
+            type: raw
           checksum:
             description: The SHA-256 of the file as it is served. Required for a URL.
-            type: str
+            type: raw
           restart_units:
             description: Units to restart when this extension comes, goes or changes.
-            type: list
-            elements: str
+            type: raw
       sysext_state:
         description: Whether the sysexts are V(merged) or V(unmerged). The first if it is not defined.
-        type: str
+        type: raw
       sysext_mutable:
-        description: >-
-          The mutable mode of C(/usr) and C(/opt): V(no), V(auto), V(yes), V(import), V(ephemeral) or
-          V(ephemeral-import).
+        description: 'The mutable mode of C(/usr) and C(/opt): V(no), V(auto), V(yes), V(import), V(ephemeral)
+          or V(ephemeral-import).'
         type: raw
       sysext_noexec:
         description: V(true) forbids running programs from C(/usr) and C(/opt) while sysexts are merged.
@@ -60,18 +64,37 @@ argument_specs:
         type: raw
       sysext_image_policy:
         description: What protection sysext images must have, such as V(root=signed+absent:usr=signed+absent).
-        type: str
-      sysext_confext:
-        description: A mapping with C(state), C(mutable), C(noexec), C(force) and C(image_policy) for confexts.
         type: raw
+      sysext_confext:
+        description: A mapping with C(state), C(mutable), C(noexec), C(force) and C(image_policy) for
+          confexts.
+        type: raw
+        options:
+          state:
+            description: As O(sysext_state).
+            type: raw
+            choices:
+              - merged
+              - unmerged
+          mutable:
+            description: As O(sysext_mutable), for C(/etc).
+            type: raw
+          noexec:
+            description: As O(sysext_noexec), for C(/etc).
+            type: raw
+          force:
+            description: As O(sysext_force).
+            type: raw
+          image_policy:
+            description: As O(sysext_image_policy).
+            type: raw
       sysext_persist:
         description: Make systemd bring about the same state at boot.
         type: raw
         default: true
       sysext_reload:
-        description: >-
-          Reload the service manager when an extension asks for it and before units restart, and restart the units that
-          an extension names in its release file.
+        description: Reload the service manager when an extension asks for it and before units restart,
+          and restart the units that an extension names in its release file.
         type: raw
         default: true
       sysext_fail_on_broken:
@@ -88,9 +111,11 @@ argument_specs:
         type: raw
         default: []
       sysext_download:
-        description: A mapping of the download options of M(imagefleet.linux.sysext_configure), such as C(proxy).
+        description: A mapping of the download options of M(imagefleet.linux.sysext_configure), such as
+          C(proxy).
         type: raw
         default: {}
       sysext_root:
-        description: The directory to treat as the host's root. By default C(sysupdate_root), or else V(/).
-        type: path
+        description: The directory to treat as the host's root. By default C(sysupdate_root), or else
+          V(/).
+        type: raw

@@ -1,4 +1,5 @@
 ---
+# Written by `make docs` from plugins/plugin_utils/_role_table. Change the table, not this file.
 argument_specs:
   main:
     short_description: Make a host's signing keys, definitions and features match its variables
@@ -8,15 +9,13 @@ argument_specs:
       - Fetches the features that are on for the version that the host runs, removes those that are off,
         and merges them where they are extensions. It never moves the OS to another version.
       - It registers C(sysupdate_result), with the return values of M(imagefleet.linux.sysupdate_configure).
-      - >-
-        A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that is empty has its
-        default. The role checks the values itself, which is why most have the type C(raw) here.
+      - A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that
+        is empty has its default. The role checks the values itself, which is why they have the type C(raw)
+        here.
     options:
       sysupdate_features:
-        description:
-          - A list turns exactly these features on; V([]) turns all off.
-          - A mapping of names to booleans touches only those that it names.
-          - Undefined or empty leaves features alone.
+        description: A list turns exactly these features on; V([]) turns all off. A mapping of names to
+          booleans touches only those that it names. Undefined or empty leaves features alone.
         type: raw
       sysupdate_component_features:
         description: The same for components, as a mapping from the name of the component.
@@ -27,16 +26,14 @@ argument_specs:
         type: raw
         default: false
       sysupdate_transfers:
-        description:
-          - A list of definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
-            With C(kind=feature) an entry defines a feature.
+        description: A list of definitions to write, each with the options of M(imagefleet.linux.sysupdate_definition).
+          With C(kind=feature) an entry defines a feature.
         type: raw
         default: []
       sysupdate_keys:
-        description:
-          - A list of the public keys to trust. Each is a file on the controller, binary or armoured, or the armoured
-            text itself.
-          - They replace the keyring in C(/etc/systemd). An empty list leaves it alone.
+        description: A list of the public keys to trust. Each is a file on the controller, binary or armoured,
+          or the armoured text itself. They replace the keyring in C(/etc/systemd). An empty list leaves
+          it alone.
         type: raw
         default: []
       sysupdate_keep_vendor_keys:
@@ -44,20 +41,19 @@ argument_specs:
         type: raw
         default: true
       sysupdate_components:
-        description:
-          - Turns components on and off, as a mapping of names to booleans.
-            One that is off keeps its files, but gets no update.
+        description: Turns components on and off, as a mapping of names to booleans. One that is off keeps
+          its files, but gets no update.
         type: raw
         default: {}
         version_added: 1.1.0
       sysupdate_update_components:
-        description: V(true) updates every component that is on to its newest version, and a list those that it names.
+        description: V(true) updates every component that is on to its newest version, and a list those
+          that it names.
         type: raw
         default: false
       sysupdate_mask_timers:
-        description:
-          - V(true) stops and masks the timers with which systemd updates and reboots the host, under all their names.
-          - V(false) takes the masks away. Undefined leaves the timers alone.
+        description: V(true) stops and masks the timers with which systemd updates and reboots the host,
+          under all their names. V(false) takes the masks away. Undefined leaves the timers alone.
         type: raw
         version_added: 1.1.0
       sysupdate_merge:
@@ -65,9 +61,8 @@ argument_specs:
         type: raw
         default: true
       sysupdate_download:
-        description:
-          - A mapping of the download options of M(imagefleet.linux.sysupdate_configure), such as C(mirrors), C(proxy)
-            or C(keyring).
+        description: A mapping of the download options of M(imagefleet.linux.sysupdate_configure), such
+          as C(mirrors), C(proxy) or C(keyring).
         type: raw
         default: {}
       sysupdate_root:

@@ -91,7 +91,7 @@ def test_a_value_that_is_cut_short_gets_one_line_that_names_the_variable(name):
         ("sysext_images", [{"name": "a", "sorce": "a.raw"}], "item 1 of sysext_images: unknown key 'sorce'. Use.* src"),
         ("sysext_images", [{"name": 1.1}], "name in item 1 of sysext_images was read as 1.1.* Quote it"),
         ("sysext_images", "k3s", "item 1 of sysext_images is text, not a mapping"),
-        ("sysext_confext", {"force": "ye"}, "force in sysext_confext is 'ye', not true or false"),
+        ("sysext_confext", {"force": "ye"}, "sysext_confext.force is 'ye', not true or false"),
         ("sysupdate_features", "{devel:true}", "in sysupdate_features, devel needs a colon and a space"),
         ("sysupdate_download", "{url_password:hunter2}", "(?!.*hunter2)^in sysupdate_download, url_password needs"),
     ],

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ....module_utils._formats.versions import is_valid_version, sort_versions, version_from_yaml
+from ....module_utils._formats.versions import sort_versions
 from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
 from ....module_utils._values import Word
 from ..._services.settings import BuiltInHook, NodeSettings, read_kubernetes
-from ..._variables import Variables, as_options, invalid
+from ..._variables import Variables, invalid
 from .checks import read_check
 
 _MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]
@@ -27,11 +27,6 @@ class HookKind(Word):
     REBOOT = "reboot"
     UNDRAIN = "undrain"
     DRAIN = "drain"
-
-
-class ExtensionKind(Word):
-    SYSEXT = "sysext"
-    CONFEXT = "confext"
 
 
 @dataclass(frozen=True)
@@ -89,8 +84,8 @@ class HostSettings:
 
 def read_host_settings(variables: Variables, search_path: Sequence[str]) -> HostSettings:
     """Files of tasks are looked for in `search_path`."""
-    defaults = {"retries": variables.number("health_retries"), "delay": variables.number("health_delay")}
-    checks = [read_check(check, defaults) for check in variables.items("health_checks")]
+    defaults = {"retries": variables["health_retries"], "delay": variables["health_delay"]}
+    checks = [read_check(check, defaults) for check in variables["health_checks"]]
     task_checks = tuple(
         TaskCheck(check["name"], path, check["retries"], check["delay"])
         for check in checks
@@ -102,54 +97,56 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         task_checks = (TaskCheck("kubernetes", BuiltInHook.AWAIT_NODE.path, 0, 0), *task_checks)
         hooks[HookKind.DRAIN] = (*hooks.get(HookKind.DRAIN, ()), BuiltInHook.DRAIN.path)
         hooks[HookKind.UNDRAIN] = (BuiltInHook.UNCORDON.path, *hooks.get(HookKind.UNDRAIN, ()))
-    root, reboot = variables.text("root"), variables.boolean("reboot")
-    reboot_timeout = variables.number("reboot_timeout", least=1)
-    guard_deadline = variables.number("guard_deadline", least=1)
-    tolerate = tuple(variables.choices("tolerate", Risk))
+    root, reboot = variables["root"], variables["reboot"]
+    if root is None or reboot is None:
+        raise invalid(f"rollout_{'root' if root is None else 'reboot'} is blank", "Give it a value, or leave it out.")
+    reboot_timeout = variables["reboot_timeout"]
+    guard_deadline = variables["guard_deadline"]
+    tolerate = tuple(map(Risk, variables["tolerate"]))
     waiting = {"timeout": reboot_timeout // 5, **defaults}
     may_lose_extensions = Risk.LOST_EXTENSIONS in tolerate
     built_in = [] if checks else [{"name": "units", "except": _MERGE_UNITS if may_lose_extensions else [], **waiting}]
     if reboot and not may_lose_extensions:
         built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
-    component, version = variables.text("component"), variables.raw("version")
+    component = variables["component"]
     by_reboot = ActivationKind.TASKS if HookKind.BOOT in hooks else ActivationKind.BOOT
     return HostSettings(
         wishes=Wishes(
-            version=None if version is None else _version(version, "rollout_version"),
-            via=tuple(sort_versions(_version(one, "an item of rollout_via") for one in variables.items("via"))),
-            retry_bad=variables.boolean("retry_bad"),
+            version=variables["version"],
+            via=tuple(sort_versions(variables["via"])),
+            retry_bad=variables["retry_bad"],
             tolerate=tolerate,
             task_files=(*(path for paths in hooks.values() for path in paths), *(one.path for one in task_checks)),
             has_task_checks=has_task_checks,
         ),
         root=root,
         reboot=reboot,
-        reboot_command=variables.text("reboot_command"),
+        reboot_command=variables["reboot_command"],
         reboot_timeout=reboot_timeout,
-        stage_timeout=variables.number("stage_timeout", least=1),
-        progress_interval=variables.number("progress_interval"),
+        stage_timeout=variables["stage_timeout"],
+        progress_interval=variables["progress_interval"],
         guard_deadline=guard_deadline,
-        components=tuple(name for name in variables.names("with_components") if name != component),
+        components=tuple(name for name in variables["with_components"] if name != component),
         hooks=hooks,
         node=node,
         task_checks=task_checks,
         checks=(*built_in, *(check for check in checks if "tasks" not in check)),
         module_options={
             **({"component": component} if component else {}),
-            **as_options(variables.raw("transfer_options"), variables.name("transfer_options")),
+            **(variables["transfer_options"] or {}),
             "root": root,
             "activation": by_reboot if reboot else ActivationKind.REFRESH,
-            "guard": variables.choice("guard", GuardSetting),
+            "guard": GuardSetting(variables["guard"]),
             "guard_deadline": guard_deadline,
-            "next_release": variables.mapping("next_release"),
-            "refresh": variables.choices("refresh", ExtensionKind),
-            "restart_units": variables.names("restart_units"),
-            "log_command": variables.text("log_command") or None,
+            "next_release": variables["next_release"],
+            "refresh": variables["refresh"],
+            "restart_units": variables["restart_units"],
+            "log_command": variables["log_command"],
         },
     )
 
 
-def find_tasks(name: str, search_path: Sequence[str]) -> str | None:
+def find_tasks(name: str | None, search_path: Sequence[str]) -> str | None:
     if not name:
         return None
     for directory in search_path:
@@ -160,15 +157,5 @@ def find_tasks(name: str, search_path: Sequence[str]) -> str | None:
 
 
 def _read_hooks(variables: Variables, search_path: Sequence[str]) -> dict[HookKind, tuple[str, ...]]:
-    names = {kind: variables.text(f"{kind}_tasks") for kind in HookKind if kind is not HookKind.CHECK}
+    names = {kind: variables[f"{kind}_tasks"] for kind in HookKind if kind is not HookKind.CHECK}
     return {kind: (path,) for kind, name in names.items() if (path := find_tasks(name, search_path))}
-
-
-def _version(value: object, what: str) -> str:
-    if isinstance(value, float):
-        hint = """Quote it, as in "1.10". On a host's line of an INI inventory, quote it twice: "'1.10'"."""
-        raise invalid(f"{what} is the float {value!r}, which may have lost digits", hint)
-    version = version_from_yaml(value, what).strip()
-    if not is_valid_version(version):
-        raise invalid(f"{what} is {value!r}, which is not a valid version")
-    return version

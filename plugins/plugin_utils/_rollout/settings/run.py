@@ -39,6 +39,7 @@ class RunSettings:
     alerts: Fingerprint | None = None
     webhook: Fingerprint | None = None
     metrics_file: str | None = None
+    look_beyond_limit: bool = True
 
 
 @dataclass(frozen=True)
@@ -52,26 +53,27 @@ class Placement:
 
 
 def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSettings:
-    sizes = variables.items("waves")
+    sizes = variables["waves"]
     if not sizes:
         raise invalid("rollout_waves is empty", 'Give at least one size, as in [1, "100%"].')
-    max_down, stop = variables.raw("max_down"), variables.raw("stop_after_wave")
+    max_down = variables["max_down"]
     return RunSettings(
-        mode=variables.choice("mode", Mode),
+        mode=Mode(variables["mode"]),
         waves=tuple(parse_amount(size, "rollout_waves") for size in sizes),
-        max_failures=parse_amount(variables.raw("max_failures"), "rollout_max_failures", may_be_zero=True),
+        max_failures=parse_amount(variables["max_failures"], "rollout_max_failures", may_be_zero=True),
         max_down=None if max_down is None else parse_amount(max_down, "rollout_max_down"),
-        soak=variables.number("soak"),
-        pause=variables.number("pause"),
-        revert_on_halt=variables.boolean("revert_on_halt"),
-        stop_after_wave=None if stop is None else variables.number("stop_after_wave", least=1),
-        gate_tasks=find_tasks(variables.text("gate_tasks"), search_path),
-        notify_tasks=find_tasks(variables.text("notify_tasks"), search_path),
-        parallel_downloads=variables.number("parallel_downloads"),
-        report_dir=os.path.abspath(os.path.expanduser(variables.text("report_dir"))),
+        soak=variables["soak"],
+        pause=variables["pause"],
+        revert_on_halt=variables["revert_on_halt"],
+        stop_after_wave=variables["stop_after_wave"],
+        gate_tasks=find_tasks(variables["gate_tasks"], search_path),
+        notify_tasks=find_tasks(variables["notify_tasks"], search_path),
+        parallel_downloads=variables["parallel_downloads"],
+        report_dir=os.path.abspath(os.path.expanduser(variables["report_dir"])),
         alerts=Fingerprint.of(read_alerts(variables, search_path)),
         webhook=Fingerprint.of(read_webhook(variables, search_path)),
         metrics_file=read_metrics_file(variables),
+        look_beyond_limit=variables["look_beyond_limit"],
     )
 
 
@@ -90,13 +92,13 @@ def require_agreement(settings: Mapping[str, RunSettings]) -> None:
 
 def read_domain(variables: Variables) -> str | None:
     """The empty name is that of the hosts which lack the variable."""
-    name = variables.text("failure_domain")
+    name = variables["failure_domain"]
     value = variables.look_up(name) if name else None
     return None if not name else "" if value is None else str(value)
 
 
 def read_windows(variables: Variables) -> tuple[Window, ...]:
-    return tuple(parse_window(window, variables.text("timezone")) for window in variables.items("windows"))
+    return tuple(parse_window(window, variables["timezone"]) for window in variables["windows"])
 
 
 def _shown(value: object) -> str:

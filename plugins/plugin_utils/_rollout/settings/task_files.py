@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from ansible.errors import AnsibleError
 
 from ..._ansible import Ansible
+from ..._text import plain
 from ..._variables import invalid
-from ..report.terminal import plain
 from .task_templates import template_fault, templates_in
 
 _SECTIONS = ("block", "rescue", "always")

@@ -19,14 +19,17 @@ def test_a_status_keeps_the_run_and_the_hosts_that_it_leaves_out(tmp_path):
     run.halted = "trouble"
     write_run(str(path), run, NOW, (), has_ended=False)
     before = path.read_bytes().split(b"\n")
-    assert b'imagefleet_host_support_remaining{host="seen"} 10' in before
-    assert b'imagefleet_rollout_hosts{outcome="pending"} 10' in before and b"imagefleet_rollout_halted 1" in before
+    assert b'imagefleet_host_support_remaining{host="seen",fleet="fleet"} 10' in before
+    assert (
+        b'imagefleet_rollout_hosts{outcome="pending",fleet="fleet"} 10' in before
+        and b'imagefleet_rollout_halted{fleet="fleet"} 1' in before
+    )
 
     with open(path, "rb") as reader:
         write_status(str(path), [HostVersion("seen", "os", "3", "soon")], NOW, ["seen", *ODD_NAMES])
         assert reader.read().split(b"\n") == before
     after = path.read_bytes().split(b"\n")
-    assert set(after) - set(before) == {b'imagefleet_host_info{host="seen",image="os",version="3"} 1'}
+    assert set(after) - set(before) == {b'imagefleet_host_info{host="seen",image="os",version="3",fleet="fleet"} 1'}
     assert {line.split(b'"')[1] for line in set(before) - set(after)} == {b"seen", b"gone"}
     assert os.listdir(tmp_path) == ["fleet.prom"] and path.stat().st_mode & 0o777 == 0o644
 

@@ -41,7 +41,7 @@ def test_a_url_may_stand_alone(value):
         ("kubernetes", {"kubeconfig": "no-such-file"}, "there is no file"),
         ("kubernetes", {"kubeconfig": "users:\n- token: s3cret"}, "not its content"),
         ("kubernetes", ["node1"], "a list, not a mapping"),
-        ("alerts", {"match": "A"}, "rollout_alerts.url is not"),
+        ("alerts", {"match": "A"}, "rollout_alerts: missing required arguments: url"),
         ("alerts", {"url": URL, "match": 'severity="critical"'}, "not the name of an alert"),
         ("alerts", {"url": URL, "match": '{severity="critical"}'}, "not the name of an alert"),
         ("alerts", {"url": URL, "match": ["severity: critical"]}, "not the name of an alert"),
@@ -57,7 +57,7 @@ def test_a_url_may_stand_alone(value):
         ("webhook", "https://chat.example.com:s3cret/", "not an http"),
         ("webhook", "file:///s3cret", "not an http"),
         ("webhook", {URL: None}, "needs a colon"),
-        ("webhook", {URL: 1}, "an unknown key\\."),
+        ("webhook", {URL: 1}, "unknown key\\."),
         ("webhook", {"url": URL, "token": "s3cret\r\nHost: x"}, "no token can have"),
     ],
 )
