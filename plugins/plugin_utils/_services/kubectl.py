@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -21,6 +22,11 @@ _LONGEST_MESSAGE = 1000
 class KubectlError(FleetError):
     def __init__(self, message: str) -> None:
         super().__init__(ErrorCode.HOOK_FAILED, message)
+
+    @property
+    def is_denial(self) -> bool:
+        """The API server has answered that the account may not do this, or that there is no such thing."""
+        return bool(re.search(r"is forbidden|\((Forbidden|NotFound|Unauthorized)\)|must be logged in", self.message))
 
 
 def get(cluster: Cluster, *arguments: str) -> Any:

@@ -65,7 +65,13 @@ class Selector:
     patterns: Mapping[str, str]
 
     def matches(self, labels: Mapping[str, str]) -> bool:
-        return all(re.fullmatch(pattern, labels.get(name, ""), re.DOTALL) for name, pattern in self.patterns.items())
+        return all(self.fits(name, labels.get(name, "")) for name in self.patterns)
+
+    def fits(self, name: str, value: str) -> bool:
+        return bool(re.fullmatch(self.patterns[name], value, re.DOTALL))
+
+    def __str__(self) -> str:
+        return "{" + ", ".join(f"{name}: {pattern}" for name, pattern in self.patterns.items()) + "}"
 
 
 @dataclass(frozen=True)
