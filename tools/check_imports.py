@@ -15,12 +15,13 @@ LAYERS = (
     ("plugin_utils",),
     ("_module",),
     ("_trial",),
+    ("_configure",),
     ("_publish", "_sysext", "_sysupdate"),
     ("_payload",),
     ("_system",),
     ("_formats",),
-    ("_errors", "_exact"),
-    ("_compile_once", "_values"),
+    ("_errors", "_exact", "_secrets"),
+    ("_compile_once", "_python", "_values"),
 )
 # Inside a package, a stage may import only the stages before it. The files at its top may import all.
 STAGES = {
