@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import gc
+import traceback
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ from ansible.module_utils.basic import AnsibleModule
 
 from . import _compile_once  # noqa: F401  # pylint: disable=unused-import
 from ._errors import FleetError, as_fleet_error
-from ._formats.urls import passwords_in
+from ._secrets import Secrets
 from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
 from ._system.files.root import Root
 from ._system.machine import CommandResult, Machine
@@ -19,14 +21,11 @@ from ._values import plain
 ROOT_OPTION: dict[str, Any] = {"root": {"type": "path", "default": "/"}}
 LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": DEFAULT_LOCK_TIMEOUT}}
 
-_SECRET_KEYS = ("url_password", "bearer_token", "proxy", "passphrase")
-_URL_KEYS = ("url", "path", "replaces")
-
 
 class Module(AnsibleModule):  # type: ignore[misc]
-    """Ansible logs the options, and returns them if one is wrong, before a module can say which parts are secret.
+    """Masks all that it logs and returns. Ansible's own masking differs by release, and spoils data that is no secret.
 
-    Those that are `unlogged` may hold secrets that nothing marks, as a command can.
+    Options that are `unlogged` may hold secrets that nothing marks, as a command can.
     """
 
     def __init__(self, *, unlogged: Collection[str] = (), **arguments: Any) -> None:
@@ -34,55 +33,38 @@ class Module(AnsibleModule):  # type: ignore[misc]
         super().__init__(**arguments)
         self._has_valid_options = True
 
+    @functools.cached_property
+    def secrets(self) -> Secrets:
+        """First needed when Ansible has checked the options, or has given up on them."""
+        marked: set[str] = getattr(self, "no_log_values", set())
+        secrets = Secrets(self._options, marked)
+        # Before ansible-core 2.22, what is left in this set is replaced anywhere in a result, in versions too.
+        marked.clear()
+        return secrets
+
     def log(self, msg: str, log_args: Mapping[str, str] | None = None) -> None:
         if log_args:
             log_args = {name: str(value) for name, value in self._shown_options().items()}
-            msg = " ".join(["Invoked with", *(f"{name}={value}" for name, value in log_args.items())])
-        super().log(msg, log_args)
+            super().log(" ".join(["Invoked with", *(f"{name}={value}" for name, value in log_args.items())]), log_args)
+        else:
+            super().log(self.secrets.mask(msg))
 
     def exit_json(self, **result: Any) -> None:
-        super().exit_json(**result, invocation={"module_args": self._shown_options()})
+        super().exit_json(**self.secrets.mask_result(result), invocation={"module_args": self._shown_options()})
 
     def fail_json(self, msg: str, **result: Any) -> None:
-        shown = self._shown_options()
         # The wrong option may be a secret one whose name is misspelt.
-        result["invocation"] = {"module_args": shown if self._has_valid_options else {}}
-        self.no_log_values.update(passwords_in(msg))
-        super().fail_json(msg=msg, **result)
+        shown = self._shown_options() if self._has_valid_options else {}
+        super().fail_json(**self.secrets.mask_result({**result, "msg": msg}), invocation={"module_args": shown})
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        # Ansible may fail before it has read any.
+        return getattr(self, "params", {})
 
     def _shown_options(self) -> dict[str, Any]:
-        # Ansible may fail before it has read any.
-        options = getattr(self, "params", {})
-        self.no_log_values.update(_secrets_in(options))
-        shown = {name: value for name, value in options.items() if name not in self._unlogged}
-        return dict(_masked(shown, sorted(filter(None, map(str, self.no_log_values)), key=len, reverse=True)))
-
-
-def _masked(value: Any, secrets: Sequence[str]) -> Any:
-    """Ansible's own function for this is deprecated in its newest releases."""
-    if isinstance(value, Mapping):
-        return {key: _masked(item, secrets) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_masked(item, secrets) for item in value]
-    if value is None or isinstance(value, bool):
-        return value
-    text = str(value)
-    for secret in secrets:
-        text = text.replace(secret, "********")
-    return value if text == str(value) else text
-
-
-def _secrets_in(value: object, key: object = None) -> set[str]:
-    """Also where no argument spec marks them, and in a URL that lacks its scheme."""
-    if isinstance(value, dict):
-        return {secret for name, item in value.items() for secret in _secrets_in(item, name)}
-    if isinstance(value, list):
-        return {secret for item in value for secret in _secrets_in(item, key)}
-    if not value or not isinstance(value, str):
-        return set()
-    if key in _SECRET_KEYS:
-        return {value}
-    return passwords_in(f"://{value}" if key in _URL_KEYS and "://" not in value and value[0] != "/" else value)
+        shown = {name: value for name, value in self._options.items() if name not in self._unlogged}
+        return dict(self.secrets.mask_all(shown))
 
 
 def run_module(module: Module, work: Callable[[Machine], object]) -> None:
@@ -105,20 +87,22 @@ def run_module(module: Module, work: Callable[[Machine], object]) -> None:
     def warn(text: str) -> None:
         if text not in warned:
             warned.add(text)
-            module.no_log_values.update(passwords_in(text))
-            module.warn(plain(text))
+            module.warn(module.secrets.mask(plain(text)))
 
     # What exists so far is code. Searching it for garbage, above all at the exit, only costs time.
     gc.freeze()
     gc.enable()
     try:
         root = Root(module.params.get("root") or "/")
-        result = plain(work(Machine(root=root, run=run, warn=warn)))
+        result = plain(work(Machine(root=root, run=run, warn=warn, check_mode=module.check_mode)))
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
-        module.fail_json(msg=plain(str(error)), error=error.code.value)
+    except Exception:
+        # Ansible would show it with whatever value it quotes.
+        raise RuntimeError(module.secrets.mask(traceback.format_exc())) from None
     else:
         if not module._diff:
             result.pop("diff", None)
-        module.no_log_values.update(passwords_in(result))
-        module.exit_json(**result)
+        return module.exit_json(**result)
+    # Not while the exception is being handled, or Ansible would add its causes, unmasked.
+    return module.fail_json(msg=plain(str(error)), error=error.code.value)
