@@ -13,13 +13,15 @@ from ansible.utils.display import Display
 from ..module_utils._errors import FleetError, as_fleet_error
 from ..module_utils._trial.protocol import StatusResult, Step
 from ._ansible import Ansible
+from ._role_checks import check_play
+from ._role_variables import role_variables
 from ._rollout.connection import Connection
 from ._rollout.dispatch.store import Store
-from ._rollout.host_tasks import role_variables
 from ._rollout.remote import Unreachable
 from ._rollout.report.terminal import plain, table
 from ._rollout.run_state import HostState
 from ._services import metrics
+from ._services.progress import HostVersion
 from ._services.settings import read_metrics_file
 from ._variables import as_options
 
@@ -37,6 +39,7 @@ class HostStatus:
 
 
 def read_status(ansible: Ansible) -> dict[str, Any]:
+    check_play(ansible)
     host = HostState(str(ansible.variables["inventory_hostname"]))
     try:
         root = ansible.role_variable("sysupdate_root") or "/"
@@ -62,7 +65,7 @@ def print_status(ansible: Ansible) -> dict[str, Any]:
     hosts = {name: store.load(HostStatus) if store.has(HostStatus) else lost for name, store in stores.items()}
     Display().display("\n".join(status_table(hosts)))
     if (path := read_metrics_file(role_variables(ansible))) and not ansible.check_mode:
-        versions = [metrics.HostVersion(name, *_release(one.found)) for name, one in hosts.items()]
+        versions = [HostVersion(name, *_release(one.found)) for name, one in hosts.items()]
         metrics.write_status(path, versions, time.time(), ansible.variables["groups"]["all"])
     return {}
 

@@ -133,7 +133,10 @@ def _rehearse_update(machine: Machine, options: StepOptions, activation: Activat
     if lost := activation.lost_extensions(version, components.directories()):
         risks[Risk.LOST_EXTENSIONS] = f"on {version} these extensions would stop merging: {'; '.join(lost)}"
     if timers := enabled_timers(machine.root):
-        risks[Risk.TIMER] = f"systemd may update or reboot it behind the rollout's back: {', '.join(timers)} is enabled"
+        risks[Risk.TIMER] = (
+            f"systemd may update or reboot it behind the rollout's back: {', '.join(timers)} is enabled. "
+            "Set sysupdate_mask_timers: true, and run the playbook configure"
+        )
     if sealed := activation.against_unsealing():
         risks[Risk.SEALED_DISK] = sealed
     if options.staging:

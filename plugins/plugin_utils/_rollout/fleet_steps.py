@@ -19,14 +19,15 @@ from ...module_utils._errors import ErrorCode, FleetError
 from ...module_utils._values import plain
 from .._ansible import Absence, Ansible
 from .._controller_files import project_directories
-from .._role_variables import warn_of_near_misses
+from .._role_checks import check_play
+from .._role_variables import role_variables
 from .._services.settings import BuiltInHook
 from .._variables import invalid
 from .claims import claimant_for
 from .dispatch.dispatcher import Dispatch, Dispatcher, RunHooks
 from .dispatch.rounds import Batch, Round
 from .dispatch.store import Store
-from .host_tasks import read_place, role_variables
+from .host_tasks import read_place
 from .planning.pinning import pin_versions
 from .planning.plan import FailedCanaries, needs_rehearsal, plan_run
 from .report.files import build_report, write_report
@@ -65,6 +66,7 @@ def begin(ansible: Ansible) -> dict[str, Any]:
     if len(variables["ansible_play_batch"]) < len(variables["ansible_play_hosts"]):
         hint = "Remove serial from the play, and use rollout_waves."
         raise invalid("each batch of serial would be a rollout of its own", hint)
+    check_play(ansible)
     settings = read_run_settings(role_variables(ansible), project_directories(variables))
     if not ansible.check_mode:
         # Better to learn now than after the last wave that the report has nowhere to go.
@@ -89,7 +91,6 @@ class FleetSteps:
         run = self._store.load(RunState)
         run.hosts = self._hosts_of_the_run(list(run.hosts))
         hosts = list(run.hosts.values())
-        warn_of_near_misses(frozenset().union(*(host.variable_names for host in hosts)))
         for warning in dict.fromkeys(window.warning for host in hosts for window in host.place.windows):
             if warning:
                 Display().warning(warning)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +12,10 @@ from ...module_utils._errors import FleetError
 from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible
 from .._controller_files import project_directories
+from .._role_checks import check_host
+from .._role_variables import Variables, role_variables
 from .._services.node_survey import survey_node
-from .._variables import Variables, invalid
+from .._variables import invalid
 from . import preparation
 from .connection import Connection
 from .dispatch import host_process
@@ -30,15 +31,11 @@ from .settings.host import HostSettings, read_host_settings
 from .settings.run import Mode, read_domain, read_run_settings, read_windows
 
 
-def role_variables(ansible: Ansible, of_other_host: Mapping[str, Any] | None = None) -> Variables:
-    return Variables(functools.cache(lambda name: ansible.role_variable(name, of_other_host)), "rollout_")
-
-
 def read_place(host: HostState, variables: Variables) -> None:
     """One part after the other, so that a host with a fault in a later one still counts in its domain."""
     host.place = replace(host.place, domain=read_domain(variables))
-    host.place = replace(host.place, limit=variables.number("max_down_per_domain", least=1))
-    host.place = replace(host.place, priority=variables.integer("priority"), windows=read_windows(variables))
+    host.place = replace(host.place, limit=variables["max_down_per_domain"])
+    host.place = replace(host.place, priority=variables["priority"], windows=read_windows(variables))
 
 
 class HostTasks:
@@ -49,12 +46,12 @@ class HostTasks:
 
     def survey(self) -> dict[str, Any]:
         host, terms = HostState(self._name), self._store.load(RunTerms)
-        host.variable_names = frozenset(str(name) for name in self._ansible.variables if name[:8] != "ansible_")
         with preparation.ending_on_failure(host):
             read_place(host, self._variables)
+            check_host(self._ansible, "rollout")
             host.run_settings = read_run_settings(self._variables, project_directories(self._ansible.variables))
             if host.place.domain == "":
-                name = self._variables.text("failure_domain")
+                name = self._variables["failure_domain"]
                 host.warn(f"it has no variable {name}; all such hosts count as one failure domain")
             for window in host.place.windows:
                 host.warn(window.warning)

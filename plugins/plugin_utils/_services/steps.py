@@ -9,8 +9,8 @@ from ansible.utils.display import Display
 from ...module_utils._errors import FleetError
 from .._ansible import Ansible
 from .._controller_files import project_directories
+from .._role_variables import role_variables
 from .._rollout.dispatch.store import Store, Warned
-from .._rollout.host_tasks import role_variables
 from .._rollout.report.printer import Printer
 from .._rollout.report.terminal import plain
 from .._rollout.routes import Route
@@ -38,7 +38,7 @@ class ServiceSteps:
     def await_node(self) -> None:
         # Before the plan, the survey has had its look at the node.
         if self._host.order is not Route.EXAMINE:
-            kubernetes.await_ready(self._node, self._host.boot_id)
+            kubernetes.await_ready(self._node, self._host.boot_id, needs_heartbeat=not self._variables["reboot"])
 
     def uncordon(self) -> None:
         if not kubernetes.uncordon(self._node):
@@ -53,13 +53,10 @@ class ServiceSteps:
         if self._event is RunEvent.GATE:
             alerts.await_quiet(settings, self._printer.say)
         elif self._event is RunEvent.SOAK:
-            alerts.watch(settings, self._store.load(RunState).until, self._printer.say)
+            alerts.watch(settings, self._store.load(RunState).until - time.time(), self._printer.say)
         else:
-            try:
-                if firing := alerts.firing(settings):
-                    self._warn(f"no wave would start now, as {alerts.describe(firing)}")
-            except FleetError as error:
-                self._warn(f"the run would halt: {error}")
+            for warning in alerts.rehearse(settings, check_mode=self._ansible.check_mode):
+                self._warn(warning)
 
     def announce(self) -> None:
         """It never fails, or the operator's notify tasks would be left out."""

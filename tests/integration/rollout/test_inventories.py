@@ -151,14 +151,14 @@ def test_text_for_lists_works_and_slips_are_named(fleet):
     fleet.add("broken", rollout_restart_units="[a, b")
     fleet.add("undefined", rollout_reboot_command="{{ nothing_here }}", rollout_transfer_options=None)
     fleet.publish("3")
-    result = fleet.run("stage", "--check", "-e", "rollout_waves=[1,2] rollout_verison=1", fails=True)
+    result = fleet.run("stage", "--check", "-e", "rollout_waves=[1,2] rollout_wave=1", fails=True)
     (plan,) = (task for task in result.stdout.split("\nTASK [") if "\nHOST " in task)
     lines = {line.split()[0]: line for line in plan.splitlines()[1:] if line}
     assert "1 is removed to make room, so a rollback to 1 is no longer possible" in lines["full"]
     assert lines["typed"].split()[3:5] == ["1", "3"] and "removed" not in lines["typed"]
     assert "rollout_restart_units starts like a list" in lines["broken"] and "nothing_here" in lines["undefined"]
     warnings = " ".join(result.stderr.split())
-    assert "rollout_verison is not one of imagefleet.linux. Did you mean rollout_version?" in warnings
+    assert "rollout_wave is not one of imagefleet.linux. Did you mean rollout_waves?" in warnings
     assert "1000 was read as 16:40 and 1200 was read as 20:00" in warnings and "Quote each time" in warnings
 
 
