@@ -72,6 +72,12 @@ class CallbackModule(DefaultCallback):  # type: ignore[misc]
         if not (_is_hidden(task) and task.args.get("step") == "conclude"):
             super().v2_runner_on_failed(result, ignore_errors)
 
+    def _handle_exception(self, result: dict[str, Any], use_stderr: bool = False) -> None:
+        # From ansible-core 2.19, the default callback prints the message of a failed task in spite of no_log.
+        if "censored" in result:
+            result.pop("exception", None)
+        super()._handle_exception(result, use_stderr)
+
 
 def _is_hidden(task: Any) -> bool:
     return not Display().verbosity and task.action not in _DEBUG and is_task_of_role(task, _ROLE)

@@ -154,7 +154,6 @@ notes:
   elements: str
 """
 
-from ..module_utils._exact import with_exact_values
 from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.options import StepOptions
@@ -201,7 +200,7 @@ def main() -> None:
     )
     if module.check_mode and module.params["step"] not in (Step.SURVEY, Step.STATUS):
         module.exit_json(skipped=True, msg="only the steps that read run in check mode")
-    run_module(module, lambda machine: with_exact_values(take_step(machine, StepOptions.from_params(module.params))))
+    run_module(module, lambda machine: take_step(machine, StepOptions.from_params(module.params)))
 
 
 if __name__ == "__main__":

@@ -372,6 +372,15 @@ def divert_display(send: Callable[[Callable[[], None]], None]) -> None:
     Display()._final_q = types.SimpleNamespace(send_display=send_display)
 
 
+def without_ansible_secrets(text: str) -> str:
+    """From ansible-core 2.22 a result holds the secrets of its module, and only what Ansible prints is masked."""
+    try:
+        from ansible.module_utils.secrets import mask_secrets
+    except ImportError:
+        return text
+    return str(mask_secrets(text))
+
+
 def is_task_of_role(task: Any, name: str) -> bool:
     """Also if it is in a file or role that the role has included."""
     while task is not None and not (task._role and task._role.get_name() == name):

@@ -18,9 +18,11 @@ from .._formats.boot.kernel_command_line import root_hash_argument
 from .._system.boot import efi
 from .._system.files import durable
 from .._system.files.lasting import change_in_each_view
+from .._system.files.root import Root
 from .._system.machine import Machine, find_program
-from .._system.mounts.mountinfo import mounts_at
+from .._system.mounts.mountinfo import is_on_fat, mounts_at
 from .._system.os_release import os_release_fields
+from .._system.rollout_record import Record
 from .._system.services import has_manager, systemctl
 from .installation import Installation
 from .protocol import GuardKind, GuardSetting
@@ -34,7 +36,8 @@ _CONFIRMED = f"/run/{_NAME}.confirmed"
 _AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
 # The arguments are the log to write and the guard's own files. The files go first, in case the log takes too long.
-_LAST_WORDS = 'log=$1; shift; rm -f "$@"; sync; journalctl --boot --lines=2000 --no-pager >"$log"; sync'
+_LAST_WORDS = 'log=$1; shift; rm -f "$@"; sync; umask 077; journalctl --boot --lines=2000 --no-pager >"$log"; sync'
+_LOG_BESIDE_JOURNAL = "/var/log/imagefleet-failed-boot.log"
 
 
 def choose_guard(
@@ -70,6 +73,26 @@ def guard_files(machine: Machine, kind: GuardKind, entry: BootEntry | None) -> l
     directory = machine.root.inside(os.path.join(os.path.dirname(entry.image), f"{name.id}.extra.d"))
     parts = ["extra-unit.{}.service", "extra-unit.{}.timer", *(f"unit-dropin.{unit}~{{}}" for unit in _AMENDED_UNITS)]
     return [f"{directory}/systemd.{part.format(guard)}.cred" for guard in _NAMES for part in parts]
+
+
+def saved_logs(root: Root, record: Record) -> tuple[str, str]:
+    """Where a guard may have left the journal of a boot that it ended: on the ESP, or beside the journal itself."""
+    return record.log_path, root.resolve(_LOG_BESIDE_JOURNAL)
+
+
+def remove_logs(root: Root, record: Record) -> None:
+    for path in saved_logs(root, record):
+        # On a read-only file system, removing fails even where there is nothing.
+        if os.path.lexists(path):
+            durable.remove_file(path)
+
+
+def place_for_log(root: Root, record: Record) -> str:
+    """Only the ESP is sure to be shared by both versions, but a copy must never be more open than the journal."""
+    on_esp, beside_journal = saved_logs(root, record)
+    # On FAT, all files have the one mode that the mount gives them.
+    is_open = is_on_fat(record.path) and os.stat(record.path).st_mode & 0o077
+    return beside_journal if is_open or _has_encrypted_volume(root) else on_esp
 
 
 def install_guard(
@@ -148,6 +171,12 @@ def _units(guard: str, condition: str, deadline: int, arguments: Sequence[str]) 
 def _quote(word: str) -> str:
     escaped = re.sub(r'["\\\x00-\x1f]', lambda match: f"\\x{ord(match[0]):02x}", word)
     return '"' + escaped.replace("%", "%%").replace("$", "$$") + '"'
+
+
+def _has_encrypted_volume(root: Root) -> bool:
+    uuids = (root.read(f"/sys/block/{name}/dm/uuid") or b"" for name in root.names("/sys/block"))
+    is_declared = re.search(rb"^[ \t]*[^#\s]", root.read("/etc/crypttab") or b"", re.MULTILINE)
+    return bool(is_declared) or any(re.match(rb"CRYPT-(?!VERITY|INTEGRITY)", uuid) for uuid in uuids)
 
 
 def _etc_is_shared(installation: Installation) -> bool:

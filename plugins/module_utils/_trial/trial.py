@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from .._errors import ErrorCode, FleetError
 from .._formats.versions import has_version, same_version
-from .._system.files import durable
 from .._system.files.root import read_file
 from .._system.machine import Machine, find_program
 from .._system.rollout_record import Record, Trial, boot_id
@@ -100,7 +99,7 @@ class TrialSteps:
         record.save()
         had_new_components = self._components.move_back(trial.components)
         problems = activation.go_back(trial)
-        durable.remove_file(record.log_path)
+        guard.remove_logs(self._machine.root, record)
         wrong_boot = activation.wrong_boot(trial)
         if had_new_components and trial.boot_id != self._boot_id:
             wrong_boot = wrong_boot or "it started with the new components"
@@ -164,7 +163,8 @@ class TrialSteps:
     def _failed_log(self, trial: Trial) -> str:
         """From the guard if it ended the boot, else from the journal."""
         machine, journalctl = self._machine, find_program("journalctl")
-        log = read_file(self._record.log_path, limit=64 * _LONGEST_LOG)
+        saved = (read_file(path, limit=64 * _LONGEST_LOG) for path in guard.saved_logs(machine.root, self._record))
+        log = next(filter(None, saved), None)
         if self._options.log_command:
             log = machine.run(["/bin/sh", "-c", f"exec 2>&1\n{self._options.log_command}"]).stdout
         elif not log and journalctl and has_manager(machine.root):

@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 from ansible.errors import AnsibleConnectionFailure, AnsibleError
 
 from ...module_utils._errors import ErrorCode, FleetError
-from ...module_utils._exact import unmasked
 from ...module_utils._trial.protocol import Step
 from ...module_utils._values import plain as plain_data
 from .._ansible import Ansible
@@ -58,7 +57,7 @@ class Connection:
             raise _failure(answer)
         for note in answer["notes"]:
             self._host.warn(str(note))
-        return from_plain(result, unmasked(answer))
+        return from_plain(result, answer)
 
     def shell(self, command: str, timeout: int) -> tuple[int, str, str]:
         try:

@@ -9,8 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 from ...module_utils._errors import FleetError
+from ...module_utils._formats.text import parse_boolean
+from ...module_utils._secrets import Secrets
 from ...module_utils._values import plain as plain_data
-from .._ansible import Ansible
+from .._ansible import Ansible, without_ansible_secrets
 from .._controller_files import project_directories
 from .._role_checks import check_host
 from .._role_variables import Variables, role_variables
@@ -139,7 +141,13 @@ class HostTasks:
                 preparation.note_failed_canary(settings, self._connect(host, settings), version, canary)
 
     def _failure(self) -> str:
-        return ": ".join(str(part).strip() for part in self._ansible.arguments["failure"].values() if part)
+        """The one way on which the output of an operator's task reaches the terminal, the reports and the services."""
+        failure = self._ansible.arguments["failure"]
+        output = [failure["msg"], failure["stderr"]]
+        if any(output) and parse_boolean(str(failure["hidden"])) is not False:
+            output = ["its output is hidden by no_log"]
+        text = ": ".join(str(part).strip() for part in (failure["task"], *output) if part)
+        return Secrets().mask(without_ansible_secrets(text))
 
     def _settings(self) -> HostSettings:
         return read_host_settings(self._variables, project_directories(self._ansible.variables))

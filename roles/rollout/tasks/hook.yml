@@ -23,6 +23,10 @@
           task: "{{ ansible_failed_task.name | default('') }}"
           msg: "{{ ansible_failed_result.msg | default('') }}"
           stderr: "{{ ansible_failed_result.stderr | default('') }}"
+          # A rescue sees all, whatever no_log says. One that cannot be worked out here counts as true.
+          hidden: >-
+            {{ ansible_failed_task.no_log | default(true) not in [false, none]
+               or ansible_failed_result._ansible_no_log | default(false) }}
 
 - name: Go on after the {{ __rollout_next.title }}
   imagefleet.linux.rollout_step:

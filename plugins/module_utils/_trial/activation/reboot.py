@@ -10,7 +10,6 @@ from ..._formats.boot.entries import BootEntry
 from ..._formats.versions import same_version
 from ..._system.boot.partitions import find_esp
 from ..._system.boot.pcrlock import sealed_disk_risk
-from ..._system.files import durable
 from ..._system.os_release import os_release_fields
 from ..._system.rollout_record import Record, Trial, read_record
 from ..._sysupdate.update import UpdateState
@@ -45,13 +44,13 @@ class Reboot(Activation):
         self.read()
         extensions.note_before_boot(machine, trial)
         guard.remove_guard(machine, trial.guard_files)
-        durable.remove_file(record.log_path)
+        guard.remove_logs(machine.root, record)
         trial.guard = self.choose_guard()[0]
         if trial.guard:
             trial.guard_files = guard.guard_files(machine, trial.guard, self._new_entry(trial))
             record.save()
-            deadline = self._options.guard_deadline
-            guard.install_guard(machine, trial.guard_files, self._previous_entry(trial), deadline, record.log_path)
+            deadline, log = self._options.guard_deadline, guard.place_for_log(machine.root, record)
+            guard.install_guard(machine, trial.guard_files, self._previous_entry(trial), deadline, log)
         self._boot_once(trial)
         return []
 

@@ -63,8 +63,10 @@ def write_report(directory: str, report: Mapping[str, Any], hosts: Iterable[Host
             durable.write_file(os.path.join(directory, entry["log"]), _encode(logs[entry["name"]]), mode=0o600)
     contents = {"json": json.dumps(report, indent=1) + "\n", "html": render_page(report, logs)}
     for suffix, content in contents.items():
+        # The page quotes the logs, and a copy is never more open than its source.
+        mode = 0o600 if suffix == "html" and logs else 0o640
         for name in (report["id"], "latest"):
-            durable.write_file(os.path.join(directory, f"{name}.{suffix}"), _encode(content), mode=0o640)
+            durable.write_file(os.path.join(directory, f"{name}.{suffix}"), _encode(content), mode=mode)
     return {suffix: os.path.join(directory, f"{report['id']}.{suffix}") for suffix in contents}
 
 
