@@ -1,129 +1,228 @@
-"""The framing of OpenPGP public keys: armour, keyboxes and packets. All checking is left to GnuPG."""
+"""The framing of OpenPGP keys and signatures: armour, keyboxes and packets. All cryptography is left to gpgv."""
 
 from __future__ import annotations
 
 import base64
 import binascii
+import contextlib
 import hashlib
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 from .._errors import ErrorCode, FleetError
 from .text import decode_text
 
 _SIGNATURE, _SECRET_KEY, _PUBLIC_KEY, _SECRET_SUBKEY = 2, 5, 6, 7
-_USER_ID, _PUBLIC_SUBKEY, _USER_ATTRIBUTE = 13, 14, 17
-_KEY_REVOCATION = b"\x20"
-# The subpacket that appoints a revoker has a length, a type, a class, an algorithm and a fingerprint.
-# A key ID is the end of a fingerprint of 20 bytes, and the start of one of 32.
-_REVOKER = re.compile(rb"(?=\x17[\x0c\x8c][\x80-\xff].{13}(.{8})|\x23[\x0c\x8c][\x80-\xff].(.{8}))", re.DOTALL)
+USER_ID, PUBLIC_SUBKEY, _USER_ATTRIBUTE = 13, 14, 17
+KEY_REVOCATION, SUBKEY_REVOCATION, USER_REVOCATION = 0x20, 0x28, 0x30
 _HASHES = {2: "sha1", 8: "sha256", 9: "sha384", 10: "sha512", 11: "sha224"}
 _KEYBOX_OPENPGP = 2
-_ARMOUR_LINE = re.compile(r"(BEGIN|END) PGP (?:PUBLIC|PRIVATE) KEY BLOCK-----")
+_ARMOUR_LINE = re.compile(r"(BEGIN|END) PGP (?:PUBLIC KEY BLOCK|PRIVATE KEY BLOCK|SIGNATURE)-----")
 _HINT = "Export the public key with gpg --export."
 
 
-class _Packet(NamedTuple):
+class Field(IntEnum):
+    """The subpackets of a signature that are read, by their numbers in RFC 9580."""
+
+    CREATED = 2
+    LIFETIME = 3
+    KEY_LIFETIME = 9
+    REVOKER = 12
+    ISSUER = 16
+    KEY_FLAGS = 27
+    REASON = 29
+    ISSUER_FINGERPRINT = 33
+
+
+class Packet(NamedTuple):
     tag: int
     body: bytes
-
-    @property
-    def is_key_revocation(self) -> bool:
-        return self.tag == _SIGNATURE and self.body[1:2] == _KEY_REVOCATION
 
     def encode(self) -> bytes:
         return bytes([0xC0 | self.tag, 0xFF]) + len(self.body).to_bytes(4, "big") + self.body
 
+    @property
+    def as_hashed(self) -> bytes:
+        """Of a key."""
+        version = int.from_bytes(self.body[:1], "big")
+        if version in (5, 6):
+            return bytes([0x95 + version]) + len(self.body).to_bytes(4, "big") + self.body
+        return b"\x99" + (len(self.body) & 0xFFFF).to_bytes(2, "big") + self.body
+
+    @property
+    def fingerprint(self) -> bytes:
+        return hashlib.new(
+            "sha256" if self.body[:1] > b"\4" else "sha1", self.as_hashed, usedforsecurity=False
+        ).digest()
+
+    @property
+    def key_id(self) -> bytes:
+        return _key_id(self.fingerprint)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """What a signature says of itself, true or not. `fields` are those that it covers, and `issuers` are key IDs."""
+
+    packet: Packet
+    type: int
+    hash_algorithm: int
+    fields: tuple[tuple[int, bytes], ...]
+    issuers: frozenset[bytes]
+    hashed: bytes = b""
+    digest_start: bytes = b""
+
+    @classmethod
+    def of(cls, packet: Packet) -> Signature:
+        body = packet.body.ljust(19, b"\0")
+        if body[0] < 4:
+            return cls(packet, body[2], body[16], ((Field.CREATED, body[3:7]),), frozenset({body[7:15]}))
+        width = 4 if body[0] == 6 else 2
+        hashed_end = 4 + width + int.from_bytes(body[4 : 4 + width], "big")
+        end = hashed_end + width + int.from_bytes(body[hashed_end : hashed_end + width], "big")
+        fields = tuple(_subpackets(body[4 + width : hashed_end]))
+        issuers = frozenset(
+            value if kind == Field.ISSUER else _key_id(value[1:])
+            for kind, value in (*fields, *_subpackets(body[hashed_end + width : end]))
+            if kind in (Field.ISSUER, Field.ISSUER_FINGERPRINT)
+        )
+        return cls(packet, body[1], body[3], fields, issuers, body[:hashed_end], body[end : end + 2])
+
+    def field(self, kind: Field) -> bytes | None:
+        return dict(self.fields).get(kind)
+
+    def number(self, kind: Field) -> int:
+        return int.from_bytes(self.field(kind) or b"", "big")
+
+    def may_revoke(self, primary: Packet) -> bool:
+        """A revocation does not name its key, but repeats the first two bytes of a digest that covers the key."""
+        algorithm = _HASHES.get(self.hash_algorithm)
+        if not algorithm or self.hashed[:1] != b"\4":
+            return True
+        content = primary.as_hashed + self.hashed + b"\4\xff" + len(self.hashed).to_bytes(4, "big")
+        return hashlib.new(algorithm, content, usedforsecurity=False).digest()[:2] == self.digest_start
+
 
 # A key's parts (itself, user IDs and subkeys), each with its signatures as an ordered set.
-_Key = dict[_Packet, dict[_Packet, None]]
+Key = dict[Packet, dict[Packet, None]]
 
 
-def merge_keys(sources: Mapping[str, bytes]) -> bytes:
-    """One binary keyring from binary, armoured or keybox files, given by a name for messages.
+class Keyring:
+    """Copies of one key become one. GnuPG reads only the first copy, which would hide a revocation in a later one."""
 
-    Copies of one key become one. GnuPG reads only the first copy, which would hide a revocation in a later one.
-    """
-    keys: dict[_Packet, _Key] = {}
-    revocations: list[_Packet] = []
-    for origin, data in sources.items():
-        key: _Key | None = None
-        signatures: dict[_Packet, None] = {}
+    def __init__(self, sources: Mapping[str, bytes]) -> None:
+        """From binary, armoured or keybox files, given by a name for messages."""
+        self.keys: dict[Packet, Key] = {}
+        # A revocation certificate may stand alone, far from its key.
+        self._revocations: dict[Packet, Signature] = {}
+        for origin, data in sources.items():
+            self._read(data, origin)
+
+    def revocations_of(self, primary: Packet) -> list[Signature]:
+        """Those that claim to be by the key itself, or by a revoker that it names."""
+        if not self._revocations:
+            return []
+        entitled = {primary.key_id, *(_key_id(value[2:]) for _packet, value in self._appointments(primary))}
+        found = (one for _packet, one in sorted(self._revocations.items()) if one.issuers & entitled)
+        return [revocation for revocation in found if revocation.may_revoke(primary)]
+
+    def heed_revocations_in(self, other: Keyring) -> None:
+        """Takes from `other` what revokes these keys or their subkeys, and nothing that would make a key count."""
+        self._revocations.update(other._revocations)
+        for primary in [primary for primary in self.keys if primary in other.keys]:
+            key = self.keys[primary]
+            key[primary].update({packet: None for packet, _value in other._appointments(primary)})
+            for part in (part for part in other.keys[primary] if part in key):
+                packets = other.keys[primary][part]
+                key[part].update({one: None for one in packets if Signature.of(one).type == SUBKEY_REVOCATION})
+        revokers = {issuer for key in self.keys for one in self.revocations_of(key) for issuer in one.issuers}
+        for primary in (primary for primary in other.keys if primary.key_id in revokers):
+            # Without a signature of its own, a key can revoke but vouches for nothing.
+            self.keys.setdefault(primary, {primary: {}})
+
+    def encode(self) -> bytes:
+        return b"".join(
+            packet.encode()
+            for primary, key in self.keys.items()
+            for part in sorted(key, key=lambda part: part.tag == PUBLIC_SUBKEY)
+            for packet in (
+                part,
+                *(one.packet for one in (self.revocations_of(part) if part == primary else ())),
+                *key[part],
+            )
+        )
+
+    def _appointments(self, primary: Packet) -> list[tuple[Packet, bytes]]:
+        signatures = map(Signature.of, self.keys[primary][primary])
+        return [(one.packet, value) for one in signatures for kind, value in one.fields if kind == Field.REVOKER]
+
+    def _read(self, data: bytes, origin: str) -> None:
+        key: Key | None = None
+        signatures: dict[Packet, None] = {}
         for packet in _packets(_binary(data, origin), origin):
             if packet.tag in (_SECRET_KEY, _SECRET_SUBKEY):
                 raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} holds a secret key", hint=_HINT)
             if packet.tag == _PUBLIC_KEY:
-                key = keys.setdefault(packet, {})
-            if packet.is_key_revocation:
-                revocations.append(packet)
+                key = self.keys.setdefault(packet, {})
+            if _is_key_revocation(packet):
+                self._revocations[packet] = Signature.of(packet)
             elif key is None:
                 raise FleetError(ErrorCode.INVALID_KEYRING, f"{origin} does not start with a public key", hint=_HINT)
-            elif packet.tag in (_PUBLIC_KEY, _USER_ID, _USER_ATTRIBUTE, _PUBLIC_SUBKEY):
+            elif packet.tag in (_PUBLIC_KEY, USER_ID, _USER_ATTRIBUTE, PUBLIC_SUBKEY):
                 signatures = key.setdefault(packet, {})
             elif packet.tag == _SIGNATURE:
                 signatures[packet] = None
-    # A revocation certificate may stand alone, far from its key.
-    return b"".join(
-        packet.encode()
-        for primary, key in keys.items()
-        for part in sorted(key, key=lambda part: part.tag == _PUBLIC_SUBKEY)
-        for packet in (part, *(_revocations_of(part, key, revocations) if part == primary else ()), *key[part])
-    )
+
+
+def merge_keys(sources: Mapping[str, bytes]) -> bytes:
+    """One binary keyring from binary, armoured or keybox files, given by a name for messages."""
+    return Keyring(sources).encode()
+
+
+def describe_keys(keyring: bytes) -> dict[str, list[str]]:
+    """The user IDs of each key, by its fingerprint in capitals."""
+    return {
+        primary.fingerprint.hex().upper(): [part.body.decode(errors="replace") for part in key if part.tag == USER_ID]
+        for primary, key in Keyring({"the keyring": keyring}).keys.items()
+    }
+
+
+def read_signatures(data: bytes) -> list[Signature]:
+    """Those in a binary or armoured file, as far as it is whole."""
+    found: dict[Packet, None] = {}
+    with contextlib.suppress(FleetError):
+        for packet in _packets(_binary(data, ""), ""):
+            found[packet] = None
+    return [Signature.of(packet) for packet in found if packet.tag == _SIGNATURE]
 
 
 def require_key(keyring: bytes, origin: str) -> None:
     """For a keyring from `merge_keys` that is to replace a host's. GnuPG uses no key that lacks its own signature."""
-    if not any(packet.tag == _SIGNATURE and not packet.is_key_revocation for packet in _packets(keyring, origin)):
+    if not any(packet.tag == _SIGNATURE and not _is_key_revocation(packet) for packet in _packets(keyring, origin)):
         raise FleetError(ErrorCode.INVALID_KEYRING, f"there is no whole public key in {origin}", hint=_HINT)
 
 
-def claims_revocation(keyring: bytes, *, of: str, by: str) -> bool:
-    """Whether a keyring from `merge_keys` holds such a revocation, true or not. Keys are named by fingerprint."""
-    is_that_key = False
-    for packet in _packets(keyring, "the keyring"):
-        if packet.tag == _PUBLIC_KEY:
-            is_that_key = _fingerprint(packet).hex() == of.lower()
-        elif is_that_key and packet.is_key_revocation and by[-16:].lower() in packet.body.hex():
-            return True
-    return False
+def _is_key_revocation(packet: Packet) -> bool:
+    return packet.tag == _SIGNATURE and packet.body[1:2] == bytes([KEY_REVOCATION])
 
 
-def _revocations_of(primary: _Packet, key: _Key, revocations: list[_Packet]) -> list[_Packet]:
-    """Those by the key itself or by a revoker that it names. GnuPG then finds out which are true.
-
-    A revocation names only its issuer, by key ID, which for a version 4 key is the end of its fingerprint.
-    """
-    own = _fingerprint(primary)[-8:]
-    revokers = {old or new for packet in key[primary] for old, new in _REVOKER.findall(packet.body)}
-    return sorted(
-        packet
-        for packet in set(revocations)
-        if own in packet.body or (any(each in packet.body for each in revokers) and _may_be_about(primary, packet.body))
-    )
+def _key_id(fingerprint: bytes) -> bytes:
+    return fingerprint[:8] if len(fingerprint) > 20 else fingerprint[-8:]
 
 
-def _may_be_about(primary: _Packet, revocation: bytes) -> bool:
-    """One revoker serves many keys. A signature repeats the first two bytes of its digest, which tells them apart."""
-    key, algorithm = _as_hashed(primary), _HASHES.get(int.from_bytes(revocation[3:4], "big"))
-    if not key or not algorithm or revocation[0] != 4:
-        return True
-    hashed_end = 6 + int.from_bytes(revocation[4:6], "big")
-    start = hashed_end + 2 + int.from_bytes(revocation[hashed_end : hashed_end + 2], "big")
-    content = key + revocation[:hashed_end] + b"\4\xff" + hashed_end.to_bytes(4, "big")
-    return hashlib.new(algorithm, content, usedforsecurity=False).digest()[:2] == revocation[start : start + 2]
-
-
-def _fingerprint(primary: _Packet) -> bytes:
-    key = _as_hashed(primary)
-    return key and hashlib.sha1(key, usedforsecurity=False).digest()
-
-
-def _as_hashed(primary: _Packet) -> bytes:
-    """Empty unless the key is of version 4."""
-    if primary.body[:1] != b"\4" or len(primary.body) >= 1 << 16:
-        return b""
-    return b"\x99" + len(primary.body).to_bytes(2, "big") + primary.body
+def _subpackets(data: bytes) -> Iterator[tuple[int, bytes]]:
+    position = 0
+    while position < len(data):
+        first = data[position]
+        header = 1 if first < 192 else 2 if first < 255 else 5
+        rest = int.from_bytes(data[position + 1 : position + header], "big")
+        length = first if header == 1 else (first - 192 << 8) + rest + 192 if header == 2 else rest
+        if content := data[position + header : position + header + length]:
+            yield content[0] & 0x7F, content[1:]
+        position += header + length
 
 
 def _binary(data: bytes, origin: str) -> bytes:
@@ -175,7 +274,7 @@ def _keybox_blocks(data: bytes, origin: str) -> Iterator[bytes]:
         position += size
 
 
-def _packets(data: bytes, origin: str) -> Iterator[_Packet]:
+def _packets(data: bytes, origin: str) -> Iterator[Packet]:
     position = 0
     while position < len(data):
         first, second, third = data[position : position + 3].ljust(3, b"\0")
@@ -192,5 +291,5 @@ def _packets(data: bytes, origin: str) -> Iterator[_Packet]:
             raise FleetError(
                 ErrorCode.INVALID_KEYRING, f"{origin}: damaged OpenPGP packet at byte {position}", hint=_HINT
             )
-        yield _Packet(tag, data[position + header : position + header + length])
+        yield Packet(tag, data[position + header : position + header + length])
         position += header + length

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.openpgp import merge_keys
+from ..._formats.openpgp import Keyring
 from ..files.root import Root, read_file
 from ..systemd_release import systemd_release
 
@@ -28,7 +29,10 @@ def vendor_keys(root: Root) -> dict[str, bytes]:
 
 
 def load_keyring(root: Root, keyring: str | None, planned: Mapping[str, bytes | None] | None = None) -> bytes:
-    """The file `keyring` alone, else the host's, as one binary keyring. `planned` stands in for files on the disk."""
+    """The file `keyring` alone, else the host's, as one binary keyring. `planned` stands in for files on the disk.
+
+    Any of the host's keyrings can revoke a key, also one whose own keys do not count.
+    """
     planned, combines = planned or {}, combines_keyrings(root)
     keyring = keyring or (os.environ.get("SYSTEMD_OPENPGP_KEYRING") if combines else None)
     if keyring:
@@ -46,7 +50,13 @@ def load_keyring(root: Root, keyring: str | None, planned: Mapping[str, bytes | 
             f"there is no keyring to check a signature with; looked for {', '.join(paths)}",
             hint="Install the publisher's public key there, or name it with the keyring option.",
         )
-    return merge_keys(found)
+    trusted = Keyring(found)
+    for name in (ADMIN_GPG, ADMIN_PGP, _VENDOR_GPG, _VENDOR_PGP):
+        # A damaged file that nothing else reads must not stop updates.
+        with contextlib.suppress(FleetError, OSError):
+            if root.resolve(name) not in found:
+                trusted.heed_revocations_in(Keyring(_read(root, [name], planned)))
+    return trusted.encode()
 
 
 def _names(root: Root) -> tuple[list[list[str]], list[str]]:
