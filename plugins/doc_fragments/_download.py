@@ -50,6 +50,15 @@ options:
   bearer_token:
     description: The token for bearer authentication at a repository's own URL. It never goes to another server.
     type: str
+  credentials_for:
+    description:
+      - The servers that O(url_username) with O(url_password), or O(bearer_token), is for, as URLs such as
+        C(https://updates.example.com). Only the scheme, the host and the port count.
+      - It may be left out on a host whose definitions all name one server. Where they name several, the credential is
+        by default sent only to the server of the OS, and only if that refuses to answer without it.
+    type: list
+    elements: str
+    version_added: 1.2.0
   ca_path:
     description: A PEM file, or an OpenSSL folder, with the certificate authorities to trust in place of the host's.
     type: path

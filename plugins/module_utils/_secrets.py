@@ -14,7 +14,7 @@ from urllib.parse import unquote
 MASK = "********"
 
 _SECRET_OPTIONS = frozenset({"url_password", "bearer_token", "passphrase", "secret_key"})
-_LOCATIONS = frozenset({"url", "path", "src", "replaces"})
+_LOCATIONS = frozenset({"url", "path", "src", "replaces", "credentials_for"})
 _PROSE = frozenset({"msg", "notes", "problem", "problems", "log", "wrong_boot", "inhibitors"})
 _TREES_OF_PROSE = frozenset({"diff", "risks"})
 # Anybody on the host may read these files.

@@ -6,7 +6,7 @@ import datetime
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._errors import ErrorCode, FleetError
 from .text import Text, decode_text, is_utf8
@@ -28,11 +28,15 @@ _DATE = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
 
 @dataclass(frozen=True)
 class Manifest:
-    """`hashes` leaves out BEST-BEFORE entries; `best_before` is the earliest of them."""
+    """`hashes` leaves out BEST-BEFORE entries; `best_before` is the earliest of them.
+
+    It also leaves out the names `in_doubt`, each of which has its cause there. They spoil no other name.
+    """
 
     hashes: dict[str, str]
     best_before: datetime.date | None
     warnings: tuple[str, ...]
+    in_doubt: Mapping[str, str] = field(default_factory=dict)
 
     def has_expired(self) -> bool:
         return self.best_before is not None and self.best_before <= today()
@@ -43,7 +47,9 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
         raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{origin} has more than the limit of {MAX_MANIFEST_LINES} lines")
     text = decode_text(data, origin)
     hashes: dict[str, str] = {}
-    quirks, slips = _quirks_of_saving(text), list[str]()
+    conflicts: dict[str, str] = {}
+    slips: dict[str, str] = {}
+    quirks = _quirks_of_saving(text)
     for number, raw_line in enumerate(text.lines, 1):
         line = raw_line.strip(" \t")
         if not line or line.startswith("#"):
@@ -61,14 +67,19 @@ def parse_manifest(data: bytes, origin: str) -> Manifest:
         problem = name_problem(name)
         if problem:
             raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: the name {name[:300]!r} {problem}")
-        if len(slips) < _MOST_WARNINGS and (slip := _SLIP.search(name)):
-            slips.append(f"{origin}:{number}: {slip[0]!r} is read as part of the name {name[:300]!r}")
+        if slip := _SLIP.search(name):
+            slips[_as_meant(name)] = f"{origin}:{number}: {slip[0]!r} is read as part of the name {name[:300]!r}"
         if hashes.setdefault(name, sha256) != sha256:
-            raise FleetError(ErrorCode.INVALID_MANIFEST, f"{origin}:{number}: {name} is listed again with another hash")
-    best_before, warnings = _take_expiry(hashes, origin)
+            conflicts.setdefault(name, f"{origin}:{number}: {name} is listed again with another hash")
+    in_doubt = {**{name: slip for name, slip in slips.items() if name not in hashes}, **conflicts}
+    best_before = _take_expiry(hashes, [*hashes, *in_doubt], origin)
+    warnings = [*slips.values(), *conflicts.values()][:_MOST_WARNINGS]
     if quirks:
         warnings.append(f"systemd-sysupdate 257 would refuse {origin}, which has {', '.join(sorted(quirks))}")
-    return Manifest(hashes, best_before, (*slips, *warnings))
+    for name in conflicts:
+        hashes.pop(name, None)
+    in_doubt = {name: cause for name, cause in in_doubt.items() if not (name_problem(name) or _is_expiry(name))}
+    return Manifest(hashes, best_before, tuple(warnings), in_doubt)
 
 
 def format_manifest(hashes: Mapping[str, str], best_before: datetime.date | None) -> bytes:
@@ -127,13 +138,23 @@ def _quirks_of_saving(text: Text) -> set[str]:
     return {quirk for quirk, present in found.items() if present}
 
 
-def _take_expiry(hashes: dict[str, str], origin: str) -> tuple[datetime.date | None, list[str]]:
-    dates, warnings = [], []
-    for name in [name for name in hashes if name.startswith(EXPIRY_PREFIX) and "/" not in name]:
-        del hashes[name]
+def _as_meant(name: str) -> str:
+    """Without its slips."""
+    return re.split(r"\s[#;]", name)[0].strip("\"',; \t\xa0\u200b\ufeff").replace("\\", "/").removeprefix("./")
+
+
+def _is_expiry(name: str) -> bool:
+    return name.startswith(EXPIRY_PREFIX) and "/" not in name
+
+
+def _take_expiry(hashes: dict[str, str], names: list[str], origin: str) -> datetime.date | None:
+    """To pass over a date that cannot be read would let the manifest live for ever."""
+    dates = []
+    for name in filter(_is_expiry, names):
+        hashes.pop(name, None)
         date = parse_date(name[len(EXPIRY_PREFIX) :])
-        if date:
-            dates.append(date)
-        else:
-            warnings.append(f"{origin}: {name} is ignored, as it does not end in a date of the form YYYY-MM-DD")
-    return min(dates, default=None), warnings[:_MOST_WARNINGS]
+        if not date:
+            problem = f"{origin}: {name[:300]!r} does not end in a date of the form YYYY-MM-DD"
+            raise FleetError(ErrorCode.INVALID_MANIFEST, problem, hint="Correct or remove that line, and sign again.")
+        dates.append(date)
+    return min(dates, default=None)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
 from .._errors import ErrorCode, FleetError, from_os_error
 from .._formats.delta_index import is_side_file, listed_side_files
+from .._formats.releases.facts import Facts, is_facts_file
 from .._formats.text import format_size
 from .._formats.urls import join_url
 from .._system.machine import Machine
@@ -20,9 +22,12 @@ if TYPE_CHECKING:
     from .job import Job
     from .manifests import ManifestReader, SignedManifest
     from .network import Network
+    from .progress import Record
     from .sizes import Head
 
 _Result = TypeVar("_Result")
+# Whether a name in a manifest is one that the caller looks for.
+Wanted = Callable[[str], object]
 
 
 class Downloader:
@@ -31,7 +36,8 @@ class Downloader:
     def __init__(self, machine: Machine, options: DownloadOptions) -> None:
         self._machine = machine
         self._options = options
-        self._listings: dict[tuple[str, bool], dict[str, Payload]] = {}
+        self._signed: dict[tuple[str, bool], list[SignedManifest]] = {}
+        self._listings: dict[tuple[str, int], dict[str, Payload]] = {}
         self._sizes: dict[tuple[Payload, bool], Sizes] = {}
         self._heads: dict[Payload, Head | None] = {}
         self._side_files: dict[Payload, SideFiles] = {}
@@ -49,30 +55,61 @@ class Downloader:
         """Of payloads and their side files. Manifests and local paths do not count."""
         return self._network.bytes_downloaded if "_network" in vars(self) else 0
 
-    def manifest(self, url: str, *, verify: bool) -> SignedManifest:
-        """With all its signatures. With `verify` the first of them is checked."""
-        return self._manifests.read(url, verify=verify, keep_signature=True)
+    def note_sources(self, urls: Iterable[str], *, of_the_os: Iterable[str] = ()) -> None:
+        """All that the host is set to download from, which shows whom a credential that names no server is for."""
+        if self._options.credential.authorization:
+            self._network.credential = self._options.credential.among(urls, of_the_os)
 
-    def listing(self, url: str, *, verify: bool) -> dict[str, Payload]:
-        key = url.rstrip("/"), verify
+    def manifest(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> SignedManifest:
+        """Read afresh, with all its signatures. With `verify` the first of them is checked."""
+        return self._manifests.read(url, verify=verify, wanted=wanted, keep_signature=True)
+
+    def listing(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> dict[str, Payload]:
+        """Of the first place that has a `wanted` name. A mirror that has none is of another repository."""
+        signed = self._read_once(url, verify, wanted)
+        key = url, id(signed)
         if key not in self._listings:
-            hashes = self._manifests.read(url, verify=verify).manifest.hashes
+            hashes = signed.manifest.hashes
             payloads = {name: Payload(name, join_url(url, name), hashes[name]) for name in hashes}
             for payload in payloads.values() if any(map(is_side_file, hashes)) else ():
                 if names := listed_side_files(hashes[payload.name], hashes):
                     self._side_files[payload] = SideFiles(*names, hashes[names[0]])
-            self._listings[key] = {name: payload for name, payload in payloads.items() if not is_side_file(name)}
+            for name, doubt in signed.manifest.in_doubt.items():
+                payloads[name] = Payload(name, join_url(url, name), None, doubt)
+            self._listings[key] = {n: one for n, one in payloads.items() if not (is_side_file(n) or is_facts_file(n))}
         return self._listings[key]
 
-    def sizes(self, payload: Payload, *, decompress: bool) -> Sizes:
-        """An unknown size is None. A payload that cannot be fetched at all raises download_failed."""
-        from .sizes import measure
+    def facts(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> Facts:
+        """Those that go with the `listing` for the same arguments."""
+        return self._read_once(url, verify, wanted).facts
 
+    def sizes(self, payload: Payload, *, decompress: bool, room: int | None = None) -> Sizes:
+        """An unknown size is None. A payload that cannot be fetched at all raises download_failed.
+
+        Nothing vouches for a size. So before a mirror's makes the caller give up or remove something, because it is
+        more than `room`, the places are asked from the other end, where the repository itself is.
+        """
+        from .sizes import ask_head, measure
+
+        network, addresses = self._network, self._options.places.addresses(payload)
+        by_index = functools.partial(self._size_by_index, payload)
         if (payload, decompress) not in self._sizes:
-            by_index = functools.partial(self._size_by_index, payload)
-            found = measure(self._network, payload, self._head(payload), decompress=decompress, size_by_index=by_index)
+            found = measure(network, addresses, self._head(payload), decompress=decompress, size_by_index=by_index)
             self._sizes[payload, decompress] = found
-        return self._sizes[payload, decompress]
+        found = self._sizes[payload, decompress]
+        if room is not None and (found.installed or found.download or 0) > room and addresses[0].is_mirror:
+            # Should none of the others answer, the first answer stands.
+            for address in [one for one in reversed(addresses[1:]) if not network.server(one).failed_at]:
+                with contextlib.suppress(FleetError):
+                    if (head := ask_head(network, [address])) or not network.server(address).failed_at:
+                        return measure(network, [address], head, decompress=decompress, size_by_index=by_index)
+        return found
+
+    def fetch(self, payload: Payload, use: Callable[[Fetch], _Result], known: Iterable[bytes] = ()) -> _Result:
+        """Calls `use`, which must check the hash, with one copy after another. `known` is the payload's start."""
+        from .whole import fetch_until_right
+
+        return fetch_until_right(self._network, payload, use, known)
 
     def write(
         self, payload: Payload, destination: Destination, *, decompress: bool, seeds: Sequence[Region] = ()
@@ -85,30 +122,21 @@ class Downloader:
 
         room = room_in(destination)
         record = Record(self._machine.root, payload.name, destination, f"{payload.sha256} {decompress}")
-        is_resumable = False
         try:
-            job = Job(self._network, payload, destination, room, decompress, record)
-            return self._write_delta(job, seeds) or write_whole(job)
+            with self._recording(record):
+                job = Job(self._network, payload, destination, room, decompress, record)
+                return self._write_delta(job, seeds) or write_whole(job)
         except OutOfRoomError as error:
-            size = error.needed if error.is_exact else self.sizes(payload, decompress=decompress).installed
+            size = error.needed if error.is_exact else self.sizes(payload, decompress=decompress, room=room).installed
             needed = format_size(size) if size and size >= error.needed else f"at least {format_size(error.needed)}"
             raise does_not_fit(payload.name, needed, destination, room) from None
         except OSError as error:
             raise from_os_error(error, destination.description) from error
-        except FleetError as error:
-            is_resumable = error.code == ErrorCode.DOWNLOAD_FAILED
-            raise
-        finally:
-            if is_resumable:
-                record.release()
-            else:
-                record.remove()
 
     def stream(self, payload: Payload, read: Callable[[BinaryIO], _Result]) -> _Result:
         """Calls `read` with the decompressed bytes, which are verified only afterwards. A bad copy means a new call."""
         from .progress import Record
         from .stream import open_stream
-        from .whole import fetch_until_right
 
         record = Record(self._machine.root, payload.name, Destination("", 0, None, "a stream"), "")
 
@@ -117,16 +145,37 @@ class Downloader:
             with progress, open_stream(fetch, payload, threads=self._options.threads) as file:
                 return read(file)
 
+        with self._recording(record, can_resume=False):
+            return self.fetch(payload, attempt)
+
+    @contextlib.contextmanager
+    def _recording(self, record: Record, *, can_resume: bool = True) -> Iterator[None]:
+        """The record shows the retries meanwhile, and stays only where a later run can go on from it."""
+        before, self._network.on_retry, is_kept = self._network.on_retry, record.note_retry, False
         try:
-            return fetch_until_right(self._network, payload, attempt)
+            yield
+        except FleetError as error:
+            is_kept = can_resume and error.code == ErrorCode.DOWNLOAD_FAILED and record.is_worth_keeping
+            raise
         finally:
-            record.remove()
+            self._network.on_retry = before
+            if is_kept:
+                record.release()
+            else:
+                record.remove()
+
+    def _read_once(self, url: str, verify: bool, wanted: Wanted | None) -> SignedManifest:
+        read = self._signed.setdefault((url.rstrip("/"), verify), [])
+        found = next((signed for signed in read if signed.serves(wanted)), None)
+        if not found:
+            read.append(found := self._manifests.read(url, verify=verify, wanted=wanted))
+        return found
 
     def _head(self, payload: Payload) -> Head | None:
         from .sizes import ask_head
 
         if payload not in self._heads:
-            self._heads[payload] = ask_head(self._network, payload)
+            self._heads[payload] = ask_head(self._network, self._options.places.addresses(payload))
         return self._heads[payload]
 
     def _size_by_index(self, payload: Payload) -> int | None:

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from typing import cast
 
 from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
+from .._system.http.patience import Patience
 from .._system.http.transport import DownloadError, Response
 from .mirrors import Address
-from .network import Network, content_length, parse_content_range
-from .servers import pause
+from .network import Attempts, Network, content_length, parse_content_range
 
 _RANGE_REFUSED = (400, 405, 412, 501)
+# A request that brings less has got no further, or a byte at a time would keep a run going for ever.
+_LEAST_GAIN = 1 << 10
+_MOST_SMALL_GAINS = 16
 
 
 class NoRangesError(DownloadError):
@@ -29,6 +34,7 @@ class Fetch:
     """`chunks` gives the bytes in order. With `span` the server must honour ranges; without, `digest` covers all.
 
     With `undoes_coding`, the file is what a Content-Encoding holds; without, it is the body as it was sent.
+    `sha256` is the hash that the file should have. A slow server is left for one of `rivals` or of the `addresses`.
     """
 
     def __init__(
@@ -41,11 +47,17 @@ class Fetch:
         retries: int | None = None,
         headers: dict[str, str] | None = None,
         undoes_coding: bool = True,
+        sha256: str | None = None,
+        rivals: Sequence[Address] = (),
     ) -> None:
         self._network = network
-        self._addresses = list(addresses)
+        self._attempts = Attempts(network, addresses, network.options.retries if retries is None else retries)
+        self._patience = Patience(network.options.http.timeout, self._has_alternative)
+        self._rivals = rivals
+        self._sha256 = sha256
+        self._closed_at: int | None = None
+        self._small_gains = 0
         self._is_counted = is_counted
-        self._retries = network.options.retries if retries is None else retries
         self._headers = headers or {}
         self._validators: dict[Address, str] = {}
         self._undoes_coding = undoes_coding
@@ -63,26 +75,22 @@ class Fetch:
             self.position += len(chunk)
 
     def chunks(self) -> Generator[bytes, None, None]:
-        errors: dict[Address, DownloadError] = {}
-        fruitless_rounds = 0
-        while True:
-            before = self.position
-            for address in self._network.in_order(self._addresses):
-                try:
-                    while (yield from self._attempt(address)):
-                        pass
-                    return
-                except FileChangedError:
-                    raise
-                except DownloadError as error:
-                    errors[address] = error
-                    self._network.note_failure(address, error)
-                    if not error.is_transient:
-                        self._addresses.remove(address)
-            fruitless_rounds = 1 if self.position > before else fruitless_rounds + 1
-            if not self._addresses or fruitless_rounds > self._retries:
-                raise combine_errors(errors)
-            pause(fruitless_rounds)
+        for address in self._attempts:
+            start = before = self.position
+            self._patience.turn_to_next()
+            try:
+                while (yield from self._attempt(address)):
+                    if not self._got_further(before):
+                        raise DownloadError("the server sends only a few bytes at a time", is_transient=True)
+                    before = self.position
+                return
+            except FileChangedError:
+                raise
+            except DownloadError as error:
+                self._network.note_failure(address, error)
+                got_further = self.position > start and self._got_further(start)
+                self._attempts.failed(address, error, may_recover=error.is_transient, got_further=got_further)
+        raise combine_errors(cast("dict[Address, DownloadError]", self._attempts.errors))
 
     def read(self, limit: int) -> bytearray:
         data = bytearray()
@@ -103,6 +111,20 @@ class Fetch:
                 hint="The file is damaged, or was replaced after the manifest was written.",
             )
         self.is_verified = True
+
+    def _got_further(self, before: int) -> bool:
+        self._small_gains += self.position - before < _LEAST_GAIN
+        return self.position - before >= _LEAST_GAIN or self._small_gains <= _MOST_SMALL_GAINS
+
+    def _has_alternative(self) -> bool:
+        return self._network.has_untried([*self._attempts.remaining, *self._rivals], self.served_by)
+
+    def _may_be_cut(self) -> bool:
+        """Of a body that only the end of its connection ends. Unless it has the hash, it must end there twice."""
+        if self.digest.hexdigest() == self._sha256 or self._closed_at == self.position:
+            return False
+        self._closed_at = self.position
+        return True
 
     def _attempt(self, address: Address) -> Generator[bytes, None, bool]:
         """Returns whether to ask for more: a server may send less of a range than was asked for, and say so."""
@@ -130,6 +152,8 @@ class Fetch:
                     yield chunk
                 if self.position == self._end != end:
                     break
+        if end is None and not {"content-length", "transfer-encoding"} & response.headers.keys():
+            return self._may_be_cut()
         if self.position >= ((self.total or end or 0) if self._end is None else self._end):
             return False
         if before < self.position == end:
@@ -138,15 +162,16 @@ class Fetch:
 
     def _open(self, address: Address) -> Response:
         """Where the rest of a file cannot be had by a range, all of it is asked for."""
+        get = functools.partial(self._network.open, address, "GET", patience=self._patience)
         if not self.position and self._end is None:
-            return self._network.open(address, "GET", self._headers)
+            return get(self._headers)
         headers = {**self._headers, "Range": f"bytes={self.position}-{'' if self._end is None else self._end - 1}"}
         if address in self._validators:
             headers["If-Range"] = self._validators[address]
         if self._end is not None:
-            return self._network.open(address, "GET", headers)
+            return get(headers)
         try:
-            response = self._network.open(address, "GET", headers)
+            response = get(headers)
         except DownloadError as error:
             if error.status not in _RANGE_REFUSED:
                 raise
@@ -155,7 +180,7 @@ class Fetch:
             if response.status == 200 or ((span or total == self.position) and not self._codings(response)):
                 return response
             response.close()
-        return self._network.open(address, "GET", self._headers)
+        return get(self._headers)
 
     def _codings(self, response: Response) -> list[str]:
         """Those to undo."""

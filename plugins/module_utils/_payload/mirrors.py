@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass, field, replace
 from urllib.parse import unquote, urlsplit
 
+from .._errors import ErrorCode, FleetError
 from .._formats.delta_index import spellings
 from .._formats.urls import authorization_in, folder_of, join_url, origin_of, printable_url
 from .values import Payload
@@ -13,10 +14,11 @@ from .values import Payload
 
 @dataclass(frozen=True)
 class Address:
-    """A place to ask for a folder or file: a URL, or a local path."""
+    """A place to ask for a folder or file: a URL, or a local path. `authorization` is this place's own."""
 
     url: str = field(repr=False)
     authorization: str | None = field(default=None, repr=False)
+    is_mirror: bool = False
 
     def __str__(self) -> str:
         return self.url if self.is_path else printable_url(self.url)
@@ -34,13 +36,13 @@ class Address:
         return unquote(parts.path, errors="surrogateescape") if parts.scheme == "file" else None
 
     def join(self, name: str) -> Address:
-        return Address(join_url(self.url, name), self.authorization)
+        return replace(self, url=join_url(self.url, name))
 
 
-def address_of(url: str, authorization: str | None) -> Address:
+def address_of(url: str, authorization: str | None = None, *, is_mirror: bool = False) -> Address:
     """Checks the URL. A password in it comes before `authorization`."""
     origin_of(url)
-    return Address(url, authorization_in(url) or authorization)
+    return Address(url, authorization_in(url) or authorization, is_mirror)
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,14 @@ class Mirror:
 
 @dataclass(frozen=True)
 class Places:
-    """`authorization` is for a repository's own URL, which follows its mirrors only with `falls_back`."""
+    """A repository's own URL follows its mirrors only with `falls_back`."""
 
     mirrors: tuple[Mirror, ...]
     falls_back: bool
-    authorization: str | None = field(repr=False)
 
     def folders(self, url: str) -> list[Address]:
         """Where to look for the repository at `url`, in order."""
-        own = address_of(url, self.authorization)
+        own = address_of(url)
         folder = printable_url(url).rstrip("/") + "/"
         found = []
         for mirror in self.mirrors:
@@ -70,11 +71,15 @@ class Places:
         return [*found, own] if self.falls_back or not found else found
 
     def addresses(self, payload: Payload) -> list[Address]:
+        if payload.doubt:
+            raise FleetError(
+                ErrorCode.INVALID_MANIFEST, payload.doubt, hint="Publish a manifest that lists it once, plainly."
+            )
         if "://" not in payload.location or payload.location.startswith("/"):
             return [Address(os.path.abspath(payload.location))]
         folders = self.folders_of(payload)
         found = [folder.join(name) for folder in folders for name in spellings(payload.name)]
-        return found or [address_of(payload.location, self.authorization)]
+        return found or [address_of(payload.location)]
 
     def folders_of(self, payload: Payload) -> list[Address]:
         """None for a payload that has a URL of its own and no repository."""

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from urllib.parse import urlsplit
 
+from .._errors import FleetError
+from .._formats.urls import origin_of
 from .._system.http.client import HttpClient
+from .._system.http.patience import Patience
 from .._system.http.transport import ABSENT, THROTTLED, DownloadError, Response
 from .mirrors import Address
 from .options import DownloadOptions
-from .servers import Server
+from .servers import Server, pause
 
 _READ_SIZE = 1 << 20
 # TLS hands over 16 KiB at a time, which is too little to be worth waking other threads for.
 _GATHER_SIZE = 128 << 10
-_STALLED_BYTES_PER_SECOND = 30
 _CONTENT_RANGE = re.compile(r"bytes[ =]+(?:([0-9]{1,19})-([0-9]{1,19})|\*)/(?:([0-9]{1,19})|\*)", re.IGNORECASE)
 
 
@@ -28,32 +31,46 @@ class Network:
     def __init__(self, options: DownloadOptions, warn: Callable[[str], None]) -> None:
         self.options = options
         self.warn = warn
+        self.credential = options.credential
+        self.on_retry: Callable[[str], None] = lambda cause: None
         self.bytes_downloaded = 0
         self._client = HttpClient(options.http)
         self._lock = threading.Lock()
         self._line_free_at = 0.0
         self._servers: dict[str, Server] = {}
 
-    def open(self, address: Address, method: str = "GET", headers: dict[str, str] | None = None) -> Response:
+    def open(
+        self,
+        address: Address,
+        method: str = "GET",
+        headers: dict[str, str] | None = None,
+        patience: Patience | None = None,
+    ) -> Response:
         """Files answer as a server would."""
         if address.local_path is not None:
             return _open_file(address.local_path, headers or {})
-        server = self.server(address)
+        server, waiting = self.server(address), patience or Patience(self.options.http.timeout)
         sent_at, received_before = time.monotonic(), server.bytes_received
         try:
-            response = self._client.request(method, address.url, headers or {}, address.authorization)
+            response = self._request(address, method, headers or {})
         except DownloadError as error:
             if error.is_transient:
                 server.note_retry_after(error.retry_after)
             raise
-        answered_at, size = time.monotonic(), 0
+        answered_at, size, counted = time.monotonic(), 0, received_before
         server.note_answer(answered_at - sent_at)
+        waiting.note_answer(answered_at - sent_at)
 
         def read(limit: int) -> bytes:
-            nonlocal size
+            nonlocal size, counted
+            waiting.check()
+            started = time.monotonic()
             data = response.read(limit)
             size += len(data)
             server.bytes_received += len(data)
+            # Connections that share a line are slow only if all of them together are.
+            earlier, counted = counted, server.bytes_received
+            waiting.note_read(time.monotonic() - started, len(data), counted - earlier)
             return data
 
         def close() -> None:
@@ -69,25 +86,15 @@ class Network:
         rate = self.options.bytes_per_second if is_remote else None
         read_size = max(1024, min(_READ_SIZE, int(rate / 10))) if rate else _READ_SIZE
         gathered: list[bytes] = []
-        size = received = 0
-        waited = 0.0
+        size = 0
         try:
-            while True:
-                started = time.monotonic()
-                data = response.read(read_size)
-                waited += time.monotonic() - started
-                if not data:
-                    break
+            while data := response.read(read_size):
                 gathered.append(data)
-                size, received = size + len(data), received + len(data)
+                size += len(data)
                 self._account(len(data), rate, is_remote and is_counted)
                 if size >= min(_GATHER_SIZE, read_size):
                     yield b"".join(gathered)
                     gathered, size = [], 0
-                if waited > self.options.http.timeout:
-                    if received < _STALLED_BYTES_PER_SECOND * waited:
-                        raise DownloadError("the connection has all but stalled", is_transient=True)
-                    waited, received = 0.0, 0
         except DownloadError:
             yield b"".join(gathered)
             raise
@@ -106,6 +113,10 @@ class Network:
         ready = [place for place in addresses if self.server(place) is first or not self.server(place).time_to_wait]
         return sorted(ready, key=lambda address: self.server(address).failed_at)
 
+    def has_untried(self, addresses: Sequence[Address], beside: Address) -> bool:
+        """Whether another server is left that has not failed."""
+        return any(server is not self.server(beside) and not server.failed_at for server in map(self.server, addresses))
+
     def note_failure(self, address: Address, error: DownloadError) -> None:
         if error.status not in THROTTLED:
             self._client.kept_addresses.forget(address.url)
@@ -118,6 +129,25 @@ class Network:
     def close(self) -> None:
         self._client.close()
 
+    def _request(self, address: Address, method: str, headers: dict[str, str]) -> Response:
+        """A place with no credential of its own gets the task's only if that is meant for it."""
+        send = functools.partial(self._client.request, method, address.url, headers)
+        if address.authorization or address.is_mirror or not self.credential.authorization:
+            return send(address.authorization)
+        origin = origin_of(address.url)
+        self.credential = credential = self.credential.asked_for(origin)
+        if origin in credential.origins:
+            return send(credential.authorization)
+        try:
+            return send(None)
+        except DownloadError as error:
+            # Later, a 403 may only say that a file is absent.
+            is_demand = error.status == 401 or (error.status == 403 and not self.server(address).has_answered)
+            if error.is_redirected or not is_demand or origin != credential.on_demand:
+                raise (credential.withheld(error, origin) if error.status in (401, *ABSENT) else error) from None
+        self.credential = replace(credential, origins=frozenset({origin}))
+        return send(credential.authorization)
+
     def _account(self, size: int, rate: float | None, is_counted: bool) -> None:
         with self._lock:
             self.bytes_downloaded += size if is_counted else 0
@@ -128,6 +158,37 @@ class Network:
             self._line_free_at = max(self._line_free_at, now - 0.05) + size / rate
             pause = self._line_free_at - now
         time.sleep(max(0, pause))
+
+
+class Attempts:
+    """The one loop of retries. It gives each place in turn, round after round, until the caller leaves it.
+
+    It ends when no place is left that may yet serve, or when more than `retries` rounds in a row got no further.
+    """
+
+    def __init__(self, network: Network, addresses: Sequence[Address], retries: int) -> None:
+        self._network, self._retries = network, retries
+        self._got_further = False
+        self.remaining = list(addresses)
+        self.errors: dict[Address, FleetError] = {}
+
+    def __iter__(self) -> Iterator[Address]:
+        fruitless_rounds = 0
+        while True:
+            self._got_further = False
+            for address in self._network.in_order(self.remaining):
+                yield address
+            fruitless_rounds = 1 if self._got_further else fruitless_rounds + 1
+            if not self.remaining or fruitless_rounds > self._retries:
+                return
+            self._network.on_retry(f"{address}: {self.errors[address].message}")
+            pause(fruitless_rounds)
+
+    def failed(self, address: Address, error: FleetError, *, may_recover: bool, got_further: bool = False) -> None:
+        self.errors[address] = error
+        self._got_further |= got_further
+        if not may_recover:
+            self.remaining.remove(address)
 
 
 def content_length(response: Response) -> int | None:

@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 from .._errors import ErrorCode, FleetError
 from .._formats.urls import basic_authorization
+from .._system.http.credential import Credential
 from .._system.http.options import HttpBackend, HttpOptions
 from .._values import typed
 from .mirrors import Mirror, Places, address_of
@@ -32,6 +33,7 @@ DOWNLOAD_OPTIONS: dict[str, Any] = {
     },
     "mirror_fallback": {"type": "bool", "default": True},
     **_CREDENTIALS,
+    "credentials_for": {"type": "list", "elements": "str", "no_log": False},
     "ca_path": {"type": "path"},
     "client_cert": {"type": "path"},
     "client_key": {"type": "path", "no_log": False},
@@ -49,6 +51,7 @@ DOWNLOAD_OPTIONS: dict[str, Any] = {
 @dataclass(frozen=True)
 class DownloadOptions:
     places: Places
+    credential: Credential
     http: HttpOptions
     keyring: str | None
     delta: bool
@@ -72,7 +75,8 @@ class DownloadOptions:
             raise FleetError(ErrorCode.INVALID_OPTION, "client_key needs client_cert")
         cores = len(os.sched_getaffinity(0))
         return cls(
-            places=Places(tuple(map(_mirror, given["mirrors"])), given["mirror_fallback"], _authorization(given)),
+            places=Places(tuple(map(_mirror, given["mirrors"])), given["mirror_fallback"]),
+            credential=Credential.named(_authorization(given), given["credentials_for"] or ()),
             http=typed(
                 HttpOptions, given, backend=HttpBackend(given["http_backend"]), timeout=given["download_timeout"]
             ),
@@ -86,7 +90,7 @@ class DownloadOptions:
 
 def _mirror(given: Mapping[str, Any]) -> Mirror:
     url = "file://" + quote(given["url"]) if given["url"].startswith("/") else given["url"]
-    return Mirror(address_of(url, _authorization(given)), given.get("replaces"))
+    return Mirror(address_of(url, _authorization(given), is_mirror=True), given.get("replaces"))
 
 
 def _authorization(given: Mapping[str, Any]) -> str | None:

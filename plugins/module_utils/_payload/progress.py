@@ -11,16 +11,18 @@ import hashlib
 import json
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import IO, Any
 
 from .._errors import FleetError
+from .._secrets import Secrets
 from .._system.files.root import STATE_DIRECTORY, Root, read_file
 from .values import Destination
 
 _FORMAT = 1
 _INTERVAL = 0.25
+_LONGEST_CAUSE = 500
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,14 @@ class Record:
         self.was_started = earlier.get("identity") == identity
         copied = earlier.get("bytes_copied")
         self.bytes_copied = copied if self.was_started and isinstance(copied, int) and copied > 0 else 0
+        self._figures: dict[str, object] = {"bytes_done": 0, "bytes_total": None, "bytes_copied": self.bytes_copied}
+        self._retries = 0
+        self._lock = threading.Lock()
+        self.is_worth_keeping = self.was_started
+
+    def note_retry(self, cause: str) -> None:
+        self._retries += 1
+        self._write({"retries": self._retries, "last_error": Secrets().mask(cause)[:_LONGEST_CAUSE]})
 
     @contextlib.contextmanager
     def updating(self, measure: Callable[[], dict[str, int | None]]) -> Iterator[None]:
@@ -78,10 +88,15 @@ class Record:
             thread.join()
 
     def save(self, figures: dict[str, int | None]) -> None:
-        with contextlib.suppress(OSError), contextlib.ExitStack() as to_close:
+        self.is_worth_keeping = True
+        self._write(figures)
+
+    def _write(self, figures: Mapping[str, object]) -> None:
+        with self._lock, contextlib.suppress(OSError), contextlib.ExitStack() as to_close:
+            self._figures.update(figures)
             os.makedirs(self._directory, 0o755, exist_ok=True)
             file = to_close.enter_context(open(self._path + ".new", "w", encoding="ascii"))
-            json.dump({**self._fixed, **figures}, file)
+            json.dump({**self._fixed, **self._figures}, file)
             file.flush()
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             os.replace(file.name, self._path)

@@ -13,7 +13,7 @@ from .compression.xz import xz_size
 from .fetch import Fetch, content_codings
 from .mirrors import Address
 from .network import Network, content_length
-from .values import Payload, Sizes
+from .values import Sizes
 
 # Enough for the footer of an xz file and the index of some hundred blocks, so that one request gets both.
 _TAIL_SIZE = 2 << 10
@@ -24,9 +24,9 @@ class Head(NamedTuple):
     has_ranges: bool
 
 
-def ask_head(network: Network, payload: Payload) -> Head | None:
+def ask_head(network: Network, addresses: list[Address]) -> Head | None:
     """Each place is asked once. None if all refuse, or if the answer is one that a server gives without looking."""
-    for address in network.in_order(network.options.places.addresses(payload)):
+    for address in network.in_order(addresses):
         try:
             with contextlib.closing(network.open(address, "HEAD")) as response:
                 size = None if content_codings(response) else content_length(response)
@@ -37,10 +37,14 @@ def ask_head(network: Network, payload: Payload) -> Head | None:
 
 
 def measure(
-    network: Network, payload: Payload, head: Head | None, *, decompress: bool, size_by_index: Callable[[], int | None]
+    network: Network,
+    addresses: list[Address],
+    head: Head | None,
+    *,
+    decompress: bool,
+    size_by_index: Callable[[], int | None],
 ) -> Sizes:
     """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
-    addresses = network.options.places.addresses(payload)
     size, has_ranges = head or _head_by_get(network, addresses)
     if not decompress or size == 0:
         return Sizes(size, size)

@@ -17,7 +17,6 @@ from .whole import verified_parts
 
 # An archive ends in a little padding. Much more than that is a server keeping the host busy.
 MAX_UNREAD = 256 << 20
-_NO_LIMIT = 1 << 62
 _OUT_OF_ROOM = (ErrorCode.NO_SPACE, ErrorCode.PAYLOAD_TOO_LARGE)
 
 
@@ -51,6 +50,7 @@ class _Pipe(io.RawIOBase):
         self._current = memoryview(b"")
         self._has_ended = self._is_abandoned = False
         self._error: BaseException | None = None
+        self._produced = 0
         threading.Thread(target=self._produce, args=(fetch, payload, threads), daemon=True).start()
 
     def readable(self) -> bool:
@@ -84,8 +84,12 @@ class _Pipe(io.RawIOBase):
         return not self._has_ended
 
     def _produce(self, fetch: Fetch, payload: Payload, threads: int) -> None:
+        def require_room(size: int) -> None:
+            if size > 2 * self._produced + MAX_UNREAD:
+                raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{fetch.served_by} goes on without giving any content")
+
         try:
-            with verified_parts(fetch, payload, decompress=True, limit=_NO_LIMIT) as (parts, _is_compressed):
+            with verified_parts(fetch, payload, decompress=True, require_room=require_room) as (parts, _is_compressed):
                 Pipeline(self._put, threads=threads, in_order=True).run(parts)
         except BaseException as error:
             self._error = error
@@ -94,4 +98,5 @@ class _Pipe(io.RawIOBase):
     def _put(self, offset: int, data: memoryview) -> None:
         if self._is_abandoned:
             raise _AbandonedError
+        self._produced += len(data)
         self._pieces.put(data)

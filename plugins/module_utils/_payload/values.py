@@ -7,11 +7,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Payload:
-    """`location` is a URL or a real local path. A URL may hold a password: show it through `printable_url`."""
+    """`location` is a URL or a real local path. A URL may hold a password: show it through `printable_url`.
+
+    One that the manifest leaves in `doubt` has no hash, and is never fetched.
+    """
 
     name: str
     location: str
     sha256: str | None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,14 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from .._errors import ErrorCode, FleetError
+from .._errors import ErrorCode, FleetError, as_fleet_error
 from .._system.http.transport import DownloadError
 from .compression.detection import MAGIC_SIZE, compression_of, split
 from .compression.parts import DamagedError, Part, Reader
 from .compression.pipeline import Pipeline
 from .fetch import Fetch, FileChangedError
 from .job import Job
+from .mirrors import Address
 from .network import Network
 from .sink import OutOfRoomError, Sink, read_region
 from .values import Destination, Payload, Region, Written
@@ -21,7 +22,14 @@ from .values import Destination, Payload, Region, Written
 _Result = TypeVar("_Result")
 
 # Until the hash has been checked, any of these may be the fault of one bad copy.
-_BAD_COPY = (ErrorCode.CHECKSUM_MISMATCH, ErrorCode.INVALID_ARCHIVE, ErrorCode.LIMIT_EXCEEDED)
+_BAD_COPY = (
+    ErrorCode.CHECKSUM_MISMATCH,
+    ErrorCode.INVALID_ARCHIVE,
+    ErrorCode.LIMIT_EXCEEDED,
+    ErrorCode.MISSING_LIBRARY,
+    ErrorCode.NO_SPACE,
+    ErrorCode.PAYLOAD_TOO_LARGE,
+)
 # Servers label such files with a Content-Encoding, though the compressed file is what was published.
 _COMPRESSED_SUFFIXES = (".gz", ".tgz", ".zst", ".br")
 
@@ -43,17 +51,18 @@ def fetch_until_right(
     addresses = network.options.places.addresses(payload)
     usually_undoes = not payload.name.endswith(_COMPRESSED_SUFFIXES)
     has_restarted = is_reversed = False
-    mismatch = None
+    skipped: dict[Address, Exception] = {}
     while True:
-        fetch = Fetch(network, addresses, undoes_coding=usually_undoes != is_reversed)
+        fetch = Fetch(network, addresses, undoes_coding=usually_undoes != is_reversed, sha256=payload.sha256)
         fetch.skip(known)
         known = ()
         try:
-            return use(fetch)
-        except FleetError as error:
-            is_bad_copy = error.code in _BAD_COPY and payload.sha256 and not fetch.is_verified
+            result = use(fetch)
+        except (FleetError, OSError, OutOfRoomError) as error:
+            code = ErrorCode.NO_SPACE if isinstance(error, OutOfRoomError) else as_fleet_error(error).code
+            is_bad_copy = code in _BAD_COPY and payload.sha256 and not fetch.is_verified
             if not is_bad_copy and not isinstance(error, FileChangedError):
-                raise (mismatch if mismatch and isinstance(error, DownloadError) else error) from None
+                raise (_wrong_hash(skipped) or error if isinstance(error, DownloadError) else error) from None
             if fetch.was_resumed and not has_restarted:
                 has_restarted = True
                 continue
@@ -63,17 +72,31 @@ def fetch_until_right(
             addresses.remove(fetch.served_by)
             if not addresses:
                 raise
-            mismatch = error
-            network.warn(f"Skipped a mirror: {error}")
+            skipped[fetch.served_by], has_restarted = error, False
+            continue
+        for address, cause in skipped.items():
+            network.warn(f"Skipped a mirror: {cause if isinstance(cause, FleetError) else f'{address} is too large'}")
+        return result
+
+
+def _wrong_hash(skipped: dict[Address, Exception]) -> FleetError | None:
+    """It says more than the outage of the next place. A copy that was too large proves nothing about the payload."""
+    refusals = (error for error in skipped.values() if isinstance(error, FleetError))
+    return next(
+        (error for error in refusals if error.code not in (ErrorCode.NO_SPACE, ErrorCode.PAYLOAD_TOO_LARGE)), None
+    )
 
 
 @contextlib.contextmanager
 def verified_parts(
-    fetch: Fetch, payload: Payload, *, decompress: bool, limit: int
+    fetch: Fetch, payload: Payload, *, decompress: bool, require_room: Callable[[int], None]
 ) -> Iterator[tuple[Iterator[Part], bool]]:
-    """Gives the parts and whether they are compressed, and checks the hash on the way out."""
+    """Gives the parts and whether they are compressed, and checks the hash on the way out.
+
+    `require_room` is told how many bytes have come, and raises if they are too many.
+    """
     with contextlib.closing(fetch.chunks()) as chunks:
-        bounded = _at_most(chunks, limit)
+        bounded = _counted(chunks, require_room)
         # Only a payload that is copied as it is can be resumed midway.
         may_be_compressed = decompress and not fetch.position
         reader = Reader(bounded)
@@ -96,10 +119,15 @@ def verified_parts(
 
 def _attempt(job: Job, fetch: Fetch) -> Written:
     start, room = fetch.position, job.room
-    # No compressor grows its input by this much, so a server that sends more is only keeping the host busy.
-    limit = room + room // 8 + (1 << 20)
+
+    def require_room(size: int) -> None:
+        # No compressor grows its input by this much, so a server that sends more is only keeping the host busy.
+        if size > room + room // 8 + (1 << 20):
+            raise OutOfRoomError(size)
+
     with contextlib.ExitStack() as stack:
-        with verified_parts(fetch, job.payload, decompress=job.decompress, limit=limit) as (parts, is_compressed):
+        opened = verified_parts(fetch, job.payload, decompress=job.decompress, require_room=require_room)
+        with opened as (parts, is_compressed):
             if not is_compressed and (fetch.total or 0) > room:
                 raise OutOfRoomError(fetch.total or 0, is_exact=True)
             sink = Sink(job.destination, room, start=start, hashes=is_compressed)
@@ -121,10 +149,9 @@ def _what_is_there(destination: Destination, size: int) -> Iterator[bytes]:
     return read_region(Region(destination.path, destination.offset, size)) if size else iter(())
 
 
-def _at_most(chunks: Iterator[bytes], limit: int) -> Iterator[bytes]:
+def _counted(chunks: Iterator[bytes], require_room: Callable[[int], None]) -> Iterator[bytes]:
     size = 0
     for chunk in chunks:
         size += len(chunk)
-        if size > limit:
-            raise OutOfRoomError(size)
+        require_room(size)
         yield chunk

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest import today
-from ansible_collections.imagefleet.linux.plugins.module_utils._payload import manifests
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload import network
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp import signature
 from support.downloads import refusal, sha256
 from support.repository import Signer
@@ -16,7 +16,7 @@ ADMIN_RING = "/etc/systemd/import-pubring.gpg"
 @pytest.fixture(autouse=True)
 def published(repository, monkeypatch):
     repository.publish({"image": b"content"})
-    monkeypatch.setattr(manifests, "pause", lambda *_: None)
+    monkeypatch.setattr(network, "pause", lambda *_: None)
 
 
 @pytest.fixture(params=["gpgv", "gpg"])
@@ -163,7 +163,7 @@ def test_a_manifest_and_signature_of_two_moments_are_fetched_again(client, repos
     manifest.write_text(f"{sha256(b'')}  newer\n")
     assert "does not match" in refusal("bad_signature", client.listing, repository.url)
     assert len(repository.requests) == 6
-    monkeypatch.setattr(manifests, "pause", lambda *_: signer.sign(manifest))
+    monkeypatch.setattr(network, "pause", lambda *_: signer.sign(manifest))
     assert list(client.listing(repository.url)) == ["newer"]
 
 

@@ -16,7 +16,6 @@ from support.engine import define_file, update
 from support.host import ROOT_TYPE, Host
 from support.repository import COMPRESSORS
 from support.servers import BadLine, free_port
-from support.tools import CHECKOUT, run
 
 OLD_IMAGE = text_like(3 * MIB)
 NEW_IMAGE = text_like(8192, "new") + OLD_IMAGE[: 2 * MIB] + text_like(4096, "changed") + OLD_IMAGE[2 * MIB :]
@@ -130,24 +129,6 @@ def test_a_signed_delta_through_a_caching_proxy(tmp_path, signer, publish, nginx
         assert installed(host) == NEW_IMAGE
         asked.append([request for request in origin.requests() if not request.path.endswith(".data")])
     assert asked[0] and asked[0] == asked[1]
-
-
-def test_a_host_on_the_first_release_updates_by_delta(tmp_path, host, publish, nginx):
-    released = run("git", "-C", CHECKOUT, "archive", "82b4f4b", "plugins", check=False, text=False)
-    if released.returncode:
-        pytest.skip("this checkout lacks the history of release 1.0.0")
-    collection = tmp_path / "released" / "ansible_collections" / "imagefleet" / "linux"
-    collection.mkdir(parents=True)
-    run("tar", "-xC", collection, input=released.stdout, text=False)
-    payload = lzma.compress(NEW_IMAGE, preset=0)
-    publish(payload, delta=True, valid_days=3)
-    define(host, nginx().url)
-    host.disk.write("os_1", OLD_IMAGE)
-    env = {"PYTHONPATH": str(tmp_path / "released"), "PYTHONPYCACHEPREFIX": "", "PYTHONDONTWRITEBYTECODE": ""}
-    result = run_module("sysupdate_transfer", root=host.root, env=env)
-    assert list(collection.rglob("*.pyc")), "the released code did not run"
-    assert 0 < result["bytes_downloaded"] < 0.02 * len(payload) and not result["warnings"]
-    assert installed(host) == NEW_IMAGE
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])

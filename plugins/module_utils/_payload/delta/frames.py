@@ -145,7 +145,8 @@ class FrameSupply:
         if self._is_closed:
             return
         try:
-            for start, data in read_ranges(self._network, address, request, lambda: not self._is_closed):
+            rivals = list(self._addresses)
+            for start, data in read_ranges(self._network, address, request, lambda: not self._is_closed, rivals):
                 with self._arrival:
                     if missing.pop(start, None):
                         section.arrived[start] = data
@@ -187,5 +188,6 @@ class FrameSupply:
         self._fruitless_rounds += 1
         if self._fruitless_rounds > self._network.options.retries:
             raise combine_errors(self._errors)
+        self._network.on_retry(f"{address}: {error.message}")
         self._is_pausing = True
         return True

@@ -47,7 +47,7 @@ def fetch_index(
     if not is_of_use(parse_header(start, str(probe.served_by)), probe.total or 0):
         return None
     addresses = sorted(data_beside, key=lambda address: address != probe.served_by)
-    fetch = Fetch(network, addresses, is_counted=False, retries=retries)
+    fetch = Fetch(network, addresses, is_counted=False, retries=retries, sha256=side_files.index_sha256)
     fetch.skip([start])
     data = fetch.read(MAX_INDEX_SIZE)
     fetch.check(side_files.index_sha256)

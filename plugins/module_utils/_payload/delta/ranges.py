@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import bisect
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from ..._errors import FleetError
+from ..._system.http.patience import Patience
 from ..._system.http.transport import ABSENT, THROTTLED, DownloadError, Response
 from ..compression.parts import DamagedError, Reader
 from ..fetch import NoRangesError, content_codings
@@ -20,14 +21,19 @@ _SURPLUS_ALLOWED = 4 << 20
 
 
 def read_ranges(
-    network: Network, address: Address, request: Request, is_wanted: Callable[[], bool] = lambda: True
+    network: Network,
+    address: Address,
+    request: Request,
+    is_wanted: Callable[[], bool] = lambda: True,
+    rivals: Sequence[Address] = (),
 ) -> Iterator[tuple[int, bytes]]:
     """The start and the bytes of each span that arrives whole.
 
     A server that takes fewer ranges at once may give only some, or none. It is asked for no more than that again.
     """
     server = network.server(address)
-    response = _open(network, address, request.ranges)
+    patience = Patience(network.options.http.timeout, lambda: network.has_untried(rivals, address))
+    response = _open(network, address, request.ranges, patience)
     if response is None:
         server.ranges_per_request = 1
         return
@@ -68,11 +74,11 @@ def try_ranges(network: Network, address: Address, size: int) -> None:
             pass
 
 
-def _open(network: Network, address: Address, ranges: list[Span]) -> Response | None:
+def _open(network: Network, address: Address, ranges: list[Span], patience: Patience) -> Response | None:
     """None if several ranges were asked for in vain. Servers have many ways to refuse those."""
     header = "bytes=" + ",".join(f"{start}-{end - 1}" for start, end in ranges)
     try:
-        response = network.open(address, "GET", {"Range": header})
+        response = network.open(address, "GET", {"Range": header}, patience)
     except DownloadError as error:
         if len(ranges) == 1 or error.status in THROTTLED or (error.status in ABSENT and error.status != 403):
             raise

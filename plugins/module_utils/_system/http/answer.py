@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import http.client
 import io
+import math
 import re
+import socket
+import time
 from typing import IO, Any
 
 MAX_HEAD_SIZE = 1 << 20
@@ -14,7 +17,15 @@ _SINGLE = (b"content-length", b"content-range", b"content-type", b"etag", b"last
 
 
 class Answer(http.client.HTTPResponse):
-    """Passes over interim answers such as 103, and hands Python only the fields that are used, each in one form."""
+    """Passes over interim answers such as 103, and hands Python only the fields that are used, each in one form.
+
+    A socket's timeout starts anew with each byte. Here it also holds for the whole head, and for each whole read.
+    """
+
+    def __init__(self, sock: socket.socket, *arguments: Any, **options: Any) -> None:
+        super().__init__(sock, *arguments, **options)
+        self._line = _TimedLine(self.fp.detach(), sock.gettimeout() or math.inf)
+        self.fp = io.BufferedReader(self._line)
 
     def begin(self) -> None:
         connection: Any = self.fp
@@ -24,6 +35,39 @@ class Answer(http.client.HTTPResponse):
             super().begin()
         finally:
             self.fp = connection
+
+    def read(self, amt: int | None = None) -> bytes:
+        self._line.restart()
+        return super().read(amt)
+
+    def read1(self, n: int = -1) -> bytes:
+        self._line.restart()
+        return super().read1(n)
+
+
+class _TimedLine(io.RawIOBase):
+    def __init__(self, raw: Any, timeout: float) -> None:
+        super().__init__()
+        self._raw, self._timeout = raw, timeout
+        self.restart()
+
+    def restart(self) -> None:
+        self._deadline = time.monotonic() + self._timeout
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if time.monotonic() > self._deadline:
+            raise socket.timeout("timed out, as the answer only trickles")
+        return int(self._raw.readinto(buffer))
+
+    def fileno(self) -> int:
+        return int(self._raw.fileno())
+
+    def close(self) -> None:
+        self._raw.close()
+        super().close()
 
 
 def _final_head(connection: IO[bytes]) -> tuple[bytes, list[bytes]]:

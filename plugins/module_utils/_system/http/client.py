@@ -81,7 +81,9 @@ class HttpClient:
                 url = follow(plain_url, response.headers["location"])
                 may_lead_elsewhere |= response.status not in _PERMANENT_REDIRECTS
             else:
-                raise _refusal(response, may_lead_elsewhere)
+                error = _refusal(response, may_lead_elsewhere)
+                error.is_redirected = not is_home
+                raise error
         raise DownloadError(f"more than the limit of {MAX_REDIRECTS} redirects", is_transient=False)
 
     def close(self) -> None:

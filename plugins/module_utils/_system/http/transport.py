@@ -16,7 +16,7 @@ MAX_CONNECTIONS = 16
 
 
 class DownloadError(FleetError):
-    """`is_transient` says whether asking the same place again may help."""
+    """`is_transient` says whether asking the same place again may help. With `is_redirected`, another server failed."""
 
     def __init__(
         self, message: str, *, is_transient: bool, status: int = 0, retry_after: float = 0, hint: str = ""
@@ -25,6 +25,7 @@ class DownloadError(FleetError):
         self.is_transient = is_transient
         self.status = status
         self.retry_after = retry_after
+        self.is_redirected = False
 
 
 @dataclass(frozen=True)

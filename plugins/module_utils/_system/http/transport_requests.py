@@ -41,7 +41,7 @@ class RequestsTransport:
         def read(size: int) -> bytes:
             try:
                 # Before urllib3 2.2 a read waits until it is full, and loses what it has if the line stalls.
-                return bytes(raw.read1(size) if hasattr(raw, "read1") else raw.read(min(size, 1 << 16)))
+                return bytes(raw.read1(size) if hasattr(raw, "read1") else raw.read(min(size, 1 << 13)))
             except self._failures as error:
                 raise describe_failure(error) from None
 

@@ -68,17 +68,28 @@ def test_no_name_leads_outside_the_repository(name):
     assert "SUMS:3" in refusal("invalid_manifest", parse_manifest, data, "SUMS")
 
 
-@pytest.mark.parametrize("line", [f"{A[:40]}  x", f"{A}{A}  x", A, "<html>", f"{B}  a_1.raw"])
+@pytest.mark.parametrize("line", [f"{A[:40]}  x", f"{A}{A}  x", A, "<html>"])
 def test_a_wrong_line_is_named(line):
     assert "SUMS:3" in refusal("invalid_manifest", parse_manifest, f"{CLEAN}{line}\n".encode(), "SUMS")
 
 
+@pytest.mark.parametrize("name", ['"c.raw"', "c.raw # new", "c.raw,", ".\\c.raw", "c.raw\xa0", f"c.raw\n{B}  ./c.raw"])
+def test_a_slip_or_a_second_hash_leaves_only_that_name_in_doubt(name):
+    manifest = parse_manifest(f"{CLEAN}{A}  {name}\n".encode(), "SUMS")
+    assert HASHES.items() <= manifest.hashes.items() and "c.raw" not in manifest.hashes
+    assert list(manifest.in_doubt) == ["c.raw"] and manifest.in_doubt["c.raw"] in manifest.warnings
+
+
 def test_the_earliest_best_before_counts():
-    dates = ("2031-05-01", "2030-01-02", "2030-02-31")
-    text = CLEAN + "".join(f"{A}  BEST-BEFORE-{date}\n" for date in dates)
-    manifest = parse_manifest(text.encode(), "SUMS")
-    assert (manifest.hashes, manifest.best_before) == (HASHES, datetime.date(2030, 1, 2))
-    assert len(manifest.warnings) == 1 and "2030-02-31" in manifest.warnings[0]
+    text = CLEAN + "".join(f"{A}  BEST-BEFORE-{date}\n" for date in ("2031-05-01", "2030-01-02"))
+    for more in ("", f"{B}  BEST-BEFORE-2030-01-02\n"):
+        manifest = parse_manifest((text + more).encode(), "SUMS")
+        assert (manifest.hashes, manifest.in_doubt, manifest.best_before) == (HASHES, {}, datetime.date(2030, 1, 2))
+
+
+@pytest.mark.parametrize("date", ["2020-02-31", "2020-1-5", "20200105", "2020-01-05.txt"])
+def test_an_expiry_that_cannot_be_read_is_not_passed_over(date):
+    assert date in refusal("invalid_manifest", parse_manifest, f"{CLEAN}{A}  BEST-BEFORE-{date}\n".encode(), "SUMS")
 
 
 def test_a_long_run_of_dots_before_a_name_does_not_hang():
