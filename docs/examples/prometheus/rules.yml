@@ -7,13 +7,13 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: The last rollout has halted. Its report says why.
+          summary: "The last rollout of {{ $labels.fleet }} has halted. Its report says why."
       - alert: RolloutLeftHostsBehind
         expr: imagefleet_rollout_hosts{outcome=~"failed|unreachable"} > 0
         labels:
           severity: warning
         annotations:
-          summary: "The last rollout has {{ $value }} {{ $labels.outcome }} hosts."
+          summary: "The last rollout of {{ $labels.fleet }} has {{ $value }} {{ $labels.outcome }} hosts."
       - alert: RolloutDoesNotEnd
         expr: >-
           imagefleet_rollout_running == 1
