@@ -123,4 +123,4 @@ def test_no_other_file_reaches_into_ansible():
         path for part in ("action", "callback", "plugin_utils") for path in CHECKOUT.glob(f"plugins/{part}/**/*.py")
     ]
     users = [path.name for path in sources if private.search(path.read_text()) or imports.search(path.read_text())]
-    assert users == ["_ansible.py"]
+    assert sorted(users) == ["_ansible.py", "_ansible_variables.py"]

@@ -4,8 +4,8 @@ evaluation_interval: 1h
 tests:
   - interval: 1h
     input_series:
-      - {series: imagefleet_rollout_halted, values: 0 1 0}
-      - {series: 'imagefleet_rollout_hosts{outcome="failed"}', values: 0 2 0}
+      - {series: 'imagefleet_rollout_halted{fleet="a"}', values: 0 1 0}
+      - {series: 'imagefleet_rollout_hosts{outcome="failed",fleet="a"}', values: 0 2 0}
       - {series: 'imagefleet_rollout_hosts{outcome="updated"}', values: 5 5 5}
       - {series: imagefleet_rollout_running, values: 1+0x8 0}
       - {series: imagefleet_rollout_start_timestamp_seconds, values: 0+0x9}
@@ -16,14 +16,14 @@ tests:
       - alertname: RolloutHalted
         eval_time: 1h
         exp_alerts:
-          - exp_labels: {severity: warning}
-            exp_annotations: {summary: The last rollout has halted. Its report says why.}
+          - exp_labels: {severity: warning, fleet: a}
+            exp_annotations: {summary: The last rollout of a has halted. Its report says why.}
       - {alertname: RolloutLeftHostsBehind, eval_time: 0h}
       - alertname: RolloutLeftHostsBehind
         eval_time: 1h
         exp_alerts:
-          - exp_labels: {severity: warning, outcome: failed}
-            exp_annotations: {summary: The last rollout has 2 failed hosts.}
+          - exp_labels: {severity: warning, outcome: failed, fleet: a}
+            exp_annotations: {summary: The last rollout of a has 2 failed hosts.}
       - {alertname: RolloutDoesNotEnd, eval_time: 7h}
       - alertname: RolloutDoesNotEnd
         eval_time: 8h

@@ -7,7 +7,7 @@ import sys
 
 import yaml
 
-from support.docs_pages import blocks_of
+from support.docs_pages import saved_files
 from support.fleet import running
 from support.services.daemons import SERVICES
 from support.systemd import debian_tree, tree_command
@@ -17,7 +17,7 @@ BUILDER = SERVICES / "builder/bin"
 
 
 def build_context(directory):
-    (definition,) = (one.text for one in blocks_of(CHECKOUT / "docs/rollouts.md") if "base_image" in one.text)
+    definition = saved_files(CHECKOUT / "docs/projects.md")["execution-environment.yml"]
     (directory / "execution-environment.yml").write_text(definition)
     run("ansible-galaxy", "collection", "build", "--output-path", directory, CHECKOUT)
     run(BUILDER / "ansible-builder", "create", "--output-filename=Containerfile", cwd=directory)

@@ -1,6 +1,8 @@
 """The node's steps, called directly, against a real control plane and with the rights of the guide's account."""
 
+import contextlib
 import subprocess
+from datetime import datetime
 
 import pytest
 
@@ -10,6 +12,7 @@ from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_stat
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services import kubernetes
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.node_survey import survey_node
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.settings import read_kubernetes
+from support.services.daemons import Daemons
 from support.services.variables import variables
 
 
@@ -102,6 +105,68 @@ def test_only_ready_with_the_new_boot_id_ends_the_wait(cluster, node):
         kubernetes.await_ready(node(ready_timeout=1), "boot-2")
     cluster.set_state("node1", (True, "boot-2"))
     kubernetes.await_ready(node(ready_timeout=1), "boot-2")
+
+
+def test_with_no_reboot_only_a_new_heartbeat_ends_the_wait(cluster, node):
+    kubernetes.await_ready(node(), "boot-1", needs_heartbeat=True)
+    cluster.set_state("node1", None)
+    assert kubernetes.read_node(node()).is_ready
+    with pytest.raises(FleetError, match="no heartbeat since the switch") as caught:
+        kubernetes.await_ready(node(ready_timeout=3), "boot-1", needs_heartbeat=True)
+    assert caught.value.code == "unhealthy"
+    with pytest.raises(FleetError, match="logged in") as caught:
+        kubernetes.await_ready(node(ready_timeout=1, token="expired"), "boot-1", needs_heartbeat=True)
+    assert caught.value.code != "unhealthy"
+
+
+def test_an_account_that_may_not_read_leases_goes_by_the_nodes_status(cluster, node):
+    cluster.kubectl("create", "serviceaccount", "old")
+    cluster.kubectl("create", "clusterrole", "old", "--verb=get", "--resource=nodes")
+    cluster.kubectl("create", "clusterrolebinding", "old", "--clusterrole=old", "--serviceaccount=default:old")
+    token = cluster.kubectl("create", "token", "old").strip()
+    with pytest.raises(FleetError, match="no heartbeat since the switch"):
+        kubernetes.await_ready(node(token=token, ready_timeout=1), "boot-1", needs_heartbeat=True)
+
+    def report():
+        ready = {"type": "Ready", "status": "True", "lastHeartbeatTime": f"{datetime.now():%Y-%m-%dT%H:%M:%SZ}"}
+        cluster.api("PATCH", "api/v1/nodes/node1/status", {"status": {"conditions": [ready]}})
+
+    with contextlib.closing(Daemons()) as kubelet:
+        kubelet.repeat(report, 1)
+        kubernetes.await_ready(node(token=token, ready_timeout=30), "boot-1", needs_heartbeat=True)
+
+
+def test_a_drain_is_tried_again_until_its_timeout(tmp_path, cluster, node):
+    cluster.add_pods("web")
+    flaky, mended = tmp_path / "kubectl", tmp_path / "mended"
+    flaky.write_text(
+        f'#!/bin/sh\nif [ "$1" = drain ] && ! [ -e {mended} ]; then\n  [ -z "$MEND" ] || touch {mended}\n'
+        '  echo "error: etcdserver: leader changed" >&2; exit 1\nfi\nexec kubectl "$@"\n'
+    )
+    flaky.chmod(0o755)
+    with pytest.raises(FleetError, match="not drained within 3 seconds: etcdserver: leader changed"):
+        kubernetes.drain(node(kubectl=str(flaky), timeout=3), "run-1", "boot-1")
+    flaky.write_text(flaky.read_text().replace("$MEND", "now"))
+    kubernetes.drain(node(kubectl=str(flaky)), "run-1", "boot-1")
+    assert mended.exists() and cluster.running_pods("node1") == []
+
+
+def test_a_drain_spares_a_control_plane_that_has_a_node_down(cluster, node):
+    for name in ("cp1", "cp2", "cp3"):
+        cluster.add_node(name, role="control-plane")
+    domains = [kubernetes.read_node(node(node=name)).control_plane for name in ("node1", "cp1", "cp2")]
+    assert domains[0] is None and domains[1] == domains[2] == f"control plane of {cluster.url}"
+    cluster.kubectl("cordon", "cp3")
+    kubernetes.drain(node(node="cp1"), "run-1", "boot-1")
+    with pytest.raises(FleetError, match="cp1 has been drained by a rollout"):
+        kubernetes.drain(node(node="cp2", timeout=1), "run-2", "boot-1")
+    cluster.set_state("cp1", (False, "boot-1"))
+    assert kubernetes.uncordon(node(node="cp1")) and kubernetes.uncordon(node(node="cp2"))
+    with pytest.raises(FleetError, match="cp1 is NotReady"):
+        kubernetes.drain(node(node="cp2", timeout=1), "run-2", "boot-1")
+    kubernetes.drain(node(node="cp2"), "run-2", None)
+    kubernetes.drain(node(node="cp1"), "run-2", "boot-1")
+    kubernetes.drain(node(), "run-2", "boot-1")
 
 
 def test_a_node_without_a_kubelet_is_sick_and_can_still_be_drained(cluster, node):

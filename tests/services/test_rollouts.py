@@ -6,6 +6,7 @@ import subprocess
 
 import yaml
 
+from support.ansible import run_module
 from support.docs_pages import blocks_of, saved_files, unprinted
 from support.fleet import running
 from support.services.cluster import GUIDE
@@ -16,7 +17,7 @@ PAGE = CHECKOUT / "docs/services.md"
 MARK = "imagefleet.linux/cordoned-by"
 
 
-def join(cluster, name, host, ready_on=("1", "2")):
+def join(cluster, name, host, ready_on=("1", "2"), role=None):
     """The kubelet reports the boot ID of its scratch host."""
 
     def state():
@@ -26,17 +27,20 @@ def join(cluster, name, host, ready_on=("1", "2")):
         except IndexError:
             return None
 
-    cluster.add_node(name, state)
+    cluster.add_node(name, state, role)
 
 
 def samples(path):
-    return dict(line.rsplit(" ", 1) for line in path.read_text().splitlines() if not line.startswith("#"))
+    """Without the label of the fleet, which each must have."""
+    lines = (line for line in path.read_text().splitlines() if not line.startswith("#"))
+    found = (re.fullmatch(r'(\w+)\{(?:(.*),)?fleet="fleet"\} (.*)', line) for line in lines)
+    return {one[1] + (f"{{{one[2]}}}" if one[2] else ""): one[3] for one in found}
 
 
 def test_the_guide_takes_the_control_plane_first_and_one_node_at_a_time(tmp_path, fleet, cluster):
     order = ["cp1", "cp2", "cp3", "worker1", "worker2"]
     for name in order:
-        join(cluster, name, fleet.add(name))
+        join(cluster, name, fleet.add(name), role="control-plane" if name.startswith("cp") else None)
     cluster.add_pods("web", replicas=3)
     cluster.add_budget("web", {"matchLabels": {"app": "web"}}, 2)
     environment = fleet.command()[1]
@@ -84,6 +88,34 @@ def test_each_kind_of_trouble_with_a_node(fleet, cluster):
     assert "as many hosts down" in result.hosts["neighbour"]["reason"]
     assert [boot[0] for boot in cluster.boots] == ["bad", "bad"]
     assert (cluster.cordoned(), cluster.running_pods(), set(fleet.running().values())) == ([], [pod], {"1"})
+
+
+def test_one_node_of_the_control_plane_is_down_at_a_time_beside_the_operators_domains(fleet, cluster):
+    for name, rack in (("cp1", "a"), ("cp2", "b"), ("cp3", "c"), ("worker", "a")):
+        join(cluster, name, fleet.add(name, rack=rack), role=None if name == "worker" else "control-plane")
+    result = fleet.run(kubernetes={"kubeconfig": cluster.kubeconfig}, waves=["100%"], failure_domain="rack")
+    assert set(result.outcomes.values()) == {"updated"} and len(cluster.boots) == 4
+    for _, cordoned, _ in cluster.boots:
+        assert sum(name.startswith("cp") for name in cordoned) <= 1 and not {"cp1", "worker"} <= set(cordoned)
+
+
+def test_a_component_that_silences_the_kubelet_gets_no_further_than_its_canary(fleet, cluster):
+    fleet.repository.publish({"kubelet_1": b"working"})
+    for name in ("node1", "node2"):
+        host = fleet.add(name)
+        source = {"Type": "url-file", "Path": fleet.repository.url, "MatchPattern": "kubelet_@v"}
+        target = {"Path": "/var/lib/kubelets", "CurrentSymlink": "kubelet", "InstancesMax": 2}
+        host.define("kubelet", source=source, target=target, directory="/etc/sysupdate.kubelet.d")
+        run_module("sysupdate_transfer", root=host.root, component="kubelet")
+        state = (True, host.path("/proc/sys/kernel/random/boot_id").read_text().strip())
+        link = host.path("/var/lib/kubelets") / "kubelet"
+        cluster.add_node(name, lambda link=link, state=state: link.readlink().name == "kubelet_1" and state)
+    fleet.repository.publish({"kubelet_2": b"broken"})
+
+    kubernetes = {"kubeconfig": cluster.kubeconfig, "ready_timeout": 10}
+    result = fleet.run(fails=True, component="kubelet", refresh=[], kubernetes=kubernetes)
+    assert result.outcomes == {"node1": "rolled_back", "node2": "not_attempted"}
+    assert "no heartbeat since the switch" in result.hosts["node1"]["reason"] and cluster.cordoned() == []
 
 
 def manual_variables(prometheus, receiver, path, monkeypatch):

@@ -4,6 +4,7 @@ import json
 import os
 import threading
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any
 
 import requests
@@ -15,6 +16,7 @@ from support.tools import CHECKOUT, run
 
 GUIDE = CHECKOUT / "docs/kubernetes.md"
 PODS = "api/v1/namespaces/default/pods"
+LEASES = "apis/coordination.k8s.io/v1/namespaces/kube-node-lease/leases"
 _APPS = "apis/apps/v1/namespaces/default"
 _BUDGETS = "apis/policy/v1/namespaces/default/poddisruptionbudgets"
 _CONTROLLERS = "disruption,replicaset,daemonset,serviceaccount,nodelifecycle"
@@ -93,9 +95,11 @@ class Cluster(Daemons):
         assert answer.ok or (answer.status_code == 404 and method != "POST"), answer.text
         return answer.json()
 
-    def add_node(self, name, state=lambda: (True, "boot-1")):
+    def add_node(self, name, state=lambda: (True, "boot-1"), role=None):
         with self._lock:
-            self.api("POST", "api/v1/nodes", {"metadata": {"name": name, "labels": {"name": name}}})
+            labels = {"name": name, **({f"node-role.kubernetes.io/{role}": ""} if role else {})}
+            self.api("POST", "api/v1/nodes", {"metadata": {"name": name, "labels": labels}})
+            self.api("POST", LEASES, {"metadata": {"name": name}, "spec": {"holderIdentity": name}})
             self.kubelets[name] = Kubelet(state)
             self._act_as_kubelets()
 
@@ -136,7 +140,7 @@ class Cluster(Daemons):
         with self._lock:
             self.kubelets.clear()
             self.boots.clear()
-            for path in (f"{_APPS}/replicasets", f"{_APPS}/daemonsets", _BUDGETS, "api/v1/nodes"):
+            for path in (f"{_APPS}/replicasets", f"{_APPS}/daemonsets", _BUDGETS, "api/v1/nodes", LEASES):
                 self.api("DELETE", path)
         self.wait_until(lambda: not self.api("DELETE", PODS, {"gracePeriodSeconds": 0}).get("items"))
 
@@ -152,7 +156,11 @@ class Cluster(Daemons):
                     status = {"conditions": [ready], "nodeInfo": {"bootID": state[1]}, "allocatable": _ROOM}
                     self.api("PATCH", f"api/v1/nodes/{name}/status", {"status": {**status, "capacity": _ROOM}})
                     kubelet.reported = state
-                alive.update([name] if state else [])
+                if state:
+                    alive.add(name)
+                    # A host's clock need not agree with that of the controller.
+                    renewed = f"{datetime.now() - timedelta(days=1):%Y-%m-%dT%H:%M:%S.%fZ}"
+                    self.api("PATCH", f"{LEASES}/{name}", {"spec": {"renewTime": renewed}})
             for pod in self.api("GET", PODS)["items"] if alive else ():
                 path = f"{PODS}/{pod['metadata']['name']}"
                 if pod["spec"].get("nodeName") not in alive:

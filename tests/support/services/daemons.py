@@ -36,6 +36,11 @@ class Daemons(contextlib.ExitStack):
         self.callback(process.wait)
         self.callback(process.kill)
 
+    def stop(self, program):
+        process = self._processes.pop(program)
+        process.terminate()
+        process.wait()
+
     def serve(self, server):
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         self.callback(server.server_close)

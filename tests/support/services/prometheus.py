@@ -18,6 +18,10 @@ class Prometheus(Daemons):
 
     exposed = ""
 
+    def __init__(self, directory, *, rules=_RULES):
+        super().__init__(directory)
+        self._rules = rules
+
     def start(self):
         prometheus, home = self, self.directory
 
@@ -37,18 +41,29 @@ class Prometheus(Daemons):
         rules = [
             {"alert": name, "expr": f'last_over_time(trouble{{kind="{name}"}}[5m]) == 1', "for": delay}
             | {"labels": {"severity": severity}}
-            for name, (severity, delay) in _RULES.items()
+            for name, (severity, delay) in self._rules.items()
         ]
         files = {
             "rules": {"groups": [{"name": "tests", "rules": rules}]},
             "web": {"tls_server_config": {"cert_file": "server.pem", "key_file": "server.pem.key"}},
             "prometheus": {
-                "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+                "global": {"scrape_interval": "1s", "evaluation_interval": "1s", "external_labels": {"site": "north"}},
                 "rule_files": ["rules.yml"],
                 "scrape_configs": [{"job_name": "tests", "static_configs": [{"targets": [target]}]}],
             },
         }
-        for name, content in files.items():
+        self._files, self._port = files, port
+        self._launch()
+
+    def restart(self, **settings):
+        """With these of its global settings changed."""
+        self.stop("prometheus")
+        self._files["prometheus"]["global"].update(settings)
+        self._launch()
+
+    def _launch(self):
+        home, port = self.directory, self._port
+        for name, content in self._files.items():
             (home / f"{name}.yml").write_text(yaml.safe_dump(content))
         self.spawn(
             "prometheus",
@@ -62,5 +77,5 @@ class Prometheus(Daemons):
 
     def fire(self, *names):
         """Returns when just these alerts are active."""
-        self.exposed = "".join(f'trouble{{kind="{name}"}} {int(name in names)}\n' for name in _RULES)
+        self.exposed = "".join(f'trouble{{kind="{name}"}} {int(name in names)}\n' for name in self._rules)
         self.wait_until(lambda: {one["labels"]["alertname"] for one in self.get("alerts")["alerts"]} == set(names))

@@ -1,11 +1,9 @@
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import Outcome
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.scheduler import RunEvent
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.http import request
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.settings import read_webhook
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.webhook import message
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.webhook import body
 from support.servers import Certificates
 from support.services.receiver import SECRET, Receiver
 from support.services.variables import run_of, variables
@@ -13,7 +11,7 @@ from support.services.variables import run_of, variables
 
 def post(**keys):
     endpoint = read_webhook(variables(webhook=keys), ["/"])
-    request(endpoint, endpoint.url, message(run_of("a", outcome=Outcome.UPDATED), RunEvent.END))
+    request(endpoint, endpoint.url, body(run_of("a", updated=1, is_clean=True)))
 
 
 def test_a_message_goes_out_with_a_token_or_a_password_and_a_private_ca(tmp_path):
@@ -44,9 +42,8 @@ def test_a_failure_does_not_name_the_url(status):
 
 
 def test_text_from_a_host_is_no_markup_and_calls_nobody():
-    run = run_of("a", version="`<!here>`")
-    run.halted = "x` <!channel> @all <http://a|b> &lt;\n\n# *big*" + "y" * 1000
-    sent = message(run, RunEvent.HALT)
+    halted = "x` <!channel> @all <http://a|b> &lt;\n\n# *big*" + "y" * 1000
+    sent = body(run_of("a", event="halt", version="`<!here>`", halted=halted))
     assert not set("<>&@\n") & set(sent["text"]) and len(sent["text"]) < 400
     assert sent["text"].split("`")[::2] == ["The rollout of ", " has halted: ", "."]
-    assert sent["halted"] == run.halted
+    assert sent["halted"] == halted
