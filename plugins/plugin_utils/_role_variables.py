@@ -10,7 +10,6 @@ from ._ansible import Ansible
 from ._role_table import rollout, runtime, sysext, sysupdate
 from ._role_table.names import near_misses
 from ._variables import Variable, is_empty
-from ._variables import Variables as Variables
 
 ROLES = {"sysupdate": sysupdate, "sysext": sysext, "rollout": rollout, "runtime": runtime}
 TABLE: dict[str, Variable] = {name: row for role in ROLES.values() for name, row in role.VARIABLES.items()}
@@ -20,6 +19,16 @@ INPUTS = frozenset((*TABLE, HOSTS, "imagefleet_runtime_output", "imagefleet_runt
 OUTPUTS = ("rollout_result", "rollout_report", "rollout_context", "sysupdate_result", "sysext_result")
 
 LookUp = Callable[[str], Any]
+
+
+class Variables:
+    """Those of the role rollout, each read as its row says. Keys go without the role's name."""
+
+    def __init__(self, look_up: LookUp) -> None:
+        self.look_up = look_up
+
+    def __getitem__(self, key: str) -> Any:
+        return read_variable(self.look_up, f"rollout_{key}")
 
 
 def read_by(*roles: str) -> list[str]:

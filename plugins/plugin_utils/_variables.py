@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -190,25 +189,6 @@ def as_word(value: object, name: str, words: Collection[str]) -> str:
 def as_choice(value: object, name: str, kind: type[_E]) -> _E:
     words = {str(member.value): member for member in kind}
     return words[as_word(value, name, words)]
-
-
-class Variables:
-    """The variables of the role rollout, each read as the table says. Keys go without the role's name."""
-
-    def __init__(self, look_up: Callable[[str], Any], prefix: str = "rollout_") -> None:
-        self.look_up, self._prefix = look_up, prefix
-
-    def __getitem__(self, key: str) -> Any:
-        table = importlib.import_module("._role_variables", __package__)
-        return table.read_variable(self.look_up, self._prefix + key)
-
-    def text(self, key: str) -> str:
-        return str(self[key] or "")
-
-    def number(self, key: str, *, least: int = 0) -> int:
-        return int(self[key])
-
-    integer = number
 
 
 class _KeepingSpelling(yaml.SafeLoader):

@@ -56,14 +56,6 @@ def rehearse(settings: AlertSettings, *, check_mode: bool) -> list[str]:
     return [*idle, forecast] if forecast and check_mode else idle
 
 
-def firing(settings: AlertSettings) -> frozenset[Firing]:
-    return Gate(settings).read().firing
-
-
-def describe(alerts: Collection[Firing]) -> str:
-    return _describe(alerts)
-
-
 def await_quiet(settings: AlertSettings, say: Callable[[str], None]) -> None:
     gate = Gate(settings)
     for left, is_time_to_say in _polls(settings.wait):

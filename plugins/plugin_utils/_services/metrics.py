@@ -13,8 +13,7 @@ from typing import Any
 from ...module_utils._errors import os_errors_at
 from ...module_utils._system.files import durable
 from ...module_utils._values import plain
-from .progress import HostVersion as HostVersion
-from .progress import RunProgress, progress_of
+from .progress import HostVersion, RunProgress, progress_of
 
 _HELP = {
     "rollout_info": "The mode of the last run.",

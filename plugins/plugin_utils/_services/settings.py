@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ...module_utils._values import Word
-from .._variables import Variables, invalid
+from .._role_variables import Variables
+from .._variables import invalid
 
 _TASKS = Path(__file__).parents[3] / "roles/rollout/tasks/services"
 # The parts of a regular expression in which a comma, a space or a quote is surely meant.

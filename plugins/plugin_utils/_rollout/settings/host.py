@@ -11,8 +11,9 @@ from typing import Any
 from ....module_utils._formats.versions import sort_versions
 from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
 from ....module_utils._values import Word
+from ..._role_variables import Variables
 from ..._services.settings import BuiltInHook, NodeSettings, read_kubernetes
-from ..._variables import Variables, invalid
+from ..._variables import invalid
 from .checks import read_check
 
 _MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]

@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from ....module_utils._values import Word
+from ..._role_variables import Variables
 from ..._services.settings import Fingerprint, read_alerts, read_metrics_file, read_webhook
-from ..._variables import Variables, invalid
-from ..planning.waves import Amount, parse_amount
+from ..._variables import invalid
+from .amounts import Amount, parse_amount
 from .host import find_tasks
 from .windows import Window, parse_window
 
