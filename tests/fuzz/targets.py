@@ -15,7 +15,6 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot imp
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk import gpt
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest import parse_manifest
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.patterns import parse_pattern
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.text import decode_text
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.tar_reader import read_tar
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions import schema
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.parser import Reader
@@ -79,7 +78,7 @@ def _boot_entry(data):
     """A UKI, or else a file's name, cut to the most that a file system allows, and the lines of a type 1 entry."""
     if uki.parse_uki(_reader(data)) is None:
         name, _, content = data.partition(b"\n")
-        entries.parse_loader_settings(decode_text(content, "a.conf").lines)
+        entries.parse_loader_settings(content)
         if parsed := entries.parse_entry_name(_text(name[:255])):
             assert str(parsed) == _text(name[:255]) and parsed.status and parsed.tries_done >= 0
             entries.BootEntry("", parsed).is_named_for("1.2")

@@ -54,8 +54,9 @@ def bootctl_lists(hosts, release):
     """What `bootctl list` says of each host. They must lie in one directory."""
     environment = {"SYSTEMD_RELAX_ESP_CHECKS": "1", "SYSTEMD_RELAX_XBOOTLDR_CHECKS": "1", "SYSTEMD_IN_CHROOT": "0"}
     roots = [host.root for host in hosts]
+    command = ("sh", "-ec", _LIST_EACH, "sh", *roots)
     process = run_systemd(
-        "sh", "-ec", _LIST_EACH, "sh", *roots, share=roots[0].parent, release=release, env=environment, timeout=300
+        *command, share=roots[0].parent, release=release, env=environment, timeout=300, errors="replace"
     )
     return [json.loads(line) for line in process.stdout.splitlines()]
 

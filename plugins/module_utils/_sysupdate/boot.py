@@ -78,8 +78,8 @@ def set_boot_state(machine: Machine, options: BootOptions, *, check_mode: bool) 
         if not check_mode:
             write_menu(machine.root, before, after)
     following = after.next_entry
-    if state is BootState.BAD and following and following.name.status is EntryStatus.BAD:
-        machine.warn(f"{following.name} is bad and still boots next: no better entry exists, or loader.conf names it")
+    if state and following and following.name.status is EntryStatus.BAD:
+        machine.warn(f"{following.name} boots next, although it is marked bad")
     elif state and following and not after.is_in_running_profile(following) and not options.entry:
         machine.warn(f"the next boot starts {following.id}, and the host runs the profile {after.running_profile}")
     default, booted = after.default_entry, after.booted_entry
@@ -125,7 +125,26 @@ def _plan(menu: BootMenu, state: BootState, options: BootOptions) -> BootMenu:
             "would start the wrong one of its profiles",
             hint="Leave it without a counter (state: good), and use state: next to try it once.",
         )
+    if state is BootState.BAD:
+        _require_better_entry(menu, after, entry)
     return after
+
+
+def _require_better_entry(before: BootMenu, after: BootMenu, marked: BootEntry) -> None:
+    """The boot loader starts an entry with no tries left if it is asked for, or if there is no other."""
+    for was, starts in ((before.next_entry, after.next_entry), (before.default_entry, after.default_entry)):
+        if starts and starts.name.status is EntryStatus.BAD and (starts.path == marked.path or not starts.is_same(was)):
+            asking = [f"{key} is {value}" for key, value in _settings(after).items() if _asks_for(value, starts)]
+            raise FleetError(
+                ErrorCode.NO_FALLBACK,
+                f"with {marked.name.id} marked bad, the boot loader would still start {starts.name.id}, "
+                f"which is bad: {'; '.join(asking) or 'there is no better entry'}",
+                hint="Make another entry the default first, with state: default.",
+            )
+
+
+def _asks_for(pattern: str, entry: BootEntry) -> bool:
+    return pattern.lower() == "@saved" or names_file(pattern, entry)
 
 
 def _chosen_entry(menu: BootMenu, options: BootOptions, *, any_profile: bool) -> BootEntry:
@@ -166,7 +185,7 @@ def _report(machine: Machine, entry: BootEntry, default: bool, following: bool, 
     )
 
 
-def _listing(menu: BootMenu) -> str:
+def _settings(menu: BootMenu) -> dict[str, str]:
     choices = menu.choices
     settings = {
         "preferred": choices.preferred,
@@ -175,5 +194,9 @@ def _listing(menu: BootMenu) -> str:
         "default in loader.conf": choices.configured_default,
         "next": choices.one_shot,
     }
+    return {key: value for key, value in settings.items() if value}
+
+
+def _listing(menu: BootMenu) -> str:
     lines = sorted({entry.path: str(entry.name) for entry in menu.entries}.values())
-    return "".join(f"{line}\n" for line in lines + [f"{key}: {value}" for key, value in settings.items() if value])
+    return "".join(f"{line}\n" for line in lines + [f"{key}: {value}" for key, value in _settings(menu).items()])

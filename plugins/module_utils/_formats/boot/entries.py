@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import codecs
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -130,15 +131,38 @@ def parse_entry_name(file_name: str) -> EntryName | None:
     return EntryName(match[1], match[4], file_name[match.end(1) : match.start(4)])
 
 
-def parse_loader_settings(lines: Iterable[str]) -> dict[str, str]:
-    """The `key value` lines of loader.conf or of a type 1 entry. The last line of a key counts, but options add up."""
+def parse_loader_settings(data: bytes) -> dict[str, str]:
+    """The `key value` lines of loader.conf or of a type 1 entry. The last line of a key counts, but options add up.
+
+    As to the boot loader, a NUL byte ends the file, and a byte order mark or a no-break space is part of a word.
+    """
     settings: dict[str, str] = {}
-    for pair in (line.strip().split(None, 1) for line in lines):
+    for line in data.partition(b"\0")[0].splitlines():
+        pair = re.split("[ \t]+", line.decode(errors="surrogateescape").strip(" \t"), maxsplit=1)
         if len(pair) == 2 and not pair[0].startswith("#"):
             key, value = pair
             value = value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
             settings[key] = f"{settings[key]} {value}" if key == "options" and key in settings else value
     return settings
+
+
+def misreading(data: bytes) -> str | None:
+    """How the boot loader reads such a file in another way than an editor shows it, if it does."""
+    if b"\0" in data.rstrip(b"\0"):
+        return "stops at its first NUL byte, and so cannot read UTF-16"
+    if data.startswith(codecs.BOM_UTF8) and parse_loader_settings(data.splitlines()[0].removeprefix(codecs.BOM_UTF8)):
+        return "passes over its first line, which starts with a byte order mark"
+    if re.search(rb"(?m)^[ \t]*[\w-]*\xc2\xa0", data):
+        return "passes over a line that has a no-break space before its value"
+    return None
+
+
+def with_loader_setting(data: bytes, key: str, value: str | None) -> bytes:
+    """Every other line keeps its effect, so a byte order mark stays where it hides a setting."""
+    lines = [line for line in data.splitlines() if key not in parse_loader_settings(line.removeprefix(codecs.BOM_UTF8))]
+    text = b"".join(line + b"\n" for line in lines)
+    text = text if misreading(text) else text.removeprefix(codecs.BOM_UTF8)
+    return text + (f"{key} {value}\n".encode(errors="surrogateescape") if value else b"")
 
 
 def _is_entry_token(text: str) -> bool:

@@ -6,11 +6,18 @@ import os
 from dataclasses import replace
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.boot.entries import BootEntry, EntryName, Profile, parse_entry_name, parse_loader_settings
+from ..._formats.boot.entries import (
+    BootEntry,
+    EntryName,
+    Profile,
+    misreading,
+    parse_entry_name,
+    parse_loader_settings,
+    with_loader_setting,
+)
 from ..._formats.boot.order import Choices, Loader, listed_order
 from ..._formats.boot.uki import ProfileSections, parse_uki
-from ..._formats.os_release import parse_release
-from ..._formats.text import decode_text
+from ..._formats.os_release import fields_for_systemd
 from ..files import durable
 from ..files.root import Root, list_directory, read_file
 from ..machine import Machine, native_architecture
@@ -22,6 +29,7 @@ from .partitions import find_esp, find_xbootldr
 
 # In the order in which they are written. The one-shot comes last, since it starts a trial.
 _VARIABLES = {"default": "LoaderEntryDefault", "preferred": "LoaderEntryPreferred", "one_shot": "LoaderEntryOneShot"}
+_SAVE_PLAINLY = "Save it as plain UTF-8, with no byte order mark."
 _EFI_ARCHITECTURES = {"x86-64": "x64", "x86": "ia32", "arm64": "aa64"}
 
 
@@ -29,7 +37,7 @@ def read_menu(machine: Machine) -> BootMenu:
     root = machine.root
     partitions = dict.fromkeys(path for path in (find_esp(root), find_xbootldr(root)) if path)
     release, loader = os_release_fields(machine), read_loader(root)
-    settings = parse_loader_settings(_read_lines(_loader_conf(root)))
+    settings = _read_settings(machine, _loader_conf(root))
     entries = [entry for path in partitions for entry in _read_entries(machine, Root(path))]
     profile = efi.read_variable(root, "StubProfile") or ""
     menu = BootMenu(
@@ -105,13 +113,17 @@ def _configure(root: Root, key: str, pattern: str | None) -> None:
         raise FleetError(
             ErrorCode.NO_EFI_VARIABLES, "the default entry needs EFI variables or a mounted ESP; both are missing"
         )
-    lines = [line for line in _read_lines(path) if line.split()[:1] != [key]]
-    lines += [f"{key} {pattern}"] if pattern else []
-    durable.write_file(path, "".join(f"{line}\n" for line in lines).encode(errors="surrogateescape"))
+    data = (read_file(path) or b"").rstrip(b"\0")
+    if b"\0" in data:
+        raise FleetError(ErrorCode.INVALID_TEXT, f"{path}: the boot loader {misreading(data)}", hint=_SAVE_PLAINLY)
+    durable.write_file(path, with_loader_setting(data, key, pattern))
 
 
-def _read_lines(path: str | None) -> tuple[str, ...]:
-    return decode_text(read_file(path) or b"", path).lines if path else ()
+def _read_settings(machine: Machine, path: str | None) -> dict[str, str]:
+    data = (read_file(path) if path else None) or b""
+    if problem := misreading(data):
+        machine.warn(f"{path}: the boot loader {problem}. {_SAVE_PLAINLY}")
+    return parse_loader_settings(data)
 
 
 def _read_entries(machine: Machine, partition: Root) -> list[BootEntry]:
@@ -124,15 +136,17 @@ def _read_entries(machine: Machine, partition: Root) -> list[BootEntry]:
                 continue
             try:
                 entries += (
-                    [_type1_entry(partition, path, name)] if suffix == ".conf" else read_image_entries(path, name)
+                    [_type1_entry(machine, partition, path, name)]
+                    if suffix == ".conf"
+                    else read_image_entries(path, name)
                 )
             except FleetError as error:
                 machine.warn(f"boot entry skipped: {error.message}")
     return entries
 
 
-def _type1_entry(partition: Root, path: str, name: EntryName) -> BootEntry:
-    settings = parse_loader_settings(_read_lines(path))
+def _type1_entry(machine: Machine, partition: Root, path: str, name: EntryName) -> BootEntry:
+    settings = _read_settings(machine, path)
     files = {
         key: partition.resolve(settings[key].replace("\\", "/")) for key in ("uki", "efi", "linux") if key in settings
     }
@@ -157,7 +171,9 @@ def _type1_entry(partition: Root, path: str, name: EntryName) -> BootEntry:
 
 
 def _image_entry(path: str, name: EntryName, number: int, sections: ProfileSections, several: bool) -> BootEntry | None:
-    release, own = (parse_release(text or b"", path).fields for text in (sections.os_release, sections.profile))
+    # The boot loader does not mind a title that is not UTF-8.
+    texts = ((text or b"").decode(errors="replace").encode() for text in (sections.os_release, sections.profile))
+    release, own = map(fields_for_systemd, texts)
 
     def first(*keys: str) -> str:
         return next((release[key] for key in keys if release.get(key)), "")
