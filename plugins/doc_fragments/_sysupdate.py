@@ -26,6 +26,20 @@ options:
     elements: dict
 """
 
+    RISKS = r"""
+options:
+  tolerate:
+    description:
+      - The risks that an update may take. It refuses any other before a part of the version is installed.
+      - V(sealed_disk) is a new kernel on a host whose disk is sealed to the installed ones, if nothing renews that.
+      - V(no_fallback) is a kernel that cannot have a boot counter, so that a host that cannot boot it stays down.
+    type: list
+    elements: str
+    choices: [sealed_disk, no_fallback]
+    default: []
+    version_added: 1.2.0
+"""
+
     SOURCES = r"""
 options:
   transfer_source:

@@ -55,6 +55,10 @@ transfers:
     enabled:
       description: Whether its features have it on.
       type: bool
+    change_log:
+      description: The URLs in C(ChangeLog=), with C(@v) expanded to RV(candidate), or else to RV(current_version).
+      type: list
+      elements: str
     is_boot_entry:
       description: Whether a boot loader reads its files. These are installed last and removed first.
       type: bool
@@ -107,8 +111,21 @@ versions:
       description: It is older than a C(MinVersion=).
       type: bool
     protected:
-      description: It is booted, or a C(ProtectVersion=) names it.
+      description: It is held, or a C(ProtectVersion=) names it.
       type: bool
+    held:
+      description: Why no update removes it, or one of its parts. Else null.
+      type: str
+      version_added: 1.2.0
+    banned:
+      description: Why C(state=latest) passes over it, by the host's record of rollouts. Else null.
+      type: str
+      version_added: 1.2.0
+    change_log:
+      description: The URLs in C(ChangeLog=) of the enabled transfers, with this version in the place of C(@v).
+      type: list
+      elements: str
+      version_added: 1.2.0
     booted:
       description: The host runs it.
       type: bool

@@ -11,7 +11,7 @@ author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Does the work of C(systemd-sysupdate) from the same C(sysupdate.d) files, without needing it.
   - Nothing gets its final name or label before all parts of the version are verified.
-    The booted version is never replaced, and a partition in use is never written.
+    The booted version, the fallback of a trial and whatever is in use or linked are never removed.
   - It does not reboot. The role C(imagefleet.linux.rollout) does that, with health checks.
 requirements:
   - C(gpgv) or C(gpg), to verify signatures
@@ -19,13 +19,14 @@ options:
   state:
     description:
       - V(latest) installs the newest version that every enabled transfer can get, and completes one that lacks parts.
+        It passes over a version that a rollout has banned.
       - V(present) installs O(version), even an older one, and points each C(CurrentSymlink=) at it.
         It needs no network if that version is installed or staged.
       - V(staged) downloads and verifies O(version), or else the newest, and leaves it pending so that nothing boots it.
         A staged partition keeps its type and the label C(_empty), as C(systemd-repart) expects.
       - V(absent) removes O(version).
       - V(vacuumed) removes versions beyond C(InstancesMax=), pending versions and leftovers.
-      - V(latest), V(present) and V(vacuumed) also remove the files of features that are off.
+      - V(latest), V(present) and V(vacuumed) also remove the files of features that are off or masked.
     type: str
     default: latest
     choices: [latest, present, staged, absent, vacuumed]
@@ -45,6 +46,7 @@ extends_documentation_fragment:
   - imagefleet.linux._sysupdate
   - imagefleet.linux._sysupdate.selection
   - imagefleet.linux._sysupdate.sources
+  - imagefleet.linux._sysupdate.risks
   - imagefleet.linux._download
 seealso:
   - module: imagefleet.linux.sysupdate_info
@@ -108,7 +110,7 @@ actions:
       description: The size of the full download, for C(acquire) from a server that states it. Else 0.
       type: int
 kept:
-  description: What stays of features that are off, each with C(transfer), C(version), C(name) and C(reason).
+  description: What stays of features that are not on, each with C(transfer), C(version), C(name) and C(reason).
   returned: success
   type: list
   elements: dict
@@ -129,7 +131,7 @@ bytes_downloaded:
 """
 
 from ..module_utils._module import LOCK_OPTION, Module, run_module
-from ..module_utils._sysupdate.options import SELECTION_OPTIONS
+from ..module_utils._sysupdate.options import RISK_OPTIONS, SELECTION_OPTIONS
 from ..module_utils._sysupdate.update import UpdateOptions, UpdateState, update
 
 
@@ -140,6 +142,7 @@ def main() -> None:
             "version": {"type": "raw"},
             "instances_max": {"type": "int"},
             **SELECTION_OPTIONS,
+            **RISK_OPTIONS,
             **LOCK_OPTION,
         },
         supports_check_mode=True,

@@ -162,5 +162,10 @@ def match_first(patterns: Iterable[Pattern], name: str) -> Fields | None:
     return None
 
 
+def claim_rank(version: str) -> int:
+    """os_@v also matches os_7_verity, as version 7_verity. The lowest rank explains most of a name, and owns it."""
+    return len(version)
+
+
 def _invalid(text: str, cause: str) -> FleetError:
     return FleetError(ErrorCode.INVALID_DEFINITION, f"{text} is no valid pattern: {cause}")

@@ -54,6 +54,9 @@ class VersionReport:
     obsolete: bool
     protected: bool
     booted: bool
+    held: str | None
+    banned: str | None
+    change_log: list[str]
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,11 @@ def describe(machine: Machine, options: InfoOptions) -> InfoResult:
         best = snapshot.best_version() if online and component.enabled else None
     if not snapshot.transfers and not options.offline:
         machine.warn(str(catalog.nothing_defined()))
+    if installed.unread:
+        machine.warn(str(installed.unread))
     current = installed.current_version()
     return InfoResult(
-        transfers=[_transfer(machine.root, transfer, installed) for transfer in snapshot.transfers],
+        transfers=[_transfer(machine.root, transfer, installed, best or current) for transfer in snapshot.transfers],
         features=describe_features(catalog, snapshot.transfers),
         versions=_versions(installed, available),
         candidate=best if best and not installed.has_all(best, State.INSTALLED) else None,
@@ -113,9 +118,10 @@ def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, 
     }
 
 
-def _transfer(root: Root, transfer: Transfer, installed: Installed) -> dict[str, Any]:
+def _transfer(root: Root, transfer: Transfer, installed: Installed, version: str | None) -> dict[str, Any]:
     described = _plain(transfer)
-    del described["misspelt"]
+    del described["undefined_feature"]
+    described["change_log"] = transfer.change_log_of(version) if version else list(transfer.change_log)
     described["source"]["path"] = transfer.source.printable_path
     described["target"]["match_partition_type"] = transfer.target.partition_type_name
     described["target"]["mode"] = None if transfer.target.mode is None else f"{transfer.target.mode:04o}"
@@ -156,11 +162,14 @@ def _plain(value: Any) -> Any:
 def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[VersionReport]:
     here = {version_key(version): version for version in installed.versions(State.INSTALLED, State.PENDING)}
     protected = {version_key(version) for one in installed.enabled for version in one.transfer.protect_version}
+    with_log = [target.transfer for target in installed.enabled if target.transfer.change_log]
     entries = []
     for key, version in sorted({**available, **here}.items(), reverse=True):
         present = key in here and installed.has_any(version)
         whole = present and installed.has_all(version, State.INSTALLED)
         booted = installed.is_booted(version)
+        parts = ((one, one.find(version, State.INSTALLED, State.PENDING)) for one in installed.enabled if key in here)
+        held = next(filter(None, (installed.protection(target, part) for target, part in parts if part)), None)
         entries.append(
             VersionReport(
                 version=version,
@@ -169,8 +178,11 @@ def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[Ve
                 staged=key in here and not whole and installed.has_all(version, State.INSTALLED, State.PENDING),
                 incomplete=present and not whole,
                 obsolete=installed.is_obsolete(version),
-                protected=key in protected or (booted and present),
+                protected=key in protected or bool(held),
                 booted=booted,
+                held=held,
+                banned=installed.ban(version),
+                change_log=list(dict.fromkeys(url for one in with_log for url in one.change_log_of(version))),
             )
         )
     return entries

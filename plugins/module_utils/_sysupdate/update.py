@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
 from .._formats.versions import is_valid_version, version_from_yaml
 from .._payload.downloader import Downloader
-from .._system.boot.pcrlock import NOTIFY_DIRECTORY, sealed_disk_risk
+from .._system.boot.pcrlock import NOTIFY_DIRECTORY
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
 from .._values import Word, typed
 from .definitions.catalog import selected_catalog
-from .definitions.transfer import BootRole
-from .options import Selection
-from .plan.actions import Action, Remove, arrivals, require_possible, target_of
+from .options import STRICT, Rules, Selection
+from .plan.actions import Action, Remove, require_possible
 from .plan.next_boot import boot_warnings, expected_state
 from .plan.planner import plan_install, plan_removal, plan_stage, plan_vacuum
 from .plan.report import ActionReport, KeptInstance, diff, kept_instances, report
+from .plan.safeguards import plan_warnings
 from .state.installed import Installed
+from .state.instance import State
 from .state.snapshot import Snapshot
+from .state.targets.interface import Target
 
 
 class UpdateState(Word):
@@ -39,12 +41,14 @@ class UpdateOptions:
     version: str | None = None
     instances_max: int | None = None
     lock_timeout: float = DEFAULT_LOCK_TIMEOUT
+    rules: Rules = STRICT
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> UpdateOptions:
         state, version = UpdateState(params.get("state") or cls.state), params.get("version")
         version = None if version is None else version_from_yaml(version, "version")
-        return typed(cls, params, selection=Selection.from_params(params), state=state, version=version)
+        selection, rules = Selection.from_params(params), Rules.from_params(params)
+        return typed(cls, params, selection=selection, state=state, version=version, rules=rules)
 
 
 @dataclass(frozen=True)
@@ -88,16 +92,29 @@ class Outcome:
         return bool(self.actions or self.notified)
 
 
-def update(machine: Machine, options: UpdateOptions, *, check_mode: bool, sets_next_boot: bool = False) -> UpdateResult:
-    """A caller that `sets_next_boot` itself needs no warnings about it."""
+def update(
+    machine: Machine,
+    options: UpdateOptions,
+    *,
+    check_mode: bool,
+    sets_next_boot: bool = False,
+    offline: bool = False,
+    review: Callable[[Snapshot, Plan], None] | None = None,
+) -> UpdateResult:
+    """A rollout `sets_next_boot` itself, and may `review` the plan before any change."""
     _check(options)
-    selection = options.selection
+    selection, rules = options.selection, options.rules
+    if sets_next_boot:
+        rules = replace(rules, in_rollout=True, takes_back=options.state is UpdateState.ABSENT)
     with (
         host_lock(machine.root, options.lock_timeout, check_mode=check_mode),
         Downloader(machine, selection.sources.download) as downloader,
     ):
-        snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection, options.instances_max)
-        plan = plan_state(snapshot, options.state, options.version or None)
+        catalog = selected_catalog(machine, selection)
+        snapshot = Snapshot(catalog, downloader, selection, options.instances_max, rules=rules)
+        plan = plan_state(snapshot, options.state, options.version or None, offline=offline)
+        if review:
+            review(snapshot, plan)
         require_possible(machine.root, plan.actions)
         before = plan.installed
         outcome = carry_out(plan, snapshot, downloader, options.lock_timeout, check_mode=check_mode)
@@ -126,14 +143,13 @@ def carry_out(
     plan: Plan, snapshot: Snapshot, downloader: Downloader, lock_timeout: float, *, check_mode: bool
 ) -> Outcome:
     machine, installed, done = snapshot.catalog.machine, plan.installed, plan.actions
+    for warning in plan_warnings(installed, done, plan.completes):
+        machine.warn(warning)
     if not done and not (plan.completes and machine.root.names(NOTIFY_DIRECTORY)):
         return Outcome((), [])
     # A host compiles all that it imports, and an idle run needs none of this.
     from .apply.notifier import Notifier
 
-    brings_kernel = any(target_of(one).transfer.boot_role >= BootRole.IMAGE for version, one in arrivals(done))
-    if brings_kernel and (risk := sealed_disk_risk(machine.root)):
-        machine.warn(risk)
     notifier = Notifier(machine, installed, plan.completes, done)
     if not check_mode:
         notifier.remember()
@@ -154,9 +170,10 @@ def _apply(plan: Plan, snapshot: Snapshot, downloader: Downloader, lock_timeout:
     return done
 
 
-def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> Plan:
+def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None, *, offline: bool = False) -> Plan:
+    """An `offline` plan uses what the host has of `version`, and does without the features that it lacks."""
     if not snapshot.transfers:
-        raise snapshot.catalog.nothing_defined()
+        raise snapshot.installed.unread or snapshot.catalog.nothing_defined()
     snapshot.require_readable()
     if state in (UpdateState.ABSENT, UpdateState.VACUUMED):
         installed = snapshot.installed
@@ -170,24 +187,63 @@ def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None) -> P
         raise FleetError(
             ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off", hint="Enable a feature."
         )
-    version = version or snapshot.best_version()
+    is_pinned, version = bool(version), version or _best_version(snapshot)
     if version:
         snapshot.distrust_changed_stages(version)
+        is_at_hand = is_pinned and snapshot.installed.has_all(version, State.INSTALLED, State.PENDING)
+        if not (offline or is_at_hand):
+            snapshot.distrust_other_builds(version)
+        elif state is UpdateState.STAGED and not snapshot.installed.rules.in_rollout and snapshot.staged_from(version):
+            _renew_stage(snapshot, version)
     installed = snapshot.installed
     current = installed.current_version()
-    if not version and installed.enabled:
-        snapshot.catalog.machine.warn(
-            f"version {current} is incomplete or obsolete, and no source has a whole version to follow it"
-            if current
-            else "no version is installed, and no version is in the source of every transfer"
-        )
-    missing = snapshot.missing_instances(version, installed.enabled) if version else []
+    targets = _at_hand(installed, version) if offline and version else installed.enabled
+    missing = snapshot.missing_instances(version, targets) if version else []
     if state is UpdateState.STAGED:
-        return Plan(installed, plan_stage(installed, version, missing) if version else [], version or current, current)
+        actions = plan_stage(installed, version, missing) if version else []
+        return Plan(installed, actions, version or current, current)
     tidy = state is UpdateState.LATEST or bool(missing)
     versions = [version] if version else []
-    actions = plan_install(installed, installed.enabled, versions, missing, tidy=tidy)
+    actions = plan_install(installed, targets, versions, missing, tidy=tidy)
     return Plan(installed, actions, version or current, version or current, versions)
+
+
+def _best_version(snapshot: Snapshot) -> str | None:
+    installed = snapshot.installed
+    if installed.unread:
+        raise installed.unread
+    version, current = snapshot.best_version(), installed.current_version()
+    if version or not installed.enabled:
+        return version
+    if not current:
+        snapshot.require_some_version()
+        problem = "no version is installed"
+    elif lacking := [one.transfer.name for one in installed.enabled if not one.find(current, State.INSTALLED)]:
+        problem = f"version {current} is incomplete, as nothing of it is in {', '.join(lacking)}"
+    else:
+        problem = refusal.message if (refusal := snapshot.refusal(current)) else ""
+    if problem:
+        snapshot.catalog.machine.warn(f"{problem}, and the sources have no whole version that may be installed")
+    return None
+
+
+def _renew_stage(snapshot: Snapshot, version: str) -> None:
+    """A whole stage is of one build, so it will do if the repository cannot be reached. A rollout keeps to its own."""
+    try:
+        snapshot.distrust_other_builds(version)
+    except FleetError as error:
+        if error.code != ErrorCode.DOWNLOAD_FAILED:
+            raise
+
+
+def _at_hand(installed: Installed, version: str) -> list[Target]:
+    targets = []
+    for target in installed.enabled:
+        if target.find(version, State.INSTALLED, State.PENDING):
+            targets.append(target)
+        elif not target.transfer.is_optional:
+            raise FleetError(ErrorCode.VERSION_UNAVAILABLE, f"{target.transfer.name} has nothing of version {version}")
+    return targets
 
 
 def _check(options: UpdateOptions) -> None:

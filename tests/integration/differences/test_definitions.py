@@ -101,7 +101,12 @@ def test_no_partition_type(host, repository, offer, tool):
 
 @pytest.mark.parametrize(
     ("flags", "outcomes"),
-    [("ff000000000000", [(True, False), (True, True), (True, True)]), ("0x8", [(False, False)] * 2 + [(True, True)])],
+    [
+        ("ff000000000000", [(True, False), (True, True), (True, True)]),
+        # As a decimal number it has bits below 48.
+        ("1000000000000000", [(False, False), (True, True), (True, True)]),
+        ("0x8", [(False, False)] * 2 + [(True, True)]),
+    ],
 )
 def test_partition_flags(host, repository, offer, tool, flags, outcomes):
     define_slots(host, repository.url, PartitionFlags=flags)
@@ -118,6 +123,23 @@ def test_a_bad_line(host, repository, offer, tool, line):
     append(define_file(host, repository.url), f"[Transfer]\n{line}\n")
     offer("a_2.raw")
     tool.expects(tool.update(), True, True, False)
+
+
+def test_a_misspelt_name_of_a_definition(host, repository, offer, tool):
+    define_file(host, repository.url)
+    file = define_file(host, repository.url, "60-b", pattern="b_@v.raw")
+    file.rename(file.with_suffix(".tranfser"))
+    offer("a_2.raw", "b_2.raw")
+    tool.expects((tool.update(), "tranfser" in tool.said), (True, False), (True, False), (False, True))
+
+
+def test_a_feature_that_has_no_file(host, repository, offer, tool):
+    define_file(host, repository.url, transfer={"Features": "gone"})
+    define_file(host, repository.url, "60-b", pattern="b_@v.raw")
+    install(host, "1")
+    offer("a_2.raw", "b_2.raw")
+    assert tool.update()
+    tool.expects(host.names("/srv"), ["b_2.raw"], ["b_2.raw"], ["a_1.raw", "b_2.raw"])
 
 
 def test_utf_16(host, repository, offer, tool):
@@ -156,3 +178,9 @@ def test_the_disk_of_another_root(host, repository, offer, tool):
     offer("os_2.raw")
     assert not tool.update()
     tool.expects("--root=" in tool.said, True, True, False)
+
+
+def test_nothing_to_install_on_a_host_that_has_nothing(host, repository, offer, tool):
+    define_file(host, repository.url)
+    offer("b_2.raw")
+    tool.expects(tool.update(), True, True, False)

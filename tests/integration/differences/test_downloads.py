@@ -57,6 +57,14 @@ def test_an_armoured_keyring(signer, tool):
     tool.expects(tool.update(), False, False, True)
 
 
+@pytest.mark.parametrize("order", [1, -1], ids=["trusted first", "unknown first"])
+def test_a_trusted_and_an_unknown_key(repository, signer, other_signer, tool, order):
+    manifest = repository.path / "SHA256SUMS"
+    signatures = [one.gpg("--output=-", "--detach-sign", manifest, text=False).stdout for one in (signer, other_signer)]
+    (repository.path / "SHA256SUMS.gpg").write_bytes(b"".join(signatures[::order]))
+    tool.expects(tool.update(), False, False, True)
+
+
 @pytest.mark.parametrize("flaw", ["expired", "revoked"])
 def test_a_key_that_is_no_longer_good(repository, other_signer, tool, flaw):
     gpg = other_signer.gpg

@@ -19,7 +19,7 @@ from support.extensions import (
 )
 from support.host import MIB, Disk
 from support.systemd import systemd_tree
-from support.tools import run
+from support.tools import require, run
 
 STORE = "/var/lib/extensions"
 DEBUG = {"SYSTEMD_LOG_LEVEL": "debug"}
@@ -35,6 +35,13 @@ def extensions(host, tool):
 @pytest.fixture
 def merged(host):
     return lambda: host.names("/usr/share")
+
+
+def lend_libcryptsetup(directory):
+    """The tree of 257 has none."""
+    for name in ("cryptsetup", "devmapper", "json-c"):
+        for library in systemd_tree(262).glob(f"usr/lib/*/lib{name}.so.*"):
+            shutil.copy(library, directory)
 
 
 def test_a_refresh_that_fails(host, extensions, tool, merged, mount):
@@ -84,6 +91,16 @@ def test_characters_in_a_v_directory(host, extensions, tool, character):
     tool.expects(host.path("/usr/share/a").read_text() != "1", not is_new, is_new, True)
 
 
+def test_an_encrypted_image(host, extensions, tool, merged, tmp_path):
+    require("cryptsetup")
+    image = host.write(f"{STORE}/x.raw", bytes(4 * MIB))
+    run("cryptsetup", "luksFormat", "-q", "--type=luks1", "--pbkdf-force-iterations=1000", image, "-", input="secret")
+    if not tool.is_ours:
+        lend_libcryptsetup(tmp_path)
+    succeeded = tool.merge(env={"LD_LIBRARY_PATH": str(tmp_path)})
+    tool.expects((succeeded, merged()), (False, []), (False, []), (True, ["good"]))
+
+
 @pytest.mark.parametrize("file_system", ["ext2", "ext3"])
 def test_an_older_ext_file_system(host, extensions, tool, merged, tmp_path, file_system):
     run("mke2fs", "-q", "-t", file_system, "-d", make_tree(tmp_path / "tree", "x"), host.path(f"{STORE}/x.raw"), "4M")
@@ -118,10 +135,7 @@ def test_an_untrusted_signature(host, extensions, tool, tmp_path, monkeypatch, d
     make_verity_gpt(host.path(f"{STORE}/x.raw"), "x", key=VerityKey(tmp_path, "stranger"), designator=designator)
     if tool.is_ours:
         monkeypatch.setattr(disk_image, "verity_device", lambda machine, data, *_: nullcontext((data, False)))
-    # The tree of 257 has no libcryptsetup.
-    for name in ("cryptsetup", "devmapper", "json-c"):
-        for library in systemd_tree(262).glob(f"usr/lib/*/lib{name}.so.*"):
-            shutil.copy(library, tmp_path)
+    lend_libcryptsetup(tmp_path)
     tool.merge(env={**DEBUG, "LD_LIBRARY_PATH": str(tmp_path)})
     if "permitted by policy" in tool.said or (tool.is_ours and host.path("/usr/share/x").exists()):
         outcome = "unsigned"

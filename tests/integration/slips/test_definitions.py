@@ -168,14 +168,15 @@ def test_no_file_goes_for_a_slip_in_the_features(host, with_devel, key):
         result = update(host, state="vacuumed")
         assert f"50-a.transfer:2: there is no feature {typed}, so it counts as off" in result["warnings"][0]
         assert [one["name"] for one in result["kept"]] == host.names("/srv") == ["a_1.raw"]
-    with_devel(**{key: "withdrawn"})
-    assert update(host, state="vacuumed")["warnings"] == host.names("/srv") == []
 
 
 @pytest.mark.parametrize("name", ["devel.feature.txt", "devel.features", "devel.Feature", "50-devel.feature"])
 def test_nor_for_one_in_the_name_of_a_features_file(host, with_devel, name):
     with_devel(Features="devel")
     host.path("/usr/lib/sysupdate.d/devel.feature").rename(host.path(f"/usr/lib/sysupdate.d/{name}"))
+    if not name.endswith(".feature"):
+        assert f"{name} is not read" in refused(host, "invalid_definition", state="vacuumed")
+        return
     result = update(host, state="vacuumed")
     assert name.removesuffix(".feature") in result["warnings"][0]
     assert "50-a.transfer:2: there is no feature devel" in result["warnings"][-1]
@@ -187,7 +188,7 @@ def test_a_file_that_is_not_read_for_its_name_is_named(host, with_devel):
     misnamed = {
         "60-b.tranfer": "60-b.transfer",
         "70-c.transfer.TXT": "70-c.transfer",
-        "devel.d": "devel.transfer.d or devel.feature.d",
+        "devel.d/a.conf": "devel.feature.d",
         "gpu.feature.d/a": "a.conf",
         "gpu.feature.d/b.conf.txt": "b.conf",
         "gpu.feature.d/c.feature": "c.conf",
@@ -196,8 +197,9 @@ def test_a_file_that_is_not_read_for_its_name_is_named(host, with_devel):
     on_purpose += [f"gpu.feature.d/{name}" for name in ("README.txt", "d.conf.disabled", "e.conf", "e.conf.txt")]
     for name in (*misnamed, *on_purpose):
         host.write(f"/etc/sysupdate.d/{name}", "# Nothing yet.\n")
-    assert sorted(set(update(host)["warnings"])) == [
-        f"{host.root}/etc/sysupdate.d/{name} is not read, here or by systemd, because of its name. Call it {right}"
+    assert sorted(set(info(host)["warnings"])) == [
+        f"{host.root}/etc/sysupdate.d/{name.removesuffix('/a.conf')} is not read, here or by systemd, because of its "
+        f"name. Call it {right}. If it is not meant to count, add .disabled to its name."
         for name, right in misnamed.items()
     ]
 

@@ -172,7 +172,10 @@ def test_both_end_in_the_same_names_labels_uuids_and_flags(signer, release, scen
         finally:
             repository.close()
         our_end, their_end = end_state(ours, old_uuids), end_state(theirs, old_uuids)
-        assert (result is None) == (process.returncode != 0), process.stderr
+        is_bare = not any(one["installed"] for one in scenario["transfers"] if one["general"].get("Features") != "off")
+        # To systemd it is no error that there is nothing to install on a host that has nothing.
+        finds_nothing = is_bare and not version and their_end == start and result is None
+        assert finds_nothing or (result is None) == (process.returncode != 0), process.stderr
         if result is None:
             # systemd may have evicted versions before it failed.
             assert our_end == before

@@ -94,13 +94,13 @@ def test_a_slip_is_named_with_its_line(host, old, new, line, words):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("mode=0644", "Write Mode="),
-        ("Mode=rwx", "not an octal mode"),
+        ("changelog=https://example.org/", "Write ChangeLog="),
         ("Colour=red", "unknown key"),
         ("InstancesMax=1", "using 2"),
     ],
 )
 def test_a_harmless_slip_is_a_warning(host, line, words):
+    host.write("/etc/sysupdate.d/devel.feature", "[Feature]\n")
     host.write("/etc/sysupdate.d/a.transfer", f"{CLEAN}{line}\nX-Vendor=quiet\n[X-Other]\nKey=quiet\n")
     [warning] = info(host, offline=True)["warnings"]
     assert "a.transfer:13: " in warning and words in warning
@@ -193,4 +193,5 @@ def test_real_definitions_load(host, directory):
     result = info(host, offline=True, definitions=str(directory))
     expected = [path.name for path in sorted(directory.glob("*.transfer")) or sorted(directory.glob("*.conf"))]
     assert [transfer["name"] for transfer in result["transfers"]] == expected
+    assert not [warning for warning in result["warnings"] if "is not read" in warning or "no feature" in warning]
     assert sorted(result["features"]) == sorted(path.stem for path in directory.glob("*.feature"))

@@ -118,10 +118,18 @@ def test_the_policy_is_renewed_last_and_until_that_succeeds(foobar, subscribe):
     assert not update(foobar)["changed"]
 
 
-def test_a_renewal_that_learns_of_no_kernel_is_a_warning(foobar, subscribe):
+@pytest.mark.parametrize("way_on", ["mend", "tolerate"])
+def test_a_renewal_that_learns_of_no_kernel_fails(foobar, subscribe, way_on):
     seal(foobar, "01")
     subscribe(RENEWAL)
-    assert "admits the same kernels" in update(foobar)["warnings"][0]
+    for _ in range(2):
+        assert "admits the same kernels" in refused(foobar, "sealed_disk", unchanged=False)
+    if way_on == "mend":
+        seal(foobar, "12")
+        assert update(foobar)["warnings"] == []
+    else:
+        assert "admits the same kernels" in update(foobar, tolerate=["sealed_disk"])["warnings"][0]
+    assert not update(foobar)["changed"]
 
 
 @pytest.mark.parametrize(("pcr", "is_risk"), [(4, True), (11, True), (5, False), (None, True)])
@@ -133,7 +141,8 @@ def test_a_policy_that_nothing_renews_is_named_beforehand(foobar, subscribe, pcr
     else:
         foobar.write(POLICY, "{")
     risk = sealed_disk_risk(root)
-    assert bool(risk) == is_risk and update(foobar, check_mode=True)["warnings"] == [risk] * is_risk
+    assert bool(risk) == is_risk
+    assert update(foobar, check_mode=True, tolerate=["sealed_disk"])["warnings"] == [risk] * is_risk
     assert update(foobar, state="staged")["warnings"] == []
     renewal = subscribe(RENEWAL)
     assert sealed_disk_risk(root) is None

@@ -190,12 +190,14 @@ def test_the_types_on_the_disk_are_named_when_none_fits(host, repository):
 def test_a_damaged_table_is_read_and_repaired(host, repository, signer, sector, size):
     host.install_foobar(repository.url)
     repository.publish(foobar_release("1"))
-    before = host.snapshot()
     with open(host.disk.path, "r+b") as disk:
         disk.seek(sector * 512, os.SEEK_SET if sector > 0 else os.SEEK_END)
         disk.write(b"\xff" * size)
-    assert [action["action"] for action in update(host)["actions"]] == ["repair_table"]
-    assert host.snapshot() == before
+    before = host.snapshot()
+    assert "is damaged" in update(host)["warnings"][0] and host.snapshot() == before
+    repository.publish(foobar_release("2"))
+    assert update(host)["actions"][0]["action"] == "repair_table"
+    host.disk.assert_sound()
     assert sysupdate(host, "list", keyring=signer.keyring).returncode == 0
 
 

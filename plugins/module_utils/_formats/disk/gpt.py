@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,6 +19,8 @@ _HEADER = struct.Struct("<8sIIIIQQQQ16sQIII")
 _ENTRY = struct.Struct("<16s16sQQQ72s")
 _SIGNATURE = b"EFI PART"
 _PROTECTIVE_TYPE = 0xEE
+# Fewer wrong bytes than this in a sector are decay, and no program.
+_FOREIGN_BYTES = 16
 
 Reader = Callable[[int, int], bytes]
 
@@ -54,7 +57,10 @@ class _Header(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """`damaged` names the copy, "primary" or "backup", that is unreadable or out of step."""
+    """`damaged` names the copy, "primary" or "backup", that is unreadable or out of step.
+
+    It `is_torn` if it looks like a write that was cut short. From `foreign_offset` on, it holds something else.
+    """
 
     sector_size: int
     partitions: tuple[Partition, ...]
@@ -62,6 +68,8 @@ class Table:
     primary: _Header
     backup: _Header
     entries: bytes
+    is_torn: bool = False
+    foreign_offset: int | None = None
 
     @property
     def uuid(self) -> UUID:
@@ -98,6 +106,17 @@ def with_partition(table: Table, partition: Partition) -> Table:
     _ENTRY.pack_into(entries, position, *fields)
     changed = bytes(entries)
     return replace(table, entries=changed, partitions=_partitions(changed, table.primary, table.sector_size))
+
+
+def require_repairable(table: Table, origin: str) -> None:
+    if table.foreign_offset is not None:
+        raise FleetError(
+            ErrorCode.INVALID_GPT,
+            f"{origin}: the {table.damaged} partition table is damaged, and to repair it would overwrite other data, "
+            f"perhaps a boot loader, at offset {table.foreign_offset} ({table.foreign_offset:#x})",
+            hint="If that data is needed, move the table out of its way, as with sgdisk --move-main-table, and write "
+            "the data again. If not, repair the table with sgdisk.",
+        )
 
 
 def table_writes(table: Table) -> list[list[tuple[int, bytes]]]:
@@ -140,7 +159,7 @@ def _read_copies(read: Reader, last_lba: int, sector_size: int, origin: str) -> 
         good = good._replace(last_usable=last_lba - sectors - 1)
     partitions = _partitions(entries, good, sector_size)
     _check_extents(partitions, good.first_usable * sector_size, (good.last_usable + 1) * sector_size, origin)
-    return Table(
+    table = Table(
         sector_size=sector_size,
         partitions=partitions,
         damaged=damaged,
@@ -148,6 +167,32 @@ def _read_copies(read: Reader, last_lba: int, sector_size: int, origin: str) -> 
         backup=good._replace(own_lba=last_lba, other_lba=1, entries_lba=last_lba - sectors),
         entries=entries,
     )
+    if not damaged:
+        return table
+    header, is_whole = (primary, False) if damaged == "primary" else (backup, backup_entries is not None)
+    # The end of a disk that has grown holds whatever was there before.
+    if is_whole or (damaged == "backup" and good.other_lba != last_lba):
+        return replace(table, is_torn=is_whole)
+    return _with_diagnosis(table, read, has_header=header is not None)
+
+
+def _with_diagnosis(table: Table, read: Reader, *, has_header: bool) -> Table:
+    """Looks at what lies where the damaged copy would be written."""
+    copy, size = table.primary if table.damaged == "primary" else table.backup, table.sector_size
+    start, found = copy.entries_lba * size, read(copy.entries_lba * size, len(table.entries))
+    wrong = []
+    for position in range(0, len(found), copy.entry_size):
+        ours, theirs = (data[position : position + copy.entry_size] for data in (table.entries, found))
+        # An earlier or later form of an entry has the same first and last sector.
+        if not any(ours[:16]) or ours[32:48] != theirs[32:48]:
+            wrong += [(start + position + index, byte) for index, byte in enumerate(theirs) if byte != ours[index]]
+    sector = read(copy.own_lba * size, size)
+    if not sector.startswith(_SIGNATURE) and copy.disk_uuid not in sector:
+        wrong += enumerate(sector, copy.own_lba * size)
+    # Erased flash is all ones.
+    counts = Counter(offset // size for offset, byte in wrong if byte not in (0, 0xFF))
+    foreign = min((lba * size for lba, count in counts.items() if count >= _FOREIGN_BYTES), default=None)
+    return replace(table, is_torn=has_header and not wrong, foreign_offset=foreign)
 
 
 def _read_copy(read: Reader, lba: int, last_lba: int, sector_size: int) -> tuple[_Header | None, bytes | None]:

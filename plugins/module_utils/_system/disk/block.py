@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import fcntl
 import glob
@@ -108,6 +109,11 @@ def partition_user(disk: str, partition: Partition) -> str | None:
     return next(_users(disk, partition), None)
 
 
+def attached_files() -> dict[tuple[int, int], str]:
+    """The node of a loop device for each file that has one, by the file's device and inode numbers."""
+    return {(device, inode): loop.node for loop, (device, inode, special) in _attached_loops() if inode}
+
+
 def _users(disk: str, partition: Partition) -> Iterator[str]:
     status = os.stat(disk)
     if stat.S_ISBLK(status.st_mode):
@@ -146,18 +152,21 @@ def _claims(device: Device) -> Iterator[str]:
 
 def _loops_over(path: str) -> Iterator[Device]:
     status = os.stat(path)
-    for directory in sorted(glob.glob("/sys/block/loop*/loop")):
-        loop = Device(os.path.realpath(os.path.dirname(directory)))
-        try:
-            with open(loop.node, "rb", buffering=0) as file:
-                # The backing file's path means nothing if it was attached in another mount namespace.
-                info = fcntl.ioctl(file, _LOOP_GET_STATUS64, bytes(_LOOP_INFO_SIZE))
-            device, inode, special = struct.unpack_from("=QQQ", info)
-            same = (device, inode) == (status.st_dev, status.st_ino) or 0 != special == status.st_rdev
-        except OSError:
-            same = False
+    for loop, (device, inode, special) in _attached_loops():
+        same = (device, inode) == (status.st_dev, status.st_ino) or 0 != special == status.st_rdev
         if same or loop.attribute("loop/backing_file") == path:
             yield loop
+
+
+def _attached_loops() -> Iterator[tuple[Device, tuple[int, ...]]]:
+    """Each with the device, inode and special device of its file, or with zeros if this user may not ask."""
+    for directory in sorted(glob.glob("/sys/block/loop*/loop")):
+        loop = Device(os.path.realpath(os.path.dirname(directory)))
+        info = bytes(_LOOP_INFO_SIZE)
+        # The backing file's path means nothing if it was attached in another mount namespace.
+        with contextlib.suppress(OSError), open(loop.node, "rb", buffering=0) as file:
+            info = fcntl.ioctl(file, _LOOP_GET_STATUS64, info)
+        yield loop, struct.unpack_from("=QQQ", info)
 
 
 def _overlaps(partition: Partition, offset: int, size: int) -> bool:

@@ -11,7 +11,15 @@ import struct
 from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError, from_os_error
-from ..._formats.disk.gpt import SECTOR_SIZES, Partition, Table, parse_table, table_writes, with_partition
+from ..._formats.disk.gpt import (
+    SECTOR_SIZES,
+    Partition,
+    Table,
+    parse_table,
+    require_repairable,
+    table_writes,
+    with_partition,
+)
 from ..files.durable import write_all
 from ..files.lock import wait_for_lock
 from .block import Device
@@ -42,6 +50,7 @@ def rewrite_table(disk: str, changes: Sequence[tuple[Partition, Partition]], *, 
                 hint="Let it finish, or raise lock_timeout.",
             )
         table = _read(descriptor, disk)
+        require_repairable(table, disk)
         for old, new in changes:
             require_unchanged(table, old, disk)
             table = with_partition(table, new)

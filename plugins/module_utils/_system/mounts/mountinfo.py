@@ -14,6 +14,7 @@ class Mount:
     id: int
     parent_id: int
     device: int
+    root: str
     path: str
     options: tuple[str, ...]
     file_system: str
@@ -64,6 +65,7 @@ def _parse(words: list[bytes]) -> Mount:
         id=int(fields[0]),
         parent_id=int(fields[1]),
         device=os.makedev(int(major), int(minor)),
+        root=fields[3],
         path=fields[4],
         options=tuple(fields[5].split(",")),
         file_system=fields[separator + 1],

@@ -19,6 +19,7 @@ from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.machine import Machine
 from ..definitions.transfer import BootRole
+from ..options import Risk
 from ..plan.actions import Action, Commit, Name, arrivals, target_of
 from ..state.installed import Installed
 
@@ -36,9 +37,11 @@ class Notifier:
         self._machine, self._installed, root = machine, installed, machine.root
         name = f"untold.{installed.component}.json" if installed.component else "untold.json"
         self._record = root.resolve(f"{STATE_DIRECTORY}/{name}", follow=False)
-        self._updates = {one: paths for one, paths in _read(root, self._record).items() if has_version(versions, one)}
+        untold, policy = _read(root, self._record)
+        self._updates = {one: paths for one, paths in untold.items() if has_version(versions, one)}
+        # A rerun compares with the policy from before the update, which its operator may have renewed since.
+        self._policy = policy if self._updates else _admitted(kernel_values(root))
         self._add(arrivals(actions))
-        self._policy = kernel_values(root)
         # The policy is made last, from whatever the others have put in place.
         names = sorted(root.names(NOTIFY_DIRECTORY), key=lambda name: name == RENEWAL_SOCKET) if self._updates else []
         self.sockets = [name for name in names if not name.startswith(".") and _is_subscriber(root, name)]
@@ -46,7 +49,8 @@ class Notifier:
     def remember(self) -> None:
         if self.sockets:
             with contextlib.suppress(OSError):
-                durable.write_file(self._record, json.dumps({"format": _FORMAT, "updates": self._updates}).encode())
+                content = {"format": _FORMAT, "updates": self._updates, "policy": self._policy}
+                durable.write_file(self._record, json.dumps(content).encode())
 
     def tell(self, done: Sequence[Action]) -> None:
         """A service that fails draws a warning, as under systemd, unless the next boot depends on it."""
@@ -80,22 +84,29 @@ class Notifier:
         return has_entries and not self._installed.is_booted(version)
 
     def _check_policy(self, version: str, problem: str | None) -> None:
-        values = kernel_values(self._machine.root)
+        values, rules = kernel_values(self._machine.root), self._installed.rules
+        is_accepted = Risk.SEALED_DISK in rules.tolerate
         has_ukis = any(target.transfer.boot_role is BootRole.IMAGE for target in self._installed.enabled)
         missing = "Have a transfer install the new kernel's .pcrlock file, or make it with systemd-pcrlock lock-uki."
         if problem and values != {}:
             cause, hint = f"could not be renewed: {problem}", "See journalctl -u 'systemd-sysupdate-notify-pcrlock@*'."
         elif has_ukis and values and min(map(len, values.values())) < 2:
             cause, hint = "still admits only one kernel", missing
+        elif has_ukis and values and _admitted(values) == self._policy:
+            # It may have listed this kernel already, and the trial of a rollout finds that out safely.
+            cause, hint = "admits the same kernels as before", f"{missing} If it has it, add sealed_disk to tolerate."
+            is_accepted = rules.accepts(Risk.SEALED_DISK)
         else:
-            if has_ukis and values and values == self._policy:
-                self._machine.warn(f"the TPM policy in {POLICY} admits the same kernels as before {version}. {missing}")
             return
-        raise FleetError(
-            ErrorCode.SEALED_DISK,
-            f"version {version} is installed, but may not unlock the disk: the TPM policy in {POLICY} {cause}",
-            hint=f"{hint} Do not reboot before this task has succeeded, or the version is removed.",
-        )
+        risk = f"version {version} is installed, but may not unlock the disk: the TPM policy in {POLICY} {cause}"
+        if not is_accepted:
+            hint = f"{hint} Do not reboot before this task has succeeded, or the version is removed."
+            raise FleetError(ErrorCode.SEALED_DISK, risk, hint=hint)
+        self._machine.warn(risk)
+
+
+def _admitted(values: dict[int, set[str]] | None) -> list[str]:
+    return sorted(f"{register}:{value}" for register, admitted in (values or {}).items() for value in admitted)
 
 
 def _is_subscriber(root: Root, name: str) -> bool:
@@ -104,9 +115,10 @@ def _is_subscriber(root: Root, name: str) -> bool:
     return name == RENEWAL_SOCKET or varlink.is_bound(path)
 
 
-def _read(root: Root, path: str) -> dict[str, dict[str, str]]:
+def _read(root: Root, path: str) -> tuple[dict[str, dict[str, str]], list[str]]:
     with contextlib.suppress(FleetError, OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         content = json.loads(root.read(root.inside(path)) or b"")
         if content["format"] == _FORMAT:
-            return {version: dict(paths) for version, paths in content["updates"].items()}
-    return {}
+            updates = {version: dict(paths) for version, paths in content["updates"].items()}
+            return updates, list(content.get("policy", ()))
+    return {}, []

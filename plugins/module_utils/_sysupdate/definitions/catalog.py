@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import ErrorCode, FleetError
+from ..._formats.text import closest
 from ..._system.files.config_files import ConfigTree, Content, Special
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.os_release import os_release_fields
 from ..options import Selection
 from .host_specifiers import host_specifiers
-from .misnamed import find_misnamed
 from .parser import Reader, Values
 from .schema import (
     COMPONENT_SETTINGS,
@@ -29,6 +29,7 @@ from .schema import (
     strictly,
 )
 from .transfer import Transfer, build_transfer
+from .unread import UnreadFile, find_unread
 
 MAX_DEFINITIONS = 1000
 _SEARCH_PATH = ("/etc", "/run", "/usr/local/lib", "/usr/lib")
@@ -150,7 +151,7 @@ class Catalog:
         return {}
 
     def transfers(self, inline: Sequence[Any] | None = None) -> list[Transfer]:
-        switches, unread = self._switches(), self._unread_files()
+        switches = self._switches()
         if inline is not None:
             self.require_within_limit(FileKind.TRANSFER, len(inline))
             loaded = [self._read_inline(number, options) for number, options in enumerate(inline, 1)]
@@ -160,8 +161,23 @@ class Catalog:
             loaded = [(name, path, self.read(path, TRANSFER_SETTINGS)) for name, path in files.items()]
         if len({name for name, path, values in loaded}) < len(loaded):
             raise FleetError(ErrorCode.INVALID_OPTION, "two entries of transfers have the same name")
-        warn = self.machine.warn
-        return [build_transfer(name, path, values, switches, warn, unread) for name, path, values in loaded]
+        for file in self._unread_files:
+            self.machine.warn(str(self._unread_error(file)))
+        transfers = [build_transfer(name, path, values, switches, self.machine.warn) for name, path, values in loaded]
+        for transfer, (_, _, values) in zip(transfers, loaded):
+            if name := transfer.undefined_feature:
+                option = "requisite_features" if name in transfer.requisite_features else "features"
+                hint = f"Did you mean {meant[0]}?" if (meant := closest(name, switches)) else "To remove them, mask it."
+                self.machine.warn(
+                    f"{values.places['Transfer', option]}: there is no feature {name}, so it counts as off, "
+                    f"but its files are kept. {hint}"
+                )
+        return transfers
+
+    def unread(self, *, only_features: bool = False) -> FleetError | None:
+        """The error for a file that was plainly meant as a definition, and is not read."""
+        files = (file for file in self._unread_files if not only_features or ".feature" in file.right_path)
+        return next(map(self._unread_error, files), None)
 
     def readable_transfers(self) -> list[Transfer]:
         """One bad file does not hide what the others define."""
@@ -212,15 +228,21 @@ class Catalog:
     def _switches(self) -> dict[str, bool]:
         return {name: feature.enabled for name, feature in self.features().items()}
 
-    def _unread_files(self) -> set[str]:
-        """Warns of each misnamed file, and returns the names that they should have."""
-        found = list(find_misnamed(self.tree, self.directories))
-        for file in found:
-            place = self.tree.root.resolve(file.path, follow=False)
-            self.machine.warn(
-                f"{place} is not read, here or by systemd, because of its name. Call it {file.right_name}"
-            )
-        return {file.right_name for file in found}
+    @functools.cached_property
+    def _unread_files(self) -> list[UnreadFile]:
+        return list(find_unread(self.tree, self.directories))
+
+    def _unread_error(self, file: UnreadFile) -> FleetError:
+        place, name = self.tree.root.resolve(file.path, follow=False), os.path.basename(file.right_path)
+        cure = "Mend it" if file.path == file.right_path else f"Call it {name}"
+        # The vendor's directory is read-only.
+        aside = "add .disabled to its name" if file.path.startswith(self.directories[0]) else None
+        aside = aside or f"make an empty {self.local_path(file.right_path.split('.d/', 1)[1])}"
+        return FleetError(
+            ErrorCode.INVALID_DEFINITION,
+            f"{place} is not read, here or by systemd, because {file.cause}",
+            hint=f"{cure}. If it is not meant to count, {aside}.",
+        )
 
     def _is_masked(self, path: str) -> bool:
         return self.tree.read(path) in (Special.MASK, b"")

@@ -168,7 +168,7 @@ class Reader:
         if setting.kind is VERSIONS and (len(words) > 1 or "," in assignment.value):
             self.warn(f"{line} protects each of these here, but none under systemd, which wants one version a line")
         elif setting.kind is FLAGS and not assignment.value.startswith("0x") and assignment.value.lstrip("0")[1:]:
-            self.warn(f"{line}: systemd reads this as hexadecimal only with 0x in front")
+            self.warn(f"{line}: this is hexadecimal, but systemd 257 reads it so only with 0x in front")
         elif setting.kind is NUMBER and assignment.value.startswith("0") and int(assignment.value) > 7:
             self.warn(f"{line}: systemd reads a number that starts with 0 as octal")
         elif setting.kind in (*PATHS, PATTERNS) and "#" in assignment.value:

@@ -73,7 +73,7 @@ class Kind:
 
 @dataclass(frozen=True)
 class Setting:
-    """Skipping a `guard` could cost data or a boot, so a slip in its key or value is an error, not a warning."""
+    """Skipping a `guard` could cost data, a boot or a secret, so a slip in its key or value is an error."""
 
     section: str
     key: str
@@ -137,8 +137,7 @@ def _type(text: str) -> UUID | None:
 
 
 def _flags(text: str) -> int | None:
-    # The manual says hexadecimal, but systemd reads bare digits as decimal, or as octal after a zero.
-    return parse_number(text, 16 if not text.isdigit() else 8 if text.startswith("0") else 10)
+    return parse_number(text, 16)
 
 
 def _mode(text: str) -> int | None:
@@ -180,13 +179,13 @@ TRANSFER_SETTINGS = (
     Setting("Target", "MatchPartitionType", Kind("a type UUID or a name such as root or usr-verity", _type)),
     Setting("Target", "PartitionUUID", Kind("a UUID", parse_uuid)),
     Setting("Target", "PartitionFlags", FLAGS),
-    Setting("Target", "PartitionNoAuto", BOOLEAN, guard=False),
-    Setting("Target", "PartitionGrowFileSystem", BOOLEAN, guard=False),
-    Setting("Target", "PartitionZeroFill", BOOLEAN, guard=False),
-    Setting("Target", "ReadOnly", BOOLEAN, guard=False),
-    Setting("Target", "Mode", MODE, guard=False),
-    Setting("Target", "TriesDone", NUMBER, guard=False),
-    Setting("Target", "TriesLeft", NUMBER, guard=False),
+    Setting("Target", "PartitionNoAuto", BOOLEAN),
+    Setting("Target", "PartitionGrowFileSystem", BOOLEAN),
+    Setting("Target", "PartitionZeroFill", BOOLEAN),
+    Setting("Target", "ReadOnly", BOOLEAN),
+    Setting("Target", "Mode", MODE),
+    Setting("Target", "TriesDone", NUMBER),
+    Setting("Target", "TriesLeft", NUMBER),
     Setting("Target", "InstancesMax", NUMBER),
     Setting("Target", "RemoveTemporary", BOOLEAN),
     Setting("Target", "CurrentSymlink", _LINK),

@@ -7,7 +7,6 @@ import unicodedata
 from collections.abc import Collection
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.text import closest, is_spelling_of
 from .schema import FEATURES, PATHS, TEXT, VERSIONS, Kind, Repeat
 
 _QUOTES = "\"'`\u2018\u2019\u201c\u201d\u201e"
@@ -56,18 +55,6 @@ def feature_within(name: str, defined: Collection[str]) -> str | None:
     """The defined feature that `name` is in other letter case, or that it holds beside punctuation."""
     words = {name.lower(), *re.split("[^a-z0-9._-]", name.lower())}
     return next((feature for feature in defined if feature.lower() in words), None)
-
-
-def feature_meant(name: str, defined: Collection[str]) -> str | None:
-    """For a name that no file defines. A number in front of a file's name is part of the feature's."""
-    name = name.removesuffix(".feature")
-    numbered = (feature for feature in defined if _unnumbered(feature) == _unnumbered(name))
-    spelt = (feature for feature in closest(name, defined)[:1] if is_spelling_of(name, feature))
-    return feature_within(name, defined) or next(numbered, None) or next(spelt, None)
-
-
-def _unnumbered(name: str) -> str:
-    return re.sub("^[0-9]+[-_]", "", name.lower())
 
 
 def _slip(what: str, hint: str) -> FleetError:

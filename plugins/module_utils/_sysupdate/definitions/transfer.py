@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from uuid import UUID
@@ -23,7 +23,6 @@ from .schema import (
     Anchor,
     ResourceType,
 )
-from .slips import feature_meant
 
 _DEFAULT_INSTANCES_MAX = 3
 
@@ -95,7 +94,7 @@ class TargetDefinition:
 class Transfer:
     """`name` is the file's name, and `path` is None for an inline transfer.
 
-    One that is off may be so only because it has `misspelt` the name of a feature.
+    It has an `undefined_feature` if only the lack of that feature's file keeps it from being enabled.
     """
 
     name: str
@@ -110,7 +109,15 @@ class Transfer:
     app_stream: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     requisite_features: tuple[str, ...] = ()
-    misspelt: str | None = None
+    undefined_feature: str | None = None
+
+    @property
+    def is_off(self) -> bool:
+        """Whether a feature that is off or masked has it off. Only then do its files go."""
+        return not self.enabled and not self.undefined_feature
+
+    def change_log_of(self, version: str) -> list[str]:
+        return [url.replace("@v", version) for url in self.change_log]
 
     @property
     def is_optional(self) -> bool:
@@ -142,40 +149,26 @@ class Transfer:
 
 
 def build_transfer(
-    name: str,
-    path: str | None,
-    values: Values,
-    switches: Mapping[str, bool],
-    warn: Callable[[str], None],
-    unread: Collection[str] = (),
+    name: str, path: str | None, values: Values, switches: Mapping[str, bool], warn: Callable[[str], None]
 ) -> Transfer:
-    """`switches` says of each defined feature whether it is on. The files `unread` are there under a wrong name."""
+    """`switches` says of each defined feature whether it is on."""
     general = values.frozen("Transfer")
     # A comma is legal in a version, but whoever wrote 5,6 meant two.
     protected = general.get("protect_version", ())
     general["protect_version"] = tuple(
         dict.fromkeys(part for word in protected for part in (word, *word.split(",")) if part)
     )
-    features = general.get("features", ())
-    enabled = all(map(switches.get, general.get("requisite_features", ()))) and (
-        not features or any(map(switches.get, features))
-    )
-    source, misspelt = _source(values), _misspelt_feature(values, switches, unread, warn)
-    return Transfer(name, path, enabled, source, _target(values, source, warn), **general, misspelt=misspelt)
+    any_of, all_of = general.get("features", ()), general.get("requisite_features", ())
 
+    def is_enabled(*, undefined: bool) -> bool:
+        is_on = {feature: switches.get(feature, undefined) for feature in (*any_of, *all_of)}
+        return all(map(is_on.get, all_of)) and (not any_of or any(map(is_on.get, any_of)))
 
-def _misspelt_feature(
-    values: Values, defined: Collection[str], unread: Collection[str], warn: Callable[[str], None]
-) -> str | None:
-    """A feature that is not defined is off, which is how a vendor withdraws one. So this is no error."""
-    for option in ("features", "requisite_features"):
-        for name in (name for name in values.sections["Transfer"].get(option, ()) if name not in defined):
-            meant = feature_meant(name, defined)
-            if meant or f"{name}.feature" in unread:
-                hint = f". Did you mean {meant}?" if meant else ""
-                warn(f"{values.places['Transfer', option]}: there is no feature {name}, so it counts as off{hint}")
-                return str(name)
-    return None
+    enabled, undefined = is_enabled(undefined=False), None
+    if not enabled and is_enabled(undefined=True):
+        undefined = next(feature for feature in (*all_of, *any_of) if feature not in switches)
+    source = _source(values)
+    return Transfer(name, path, enabled, source, _target(values, source, warn), **general, undefined_feature=undefined)
 
 
 def _source(values: Values) -> SourceDefinition:

@@ -23,11 +23,15 @@ class Remove:
 
 @dataclass(frozen=True)
 class Acquire:
-    """Writes and verifies a part under no final name. `spare` frees room if the file system runs full."""
+    """Writes and verifies a part under no final name. `spare` frees room if the file system runs full.
+
+    If it `needs_counter`, a kernel that turns out not to be able to keep its boot counter ends the run.
+    """
 
     new: NewInstance
     slot: Instance | None = None
     spare: tuple[Remove, ...] = ()
+    needs_counter: bool = False
 
 
 @dataclass(frozen=True)

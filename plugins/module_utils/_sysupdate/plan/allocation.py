@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.disk.partition_types import partition_type_name
@@ -15,13 +17,15 @@ from .actions import Acquire, Action, Remove
 from .eviction import Eviction
 
 
-def choose_slots(installed: Installed, missing: Sequence[NewInstance], eviction: Eviction) -> list[Acquire]:
+def choose_slots(
+    installed: Installed, missing: Sequence[NewInstance], eviction: Eviction, *, needs_counter: bool = False
+) -> list[Acquire]:
     taken: list[tuple[str, int]] = []
     acquires = []
     for new in missing:
         slot = _choose_slot(installed, new, eviction, taken) if new.target.table else None
         taken += [slot.key] if slot else []
-        acquires.append(Acquire(new, slot))
+        acquires.append(Acquire(new, slot, needs_counter=needs_counter))
     return acquires
 
 
@@ -34,38 +38,48 @@ def schedule(installed: Installed, acquires: Sequence[Acquire], eviction: Evicti
         for removal in eviction.take(removals):
             free[removal.target.file_system] += removal.instance.size
             actions.append(removal)
+            spare_in_order.cache_clear()
 
-    def spare(target: Target) -> list[Remove]:
-        on_it = [removal for removal in eviction.marked() if removal.target.file_system == target.file_system]
+    def spare(file_system: int) -> list[Remove]:
+        on_it = [removal for removal in eviction.marked() if removal.target.file_system == file_system]
         return [removal for removal in on_it if removal.instance != removal.target.linked()]
+
+    @functools.cache
+    def spare_in_order(file_system: int) -> tuple[Remove, ...]:
+        return tuple(eviction.in_order(spare(file_system)))
 
     def fits(acquire: Acquire) -> bool:
         if acquire.slot:
-            return all(removal.instance.key != acquire.slot.key for removal in eviction.marked())
+            return not eviction.removal_of(acquire.slot)
         return _space_needed(acquire.new) <= free[acquire.new.target.file_system]
 
     remove([removal for removal in eviction.marked() if removal.instance.state in (State.LEFTOVER, State.PARTIAL)])
     waiting = list(acquires)
     while waiting:
-        acquire = next(filter(fits, waiting), waiting[0])
-        waiting = [other for other in waiting if other is not acquire]
+        acquire = waiting.pop(next((index for index, one in enumerate(waiting) if fits(one)), 0))
         new, target = acquire.new, acquire.new.target
         if acquire.slot:
-            remove([removal for removal in eviction.marked() if removal.instance.key == acquire.slot.key])
+            remove(eviction.removal_of(acquire.slot))
             actions.append(acquire)
             continue
         while not fits(acquire):
-            if not spare(target):
-                raise FleetError(
-                    ErrorCode.NO_SPACE,
-                    f"{new.payload.name} needs {_needed(new)}, but {target.location} "
-                    f"has room for {format_size(free[target.file_system])}",
-                    hint="Free some space there, or lower InstancesMax=.",
-                )
-            remove(spare(target)[:1])
+            if not (going := spare(target.file_system)):
+                raise _no_space(installed, new, free[target.file_system])
+            remove(going[:1])
         free[target.file_system] -= _space_needed(new)
-        actions.append(Acquire(new, spare=tuple(eviction.in_order(spare(target)))))
+        actions.append(replace(acquire, spare=spare_in_order(target.file_system)))
     return actions
+
+
+def _no_space(installed: Installed, new: NewInstance, free: int) -> FleetError:
+    target = new.target
+    held = ((one.name, installed.protection(target, one)) for one in target.having(State.INSTALLED))
+    return FleetError(
+        ErrorCode.NO_SPACE,
+        f"{new.payload.name} needs {_needed(new)}, but {target.location} has room for {format_size(free)}"
+        + "".join(f"; {name} is {reason}" for name, reason in held if reason),
+        hint="Free some space there, or lower InstancesMax=.",
+    )
 
 
 def _space_needed(new: NewInstance) -> int:
@@ -84,7 +98,7 @@ def _choose_slot(
 ) -> Instance:
     target = new.target
     kind = target.definition.match_partition_type
-    empty = [instance for instance in target.having(State.EMPTY) if not instance.used_by]
+    empty = [instance for instance in target.having(State.EMPTY) if not installed.protection(target, instance)]
     # With the size unknown, the largest is the likeliest to do.
     empty.sort(key=lambda slot: (-slot.size if new.size is None else slot.size, slot.key))
     going = [

@@ -13,11 +13,13 @@ from ..._system.boot.menu_files import read_image_entries
 from ..definitions.transfer import BootRole
 from ..state.instance import State
 from ..state.targets.interface import Target
-from .actions import Commit, Name, target_of
+from .actions import Acquire, Commit, Name, target_of
 
 
 def as_planned(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:
     """Until the image is there to be read, it is taken to be like the others of its transfer."""
+    if isinstance(action, Commit):
+        return as_found(action, menu)
     transfer = target_of(action).transfer.name
     is_at_risk = menu and any(entry.transfer == transfer and not menu.can_count(entry) for entry in menu.entries)
     name = _without_counter(action) if is_at_risk else None
@@ -44,8 +46,23 @@ def as_found(action: Name | Commit, menu: BootMenu | None) -> Name | Commit:
     return replace(action, renamed=name)
 
 
+def require_counter(action: Acquire, menu: BootMenu | None) -> None:
+    """As soon as an image is fetched, and so before any part of its version has a name."""
+    if action.needs_counter and (naming := as_found(Name(action.new, action.slot), menu)).renamed:
+        raise no_fallback(naming)
+
+
+def no_fallback(naming: Name | Commit) -> FleetError:
+    return FleetError(
+        ErrorCode.NO_FALLBACK,
+        f"{naming.name} would have no boot counter, because it has profiles and with a counter this boot loader may "
+        "start the wrong one; so if it cannot boot, the host does not fall back by itself",
+        hint="Use a rollout, which needs no counter. To go ahead all the same, add no_fallback to tolerate.",
+    )
+
+
 def to_take_away(target: Target, versions: Sequence[str], menu: BootMenu | None) -> list[Commit]:
-    """systemd-sysupdate gives such counters, and so did release 1.0.0. One with no tries left is a mark, and stays."""
+    """systemd-sysupdate gives such counters. One with no tries left is a mark, and stays."""
     entries = menu.entries if menu else ()
     at_risk = {one.path for one in entries if menu and one.name.status is EntryStatus.TRIAL and not menu.can_count(one)}
     commits = [

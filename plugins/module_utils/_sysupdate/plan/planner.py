@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.versions import compare_versions
+from ..._formats.versions import compare_versions, same_version
+from ..options import Risk
 from ..state.installed import Installed
 from ..state.instance import State
 from ..state.new_instance import NewInstance
 from ..state.owners import claim_title, conflict
 from ..state.targets.interface import Target
-from . import boot_counters
-from .actions import Acquire, Action, Commit, Name, Relink, Remove, RepairTable, Restage, Seal, Stage
+from . import boot_counters, safeguards
+from .actions import Acquire, Action, Commit, Name, Relink, Remove, Restage, Seal, Stage, target_of
 from .allocation import choose_slots, schedule
 from .eviction import Eviction
 
@@ -34,26 +36,28 @@ def plan_install(
     }
     busy = [new.target for new in missing] + [commit.target for commit in commits.values()]
     eviction = Eviction(installed, versions)
-    eviction.mark_leftovers(installed.targets if tidy else busy, keep=[new.temporary for new in missing])
+    eviction.mark_leftovers(installed.targets if tidy else busy, keep={new.temporary for new in missing})
     eviction.mark_disabled()
     for target in targets if versions and (busy or tidy) else ():
         for pending in target.having(State.PENDING):
-            overtaken = pending.key not in commits and compare_versions(pending.version, versions[-1]) <= 0
-            if overtaken and not installed.protection(target, pending):
-                eviction.mark(target, pending)
-    acquires = choose_slots(installed, missing, eviction)
+            if pending.key not in commits and compare_versions(pending.version, versions[-1]) <= 0:
+                eviction.mark_unless_held(target, pending)
+    acquires = choose_slots(installed, missing, eviction, needs_counter=not installed.rules.accepts(Risk.NO_FALLBACK))
+    arriving = Counter(target.transfer.name for target in busy)
     for target in targets:
-        if arriving := sum(target is other for other in busy):
-            eviction.mark_surplus(target, arriving=arriving)
+        if target.transfer.name in arriving:
+            eviction.mark_surplus(target, arriving=arriving[target.transfer.name])
 
     actions = schedule(installed, acquires, eviction)
     # Removing comes before naming, so that a rerun after a crash still finds work to do and finishes both.
     actions += eviction.take(eviction.marked())
+    actions += _unlinked(installed, actions)
+    namings: dict[str, list[Name | Commit]] = {target.transfer.name: [] for target in targets}
+    arrivals: list[Name | Commit] = [*(Name(acquire.new, acquire.slot) for acquire in acquires), *commits.values()]
+    for naming in arrivals:
+        namings[target_of(naming).transfer.name].append(boot_counters.as_planned(naming, installed.menu))
     for target in targets:
-        own = [acquire for acquire in acquires if acquire.new.target is target]
-        namings: list[Name | Commit] = [Name(acquire.new, acquire.slot) for acquire in own]
-        namings += [commit for commit in commits.values() if commit.target is target]
-        actions += [boot_counters.as_planned(naming, installed.menu) for naming in namings]
+        actions += namings[target.transfer.name]
         actions += boot_counters.to_take_away(target, versions, installed.menu)
         unsealed = [instance for instance in target.having(State.INSTALLED) if instance.unsealed]
         actions += [Seal(target, instance) for instance in unsealed if any(map(instance.is_version, versions))]
@@ -64,7 +68,7 @@ def plan_install(
 def plan_stage(installed: Installed, version: str, missing: Sequence[NewInstance]) -> list[Action]:
     """Old versions stay until the commit, unless their room is needed."""
     eviction = Eviction(installed, [version])
-    eviction.mark_leftovers(installed.targets if missing else (), keep=[new.temporary for new in missing])
+    eviction.mark_leftovers(installed.targets if missing else (), keep={new.temporary for new in missing})
     for target in installed.enabled if missing else ():
         for pending in eviction.candidates(target, State.PENDING):
             eviction.mark(target, pending)
@@ -77,7 +81,7 @@ def plan_stage(installed: Installed, version: str, missing: Sequence[NewInstance
     hidden = any(target.table for target in installed.enabled)
     actions += _restaged(installed, actions) if hidden else []
     actions += [Stage(acquire.new, acquire.slot, hidden) for acquire in acquires]
-    return _finished(installed, actions) if actions else []
+    return _finished(installed, actions)
 
 
 def _restaged(installed: Installed, actions: Sequence[Action]) -> list[Restage]:
@@ -97,11 +101,8 @@ def plan_removal(installed: Installed, version: str) -> list[Action]:
     eviction.mark_leftovers(())
     for target in installed.targets:
         for instance in target.having(State.INSTALLED, State.PENDING):
-            if not instance.is_version(version):
-                continue
-            if reason := installed.protection(target, instance):
-                raise FleetError(ErrorCode.VERSION_PROTECTED, f"{instance.name} cannot be removed: it is {reason}")
-            eviction.mark(target, instance)
+            if instance.is_version(version):
+                eviction.mark(target, instance)
     return _finished(installed, eviction.take(eviction.marked()))
 
 
@@ -113,7 +114,20 @@ def plan_vacuum(installed: Installed) -> list[Action]:
         for pending in eviction.candidates(target, State.PENDING):
             eviction.mark(target, pending)
         eviction.mark_surplus(target, spare_linked=True)
-    return _finished(installed, eviction.take(eviction.marked()))
+    removals = eviction.take(eviction.marked())
+    return _finished(installed, [*removals, *_unlinked(installed, removals)])
+
+
+def _unlinked(installed: Installed, actions: Sequence[Action]) -> list[Relink]:
+    """An extension whose feature is off may be held, but must not be merged again."""
+    gone = {action.instance.key for action in actions if isinstance(action, Remove)}
+    in_service = {target.link.path for target in installed.enabled if target.link}
+    return [
+        Relink(target, None)
+        for target in installed.targets
+        if target.transfer.is_off and target.extension_kinds and target.link and target.link.path not in in_service
+        if (linked := target.linked()) and linked.key not in gone and not linked.shared_with
+    ]
 
 
 def _link(installed: Installed, target: Target, version: str, acquires: Sequence[Acquire]) -> list[Action]:
@@ -121,11 +135,16 @@ def _link(installed: Installed, target: Target, version: str, acquires: Sequence
         return []
     instance = target.find(version, State.INSTALLED) or target.find(version, State.PENDING)
     destination = target.final_node(instance) if instance else None
-    for acquire in acquires:
-        new = acquire.new
-        is_twin = new.target.location == target.location and target.matches(new.name)
-        if (new.target is target or (is_twin and not destination)) and not compare_versions(new.version, version):
-            destination = acquire.slot.node if acquire.slot else new.path
+    own = [one for one in acquires if one.new.target is target and same_version(one.new.version, version)]
+    # Two transfers may name one file, which only the first of them fetches.
+    twins = (
+        one
+        for one in acquires
+        if one.new.target.location == target.location and same_version(one.new.version, version)
+        if target.matches(one.new.name)
+    )
+    if acquire := own[0] if own else None if destination else next(twins, None):
+        destination = acquire.slot.node if acquire.slot else acquire.new.path
     if not destination or (destination == target.link.destination and not target.link.differs_at_boot):
         return []
     if target.link.held_by:
@@ -142,16 +161,18 @@ def _link(installed: Installed, target: Target, version: str, acquires: Sequence
 
 
 def _finished(installed: Installed, actions: Sequence[Action]) -> list[Action]:
-    """Repairs damaged tables first, and moves a symlink away before what it points at is removed."""
-    damaged = {one.location: one for one in installed.targets if one.table and one.table.damaged and one.instances}
-    finished: list[Action] = [RepairTable(target) for target in damaged.values()]
+    """Every plan ends here. It repairs damaged tables first, and moves a link away before what it points at goes."""
+    safeguards.require_allowed(installed, actions)
+    finished: list[Action] = [*safeguards.table_repairs(installed, actions)]
     left = installed.after_removing([action.instance for action in actions if isinstance(action, Remove)])
+    links: dict[tuple[str, int], list[tuple[Target, Target]]] = {}
+    for target, remains in zip(installed.targets, left.targets):
+        if linked := target.linked():
+            links.setdefault(linked.key, []).append((target, remains))
     for action in actions:
         if isinstance(action, Remove):
             finished += [
-                _fallback_link(target, remains, left)
-                for target, remains in zip(installed.targets, left.targets)
-                if (linked := target.linked()) and linked.key == action.instance.key
+                _fallback_link(target, remains, left) for target, remains in links.get(action.instance.key, ())
             ]
         finished.append(action)
     return finished

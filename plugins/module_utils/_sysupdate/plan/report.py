@@ -76,6 +76,9 @@ def kept_instances(installed: Installed) -> list[KeptInstance]:
 def diff(installed: Installed, actions: Sequence[Action]) -> list[dict[str, str]]:
     """One entry for each target that changes, listing what it holds."""
     entries = []
+    by_transfer: dict[str, list[Action]] = {}
+    for action in actions:
+        by_transfer.setdefault(target_of(action).transfer.name, []).append(action)
     for target in installed.targets:
         before = {instance.name: _line(instance) for instance in target.instances if instance.state is not State.EMPTY}
         if target.link and target.link.destination:
@@ -83,9 +86,8 @@ def diff(installed: Installed, actions: Sequence[Action]) -> list[dict[str, str]
         if target.table and target.table.damaged:
             before["table"] = f"(the {target.table.damaged} partition table is damaged)"
         after = dict(before)
-        for action in actions:
-            if target_of(action) is target:
-                _show(action, after)
+        for action in by_transfer.get(target.transfer.name, ()):
+            _show(action, after)
         if after != before:
             header = f"{target.transfer.name}: {target.location}"
             texts = ["".join(f"{line}\n" for line in sorted(lines.values())) for lines in (before, after)]

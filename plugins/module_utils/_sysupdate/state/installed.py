@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..._errors import FleetError, as_fleet_error
+from ..._formats.patterns import claim_rank
 from ..._formats.versions import compare_versions, has_version, newest_version, same_version, sort_versions, version_key
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_menu
+from ..._system.boot.pcrlock import sealed_disk_risk
 from ..._system.os_release import release_version
+from ..._system.rollout_record import Standing, read_standing
 from ..definitions.catalog import Catalog
 from ..definitions.transfer import BootRole, Transfer
+from ..options import STRICT, Rules
 from .booted import booted_version, core, version_started_by, with_versions
+from .holds import Holds, held_versions
 from .instance import Instance, State
 from .owners import Owners
-from .targets.choice import read_target
+from .targets.choice import read_target, with_loop_devices
 from .targets.interface import Target
+from .targets.links import with_links
 
 
 @dataclass(frozen=True)
@@ -24,16 +31,22 @@ class Installed:
     """`targets` are in the order of installation. `booted` is None for a component that is no part of the OS.
 
     `claimed` is the version in os-release, and `menu` is there if a transfer installs boot entries.
+    `sealed_disk` says why a new kernel might not unlock the disk.
+    `unread` is a definition or record that could not be read, without which nobody knows what is whole or held.
     """
 
     targets: tuple[Target, ...]
     booted: str | None
     component: str | None
     errors: dict[str, FleetError]
-    claimed: str | None = None
-    menu: BootMenu | None = None
+    claimed: str | None
+    menu: BootMenu | None
+    standing: Standing
+    rules: Rules
+    sealed_disk: str | None
+    unread: FleetError | None
 
-    @property
+    @functools.cached_property
     def enabled(self) -> list[Target]:
         return [target for target in self.targets if target.transfer.enabled]
 
@@ -71,7 +84,8 @@ class Installed:
         return version_started_by(entry, self.targets) if entry else None
 
     def after_removing(self, gone: Sequence[Instance]) -> Installed:
-        left = (replace(one, instances=tuple(i for i in one.instances if i not in gone)) for one in self.targets)
+        keys = {instance.key for instance in gone}
+        left = (replace(one, instances=tuple(i for i in one.instances if i.key not in keys)) for one in self.targets)
         return replace(self, targets=tuple(left))
 
     def is_booted(self, version: str) -> bool:
@@ -100,36 +114,18 @@ class Installed:
         is_os = any(target.transfer.is_os_part for target in self.enabled)
         return not self.component and (is_os or compare_versions(version, self.booted) > 0)
 
+    @functools.cached_property
+    def holds(self) -> Holds:
+        versions = held_versions(self.booted, self.whole_versions(), self.menu, self.standing, self.rules)
+        return Holds(self.targets, versions, self.rules)
+
     def protection(self, target: Target, instance: Instance) -> str | None:
         """Why this instance must stay, in words, or None."""
-        if instance.used_by:
-            return f"in use: {instance.used_by}"
-        if instance.state is not State.INSTALLED and instance.state is not State.PENDING:
-            return None
-        if instance.shared_with:
-            return f"also claimed by {instance.shared_with}"
-        transfer = target.transfer
-        if transfer.misspelt and not transfer.enabled:
-            return f"installed by {transfer.name}, whose feature {transfer.misspelt} may be misspelt"
-        if transfer.enabled and instance.state is State.INSTALLED:
-            if instance.is_version(self.booted):
-                return "the booted version"
-            for other in core(self.targets):
-                if used := next(
-                    (one for one in other.instances if one.used_by and one.is_version(instance.version)), None
-                ):
-                    return f"of one version with {used.name}, which is in use"
-        guardians = [transfer]
-        for other in self.enabled:
-            shares_it = any(instance.key == theirs.key for theirs in other.instances)
-            # A boot entry that stays needs what backs it.
-            needs_it = other.transfer.is_boot_entry and transfer.enabled and not transfer.is_optional
-            if shares_it or (needs_it and other.find(instance.version, State.INSTALLED)):
-                guardians.append(other.transfer)
-        for guardian in guardians:
-            if any(instance.is_version(version) for version in guardian.protect_version):
-                return f"named by ProtectVersion= in {guardian.name}"
-        return None
+        return self.holds.reason(target, instance)
+
+    def ban(self, version: str) -> str | None:
+        """What the host's record holds against it."""
+        return next((why for one, why in self.standing.banned.items() if same_version(one, version)), None)
 
     def last_resort(self) -> str | None:
         """Where the booted version is not whole, the whole one that must outlast an update that fails."""
@@ -145,7 +141,13 @@ class Installed:
         return max(reversed(whole), key=rank, default=None)
 
 
-def read_installed(catalog: Catalog, transfers: Sequence[Transfer], owners: Owners) -> Installed:
+def read_installed(
+    catalog: Catalog,
+    transfers: Sequence[Transfer],
+    owners: Owners,
+    rules: Rules = STRICT,
+    unread: FleetError | None = None,
+) -> Installed:
     """A target that cannot be read goes into `errors`."""
     targets = []
     errors = {}
@@ -158,20 +160,26 @@ def read_installed(catalog: Catalog, transfers: Sequence[Transfer], owners: Owne
     follows_os = not catalog.component or any(transfer.is_os_part for transfer in transfers)
     # Whatever the files are called, a boot entry comes after all that backs it.
     targets.sort(key=lambda target: target.transfer.boot_role)
-    settled, root, menu = _settle_claims(targets), catalog.machine.root, None
+    root, menu = catalog.machine.root, None
+    settled = with_links(root, with_loop_devices(_settle_claims(targets)))
     if any(target.transfer.enabled and target.transfer.boot_role >= BootRole.IMAGE for target in settled):
         menu = with_versions(root, read_menu(catalog.machine), settled)
     claimed = release_version(catalog.os_release) if follows_os else None
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
     menu = menu and replace(menu, running_version=booted)
-    return Installed(settled, booted, catalog.component, errors, claimed, menu)
+    try:
+        standing = read_standing(root, catalog.component)
+    except (FleetError, OSError) as caught:
+        standing, unread = Standing({}, None, None), unread or as_fleet_error(caught)
+    sealed_disk = sealed_disk_risk(root) if menu else None
+    return Installed(settled, booted, catalog.component, errors, claimed, menu, standing, rules, sealed_disk, unread)
 
 
 def _settle_claims(targets: Sequence[Target]) -> tuple[Target, ...]:
-    """os_@v also matches os_7_verity, as version 7_verity. The pattern that explains more of a name owns it."""
+    """A name belongs to the pattern that explains more of it, and then to the transfer that is on."""
 
     def rank(target: Target, instance: Instance) -> tuple[int, bool]:
-        return len(instance.version), not target.transfer.enabled
+        return claim_rank(instance.version), not target.transfer.enabled
 
     best: dict[tuple[str, int], tuple[int, bool]] = {}
     for target in targets:

@@ -31,6 +31,8 @@ class Instance:
     `path` is the real path of the file, or of the disk. `size` is the space it takes.
     A slot that is `staged` on our record has the label `_empty`, and `name` is the one that it will get.
     `shared_with` names another component that would lose something with it.
+    One that is `used_by` something breaks that if it goes. One that is `merged` does not, as long as only its name
+    goes. `links` lead to it, and are no CurrentSymlink= of its component.
     """
 
     version: str
@@ -43,6 +45,8 @@ class Instance:
     unsealed: bool = False
     staged: StagedSlot | None = None
     shared_with: str | None = None
+    merged: str | None = None
+    links: tuple[str, ...] = ()
 
     @property
     def key(self) -> tuple[str, int]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.patterns import Fields, match_first
 from ..._payload.values import Payload
 from ..definitions.schema import FILE_SOURCE_TYPES
-from ..definitions.transfer import TargetDefinition
+from ..definitions.transfer import TargetDefinition, Transfer
 from .names import EMPTY_LABEL, is_unfinished, temporary_path
 from .sources.interface import Source, SourceInstance
 from .targets.interface import Target
@@ -47,12 +49,9 @@ class NewInstance:
 
 def prepare_instance(target: Target, source: Source, instance: SourceInstance) -> NewInstance:
     transfer = target.transfer
-    fields = _overridden(instance.fields, transfer.target)
-    try:
-        name = transfer.target.match_pattern[0].format(fields)
+    fields, name = _overridden(instance.fields, transfer.target), final_name(target, instance)
+    with _errors_of(transfer):
         _check_name(target, name, fields.version)
-    except FleetError as error:
-        raise FleetError(error.code, f"{transfer.path or transfer.name}: {error.message}", hint=error.hint) from error
 
     sizes, size = source.sizes(instance.payload), None
     if transfer.source.type in FILE_SOURCE_TYPES:
@@ -60,6 +59,19 @@ def prepare_instance(target: Target, source: Source, instance: SourceInstance) -
     # Compression adds very little even to data that it cannot shrink.
     least_size = max(0, (sizes.download or 0) * 99 // 100 - 4096) if size is None else size
     return NewInstance(target, source, name, instance.payload, fields, source.download_size(sizes), size, least_size)
+
+
+def final_name(target: Target, instance: SourceInstance) -> str:
+    with _errors_of(target.transfer):
+        return target.definition.match_pattern[0].format(_overridden(instance.fields, target.definition))
+
+
+@contextlib.contextmanager
+def _errors_of(transfer: Transfer) -> Iterator[None]:
+    try:
+        yield
+    except FleetError as error:
+        raise FleetError(error.code, f"{transfer.path or transfer.name}: {error.message}", hint=error.hint) from error
 
 
 def _overridden(fields: Fields, definition: TargetDefinition) -> Fields:

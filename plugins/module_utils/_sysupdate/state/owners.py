@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._errors import ErrorCode, FleetError
-from ..._formats.patterns import match_first
+from ..._formats.patterns import claim_rank, match_first
 from ..._system.files.root import Root
 from ..definitions.catalog import Catalog
 from ..definitions.schema import ResourceType
@@ -71,7 +71,7 @@ class Claim:
             return None
         path, top = f"{target.location}/{name}", f"{self.location.rstrip('/')}/"
         fields = match_first(definition.match_pattern, path.removeprefix(top)) if path.startswith(top) else None
-        return (len(fields.version), not self.is_on) if fields else None
+        return (claim_rank(fields.version), not self.is_on) if fields else None
 
     def lies_in(self, path: str) -> bool:
         return any(f"{place}/".startswith(f"{path}/") for place in (self.location, self.link) if place)
@@ -133,7 +133,7 @@ class Owners:
     def _rivals(self, target: Target, name: str) -> list[tuple[Claim, bool]]:
         """Each claim that is at least as good as this target's, and whether it is better."""
         fields = match_first(target.definition.match_pattern, name)
-        own = len(fields.version if fields else name), not (self._is_on and target.transfer.enabled)
+        own = claim_rank(fields.version if fields else name), not (self._is_on and target.transfer.enabled)
         ranks = ((claim, claim.rank(target, name)) for claim in self._claims)
         return [
             (one, rank < own) for one, rank in ranks if rank and (rank < own or (rank == own and not self._stand_in))

@@ -42,6 +42,15 @@ class Receipts:
         receipt = self._receipt(target, instance.name)
         return bool(receipt) and not _holds(instance.path, instance.partition, receipt)
 
+    def source(self, target: Target, name: str) -> str | None:
+        """The hash that the manifest gave for the payload."""
+        source = self._receipt(target, name).get("source")
+        return source[0] if isinstance(source, list) and source and isinstance(source[0], str) else None
+
+    def source_of(self, target: Target, instance: Instance) -> str | None:
+        """The same for a staged instance, from whichever record knows it."""
+        return (instance.staged.source_sha256 if instance.staged else None) or self.source(target, instance.name)
+
     def written(self, target: Target, name: str) -> Written | None:
         receipt = self._receipt(target, name)
         return Written(receipt["size"], str(receipt.get("sha256"))) if receipt else None

@@ -53,13 +53,17 @@ class FinalEntry:
 
 @dataclass(frozen=True)
 class StagedSlot:
-    """`sha256` is of the first `size` bytes, and `head_sha256` of no more than HEAD_SIZE of them."""
+    """`sha256` is of the first `size` bytes, and `head_sha256` of no more than HEAD_SIZE of them.
+
+    `source_sha256` is what the manifest said of the payload, where that is known.
+    """
 
     slot: SlotId
     final: FinalEntry
     size: int
     sha256: str
     head_sha256: str
+    source_sha256: str | None = None
 
     def has_its_head(self, disk: str, partition: Partition) -> bool:
         head = min(self.size, HEAD_SIZE)
@@ -134,6 +138,7 @@ def _parse(entry: Any) -> StagedSlot:
         _unsigned(entry["size"]),
         str(entry["sha256"]),
         str(entry["head_sha256"]),
+        str(entry.get("source_sha256") or "") or None,
     )
 
 

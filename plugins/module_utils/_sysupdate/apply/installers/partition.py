@@ -53,7 +53,8 @@ class PartitionInstaller(Installer):
 
     def stage(self, action: Stage) -> None:
         table, slot, final = self._acquired(action)
-        self._record(action.new.target, table, slot, final, self._written[action.new.target.location, slot.number])
+        written = self._written[action.new.target.location, slot.number]
+        self._record(action.new.target, table, slot, final, written, action.new.payload.sha256)
 
     def restage(self, action: Restage) -> None:
         """Moves a slot from the pending type to the record. If its hash is unknown, it is taken as it stands."""
@@ -62,7 +63,8 @@ class PartitionInstaller(Installer):
         written = self.receipts.written(target, action.instance.name)
         written = written or Written(current.size, hash_range(target.location, current.offset, current.size))
         emptied = self._shielded(target, _emptied(target, current))
-        self._record(target, table, emptied, _pending_entry(target, current), written)
+        source = self.receipts.source(target, action.instance.name)
+        self._record(target, table, emptied, _pending_entry(target, current), written, source)
         self._rewrite(target, [(current, emptied)])
 
     def commit(self, action: Commit) -> None:
@@ -120,10 +122,12 @@ class PartitionInstaller(Installer):
     def _skips_empty_slots(self) -> bool:
         return (systemd_release(self.machine.root) or 0) >= _FIRST_SYSTEMD_TO_SKIP_EMPTY
 
-    def _record(self, target: Target, table: Table, slot: Partition, final: FinalEntry, written: Written) -> None:
+    def _record(
+        self, target: Target, table: Table, slot: Partition, final: FinalEntry, written: Written, source: str | None
+    ) -> None:
         head = hash_range(target.location, slot.offset, min(written.size, HEAD_SIZE))
         record = StagedSlots(self.machine.root)
-        record.add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head))
+        record.add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head, source))
         if record.is_in_var and is_in_memory(nearest_existing(record.path)):
             self.machine.warn(
                 f"the staged partitions will be fetched again after a reboot: {record.path} is held in memory, "

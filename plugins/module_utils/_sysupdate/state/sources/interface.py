@@ -64,7 +64,7 @@ class Source(ABC):
         """Of two files with one version, the one that matches the earlier pattern is taken."""
         found, patterns = list(self.scan()), self.transfer.source.match_pattern
         if not found:
-            self.warn(self._no_match())
+            self.warn(self.no_match())
         instances: dict[VersionKey, SourceInstance] = {}
         for pattern in patterns:
             for instance in found:
@@ -72,7 +72,7 @@ class Source(ABC):
                     instances.setdefault(version_key(instance.fields.version), instance)
         return instances
 
-    def _no_match(self) -> str:
+    def no_match(self) -> str:
         source, names = self.transfer.source, list(itertools.islice(self.names(), _NAMES_COMPARED))
         patterns = [pattern.text for pattern in source.match_pattern]
         nearest = difflib.get_close_matches(patterns[0], names, cutoff=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ...._formats.disk.gpt import Table
 from ...._formats.patterns import match_first
@@ -13,6 +14,7 @@ from ...definitions.transfer import TargetDefinition, Transfer
 from ..instance import Instance, State
 
 _KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
+_SEARCH_DIRECTORIES = ("/etc/extensions", "/run/extensions", "/var/lib/extensions", "/run/confexts", "/lib/confexts")
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Target(ABC):
     free_space: int = 0
     stage_record: str | None = None
     staged_for_others: tuple[Instance, ...] = ()
+    holds_trees: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -74,6 +77,13 @@ class Target(ABC):
         # A versioned directory such as k3s.raw.v lies one level below the search path.
         directories += [os.path.dirname(directory) for directory in directories if directory.endswith(".v")]
         return [kind for name, kind in _KINDS_BY_DIRECTORY.items() if name in map(os.path.basename, directories)]
+
+    @property
+    def is_search_directory(self) -> bool:
+        """Whether each of its versions is an extension by itself, with no link."""
+        return self.location.endswith(_SEARCH_DIRECTORIES) and not any(
+            "/" in pattern.text for pattern in self.definition.match_pattern
+        )
 
     def having(self, *states: State) -> list[Instance]:
         return [instance for instance in self.instances if instance.state in states]

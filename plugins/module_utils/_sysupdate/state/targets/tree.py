@@ -6,19 +6,33 @@ import os
 from dataclasses import replace
 
 from ...._formats.patterns import Fields
+from ...._system.files.root import Root
 from ...definitions.transfer import Transfer
-from ..instance import Instance
+from ..instance import Instance, State
 from .file import FileTarget
+from .interface import Target
 
 
 class TreeTarget(FileTarget):
+    holds_trees = True
+
+    @classmethod
+    def read(cls, root: Root, transfer: Transfer) -> Target:
+        from ...._system.tree_users import tree_merge, tree_user
+
+        target = super().read(root, transfer)
+
+        def with_users(tree: Instance) -> Instance:
+            name = tree.name if target.is_search_directory and tree.state is State.INSTALLED else None
+            return replace(tree, used_by=tree_user(tree.path), merged=tree_merge(root, tree.path, name))
+
+        return replace(target, instances=tuple(map(with_users, target.instances)))
+
     @staticmethod
     def _inspect(transfer: Transfer, instance: Instance, fields: Fields) -> Instance | None:
-        from ...._system.files.trees import is_sealed, mount_within
+        from ...._system.files.trees import is_sealed
 
         if not os.path.isdir(instance.path):
             return None
-        mount = mount_within(instance.path)
         wants_seal = fields.read_only if transfer.target.read_only is None else transfer.target.read_only
-        unsealed = bool(wants_seal) and is_sealed(instance.path) is False
-        return replace(instance, used_by=f"{mount} is mounted" if mount else None, unsealed=unsealed)
+        return replace(instance, unsealed=bool(wants_seal) and is_sealed(instance.path) is False)
