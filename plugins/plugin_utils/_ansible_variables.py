@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from ansible.inventory.helpers import sort_groups
 
 from ._ansible import Ansible
 from ._role_variables import INPUTS
+from ._variables import is_empty
 
 
 @dataclass(frozen=True)
@@ -35,25 +36,31 @@ class VariableSources:
         return str(self._task.get_play()._uuid)
 
     @property
-    def extra_names(self) -> Collection[str]:
+    def extra(self) -> Mapping[str, Any]:
         """Those given with -e."""
-        return frozenset(self._manager.extra_vars)
+        return dict(self._manager.extra_vars)
+
+    # Each of these three adds to the one before it. All leave out what -e gives to our variables, or leaves empty.
 
     def of_inventory(self, host: str) -> dict[str, Any]:
-        """As they would be if -e gave none of ours."""
-        return self._variables(host, None)
+        return self._variables(host, include_hostvars=False)
 
     def of_play(self, host: str) -> dict[str, Any]:
-        """Those of the inventory, and over them the play's own. No role has a part in them."""
+        """No role has a part in them."""
         play = copy.copy(self._task.get_play())
         play.roles = []
-        return self._variables(host, play)
+        return self._variables(host, play=play)
 
-    def _variables(self, host: str, play: Any) -> dict[str, Any]:
+    def of_task(self, host: str) -> dict[str, Any]:
+        return self._variables(host, play=self._task.get_play(), task=self._task)
+
+    def _variables(self, host: str, **scope: object) -> dict[str, Any]:
         extra = self._manager._extra_vars
-        self._manager._extra_vars = {name: value for name, value in extra.items() if name not in INPUTS}
+        self._manager._extra_vars = {
+            name: extra[name] for name in extra if name not in INPUTS and not is_empty(extra[name])
+        }
         try:
-            return dict(self._manager.get_vars(play=play, host=self._inventory.get_host(host), include_hostvars=False))
+            return dict(self._manager.get_vars(host=self._inventory.get_host(host), **scope))
         finally:
             self._manager._extra_vars = extra
 

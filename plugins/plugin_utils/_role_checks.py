@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import fcntl
-import functools
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -36,21 +35,19 @@ def check_play(ansible: Ansible) -> None:
 def check_host(ansible: Ansible, *roles: str) -> None:
     """What fails this task's host. A slip in a variable that none of the `roles` reads is only a warning."""
     sources, host = VariableSources(ansible), str(ansible.variables["inventory_hostname"])
-    of_play, names = functools.cache(lambda: sources.of_play(host)), read_by(*roles)
-    _check_names(ansible.variables, names, lambda name: name in sources.extra_names or name in of_play())
-    if suspects := [name for name in names if _may_be_empty(name, ansible.variables, sources.extra_names)]:
-        for place, below in (("the inventory", sources.of_inventory(host)), ("the play", of_play())):
-            for name in suspects:
-                if _hides(ansible, name, below):
-                    hint = f"Leave it out, as from -e or a survey, to keep that value. Or give {name} another."
-                    raise invalid(f"{name} is empty, which would hide the value that {place} gives it", hint)
+    names = read_by(*roles)
+    _check_names(ansible.variables, names, lambda name: name in sources.extra or name in sources.of_play(host))
+    for name in names:
+        if _may_be_empty(name, ansible.variables, sources.extra) and (place := _hidden(ansible, sources, host, name)):
+            hint = "Leave out the empty value, as from -e or a survey, or give another."
+            raise invalid(f"{name} is empty, which would hide the value that {place} gives it", hint)
 
 
 def _refusal(ansible: Ansible, sources: VariableSources) -> str:
     hosts = [str(name) for name in ansible.variables["ansible_play_hosts_all"]]
     try:
         VariableFiles(ansible, sources, hosts).require_all_read()
-        if HOSTS not in sources.extra_names:
+        if HOSTS not in sources.extra:
             _check_pattern(ansible, sources, hosts)
     except FleetError as error:
         return str(error)
@@ -100,16 +97,26 @@ def _may_be_empty(name: str, variables: Mapping[str, Any], extra_names: Collecti
     return isinstance(value, str) and value != _default(name) and (is_empty(value) or "{{" in value or "{%" in value)
 
 
-def _hides(ansible: Ansible, name: str, below: Mapping[str, Any]) -> bool:
-    if below.get(name) in (None, _default(name), ansible.variables[name]):
-        return False
-    return _is_empty(ansible, ansible.variables[name]) and not _is_empty(ansible, below[name])
+def _hidden(ansible: Ansible, sources: VariableSources, host: str, name: str) -> str | None:
+    """Where the variable has a value that an empty one hides. That may also be of a variable that its template uses."""
+    given = ansible.variables[name]
+    if not _is_empty(ansible, given):
+        return None
+    of_task = sources.of_task(host)
+    layers = {"the inventory": sources.of_inventory(host), "the play": sources.of_play(host), "the task": of_task}
+    for place, variables in layers.items():
+        below = variables.get(name)
+        if below not in (None, _default(name)) and not _is_empty(ansible, below, of_task, if_broken=below == given):
+            return place
+    return None
 
 
-def _is_empty(ansible: Ansible, value: object) -> bool:
+def _is_empty(
+    ansible: Ansible, value: object, variables: Mapping[str, Any] | None = None, *, if_broken: bool = False
+) -> bool:
     try:
         # Ansible drops a key whose value is `omit`, or leaves a mark in its place.
-        value = ansible.template({"value": value}).get("value")
+        value = ansible.template({"value": value}, variables).get("value")
     except AnsibleError:
-        return False
+        return if_broken
     return is_empty(value) or str(value).startswith("__omit_place_holder__")

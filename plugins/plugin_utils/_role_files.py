@@ -46,7 +46,7 @@ class VariableFiles:
 
     def _missed_by(self, host: str) -> Iterator[tuple[str, list[str]]]:
         """A value may have come another way, as by vars_files or in AWX's copy of the inventory, or be overridden."""
-        settled, arrived = set(self._sources.extra_names), self._ansible.variables_of(host)
+        settled, arrived = set(self._sources.extra), self._ansible.variables_of(host)
         for owner in self._owners[host]:
             for path in reversed(self._unread(owner)):
                 values = {name: value for name, value in self._ours_in(path).items() if name not in settled}

@@ -172,7 +172,7 @@ def test_roles_take_an_ini_inventory_and_the_command_line(tmp_path):
     roles = [f"imagefleet.linux.{role}" for role in ("runtime", "sysupdate", "sysext")]
     status = {"import_playbook": "imagefleet.linux.status", "vars": {"imagefleet_hosts": "no_sudo"}}
     play = [status, {"hosts": "web", "gather_facts": False, "roles": roles}]
-    extra = "sysupdate_transfers=[] sysupdate_feature=games sysext_imgaes=[]"
+    extra = "sysupdate_transfers=[] sysupdate_feature=games sysext_persit=1"
     run = run_playbook(tmp_path, play, hosts, "-i", "more.ini", "-e", extra, fails=True)
 
     assert host.names("/etc/sysupdate.d") == ["devel.feature.d", "gpu.feature.d"]
@@ -182,6 +182,6 @@ def test_roles_take_an_ini_inventory_and_the_command_line(tmp_path):
     assert "imagefleet_runtime_state has no choice 'gone'" in failures[0] and len(failures[0]) < 200
     assert "sysupdate_merge is 'maybe', not true or false" in failures[1] and len(failures[1]) < 200
     warnings = " ".join(run.stderr.split())
-    for typed, meant in (("sysupdate_feature", "sysupdate_features"), ("sysext_imgaes", "sysext_images")):
+    for typed, meant in (("sysupdate_feature", "sysupdate_features"), ("sysext_persit", "sysext_persist")):
         assert warnings.count(f"The variable {typed} is not one of imagefleet.linux. Did you mean {meant}?") == 1
     assert warnings.count("The variable") == 2
