@@ -12,21 +12,31 @@ description:
   - Reads C(/etc/initrd-release), else C(/etc/os-release), else C(/usr/lib/os-release). Files are never merged.
   - Quotes and escapes mean what they mean to a shell, but nothing is evaluated. The last of a repeated key wins.
   - A malformed line gives a warning. A host with none of the files fails with the error C(no_os_release).
-  - The module can be an entry of the C(facts_modules) setting.
+  - The fact C(os_release) replaces an inventory variable of that name, unless C(inject_facts_as_vars) is off.
+  - The module can be an entry of the C(facts_modules) setting. Set the variable C(ansible_facts_parallel) to V(false)
+    then, or Ansible ends a slow C(setup) after about ten seconds.
+requirements:
+  - Python 3.8 or later
 extends_documentation_fragment:
   - imagefleet.linux._common.read_only
   - imagefleet.linux._common.root
+options:
+  fact_path:
+    description: It is ignored. Ansible hands a play's C(fact_path) to every entry of C(facts_modules).
+    type: path
+    version_added: 1.2.0
 """
 
 EXAMPLES = r"""
 - name: Read os-release
   imagefleet.linux.os_release_facts:
 
-- name: Insist on a supported image of version 1 or later
+- name: Insist that an image is supported, and of version 1 or later
   ansible.builtin.assert:
     that:
       - not ansible_facts['os_release']['support_ended']
       - ansible_facts['os_release']['image_version'] is imagefleet.linux.version('1', '>=')
+  when: ansible_facts['os_release']['image_version'] is not none
 """
 
 RETURN = r"""
@@ -168,12 +178,17 @@ ansible_facts:
           type: dict
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python((3, 8))
+
 from ..module_utils._module import ROOT_OPTION, Module, run_module
 from ..module_utils._system.os_release import os_release_facts
 
 
 def main() -> None:
-    module = Module(argument_spec=ROOT_OPTION, supports_check_mode=True)
+    module = Module(argument_spec={**ROOT_OPTION, "fact_path": {"type": "path"}}, supports_check_mode=True)
     run_module(module, lambda machine: {"changed": False, "ansible_facts": {"os_release": os_release_facts(machine)}})
 
 

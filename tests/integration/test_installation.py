@@ -9,7 +9,7 @@ from support.ansible import run_playbook
 from support.extensions import make_image
 from support.fleet import Fleet, events, note, running
 from support.host import foobar_content
-from support.interpreters import ansible_programs, bare_python, find_python
+from support.interpreters import ansible_programs, bare_python, find_python, oldest_ansible
 from support.tools import CHECKOUT, COLLECTIONS, require, require_root, run
 
 SHIPPED = {
@@ -25,10 +25,6 @@ SHIPPED = {
     "roles",
 }
 IMPORT_EACH = "import importlib, sys; [importlib.import_module(name) for name in sys.argv[1:]]"
-
-
-def oldest_ansible():
-    return ansible_programs(find_python(10, 12), "2.17")
 
 
 def oldest_python():

@@ -41,6 +41,20 @@ def ansible_programs(python, series="*"):
     return _environment(name, python, requirement, "-r", CHECKOUT / "requirements.txt") / "bin"
 
 
+def oldest_ansible():
+    return ansible_programs(find_python(10, 12), "2.17")
+
+
+def library(programs, requirement):
+    """A folder for PYTHONPATH, with a package that the Ansible in `programs` may use but does not bring."""
+    directory = BUILD / f"{programs.parent.name}-{requirement}"
+    with exclusively(directory.name):
+        if not (directory / "ready").exists():
+            run(programs / "pip", "install", "--quiet", "--upgrade", "--target", directory, requirement)
+            (directory / "ready").touch()
+    return directory
+
+
 def _environment(name, python, *packages):
     directory = BUILD / name
     with exclusively(name):

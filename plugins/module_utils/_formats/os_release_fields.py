@@ -49,8 +49,8 @@ DOCUMENTED_FIELDS = frozenset({*_TEXT_FIELDS, *_TEXT_DEFAULTS, *_LIST_DEFAULTS})
 def interpret_fields(fields: Mapping[str, str], origin: str, warn: Callable[[str], None]) -> dict[str, Any]:
     """Every documented field in lower case, with `support_ended` and the `fields` themselves."""
     values: dict[str, Any] = {key.lower(): fields.get(key) for key in _TEXT_FIELDS}
-    values |= {key.lower(): fields.get(key) or default for key, default in _TEXT_DEFAULTS.items()}
-    values |= {key.lower(): fields.get(key, default).split() for key, default in _LIST_DEFAULTS.items()}
+    values.update({key.lower(): fields.get(key) or default for key, default in _TEXT_DEFAULTS.items()})
+    values.update({key.lower(): fields.get(key, default).split() for key, default in _LIST_DEFAULTS.items()})
 
     if values["release_type"] not in _RELEASE_TYPES:
         values["release_type"] = "stable"
