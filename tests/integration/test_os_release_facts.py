@@ -4,9 +4,12 @@ import shutil
 from datetime import datetime, timedelta, timezone
 
 import pytest
+import yaml
 
 from support.ansible import playbook_command, run_module, run_playbook
+from support.docs_pages import blocks_of
 from support.host import Host
+from support.interpreters import find_python, oldest_ansible
 from support.tools import CHECKOUT, run
 
 
@@ -88,17 +91,26 @@ def test_a_tree_without_the_file_is_an_error(tmp_path):
     assert run_module("os_release_facts", root=tmp_path, fails=True)["error"] == "no_os_release"
 
 
-def test_the_shipped_example_groups_hosts_from_the_fact_cache(tmp_path):
+def test_the_shipped_example_groups_a_mixed_inventory_from_the_fact_cache(tmp_path):
+    """host1 has Python 3.8, host2 has the manual's variables for every play, and host3 has no os-release."""
     example = shutil.copytree(CHECKOUT / "docs/examples/facts", tmp_path / "example")
     Host(tmp_path / "host1").write("/etc/os-release", "ID=a\nID_LIKE='b c'\nIMAGE_ID=edge\nIMAGE_VERSION=2~rc1\n")
     Host(tmp_path / "host2").write("/etc/os-release", "ID=b\nVERSION_ID=1.10\nSUPPORT_END=2001-01-01\n")
-    defaults = {"imagefleet.linux.os_release_facts": {"root": f"{tmp_path}/{{{{ inventory_hostname }}}}"}}
-    play = {"hosts": "all", "gather_subset": ["!all", "!min"], "module_defaults": defaults, "tasks": []}
-    play["gather_timeout"] = 120
-    run_playbook(example, [play], {"host1": {}, "host2": {}})
+    # Ansible ends a setup that runs in the background after five seconds at the earliest.
+    slow = Host(tmp_path / "host3", version=None).write("/facts.d/slow.fact", "#!/bin/sh\nsleep 7\necho 1\n")
+    slow.chmod(0o755)
+    (play,) = yaml.safe_load((example / "gather.yml").read_text())
+    play["module_defaults"] = {
+        "imagefleet.linux.os_release_facts": {"root": f"{tmp_path}/{{{{ inventory_hostname }}}}"}
+    }
+    play |= {"gather_subset": ["!all", "!min", "local", "python"], "fact_path": slow.parent}
+    play["tasks"].insert(0, {"assert": {"that": "('os_release' in ansible_facts) == (inventory_hostname == 'host2')"}})
+    (in_every_play,) = (block.text for block in blocks_of(CHECKOUT / "docs/facts.md") if "facts_modules" in block.text)
+    hosts = {"host1": {"ansible_python_interpreter": find_python(8, 8)}, "host2": yaml.safe_load(in_every_play)}
+    run_playbook(example, [play], {**hosts, "host3": {}}, program=oldest_ansible() / "ansible-playbook")
 
     environment = playbook_command(example, "", {})[1]
-    listing = json.loads(run("ansible-inventory", "--list", env=environment, cwd=example).stdout)
+    listing = json.loads(run(oldest_ansible() / "ansible-inventory", "--list", env=environment, cwd=example).stdout)
     assert {name: group["hosts"] for name, group in listing.items() if "hosts" in group} == {
         "image_edge": ["host1"],
         "version_2_rc1": ["host1"],
