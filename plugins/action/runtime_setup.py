@@ -8,13 +8,12 @@ from typing import Any
 from ansible.plugins.action import ActionBase
 
 from ..plugin_utils._ansible import Ansible
-from ..plugin_utils._role_variables import warn_of_near_misses
+from ..plugin_utils._role_checks import check_host, check_play
+from ..plugin_utils._role_variables import read_variable
 from ..plugin_utils._runtime.ensure import HostRuntime, remove_runtime, with_runtime
-from ..plugin_utils._variables import as_word
 
-_STATES = ["present", "absent"]
 _OPTIONS = {
-    "state": {"type": "str", "choices": _STATES, "default": "present"},
+    "state": {"type": "str", "choices": ["present", "absent"], "default": "present"},
     "temporary": {"type": "bool", "default": False},
 }
 
@@ -31,8 +30,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
 def _set_up(ansible: Ansible, runtime: HostRuntime, options: dict[str, Any]) -> dict[str, Any]:
     state = options["state"]
     if ansible.variables.get("__runtime_from_variables"):
-        warn_of_near_misses(ansible.variables)
-        state = as_word(ansible.role_variable("imagefleet_runtime_state"), "imagefleet_runtime_state", _STATES)
+        check_play(ansible)
+        check_host(ansible, "runtime")
+        state = read_variable(ansible.role_variable, "imagefleet_runtime_state")
     return _remove(ansible) if state == "absent" else _provide(runtime)
 
 

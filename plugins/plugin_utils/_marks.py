@@ -8,7 +8,7 @@ from collections.abc import Callable
 from ..module_utils._system.machine import CommandResult
 
 # The command line holds neither mark whole, so a shell that echoes it prints none.
-_MARK = "printf '<imagefleet:%s>' "
+_MARK = 'printf "<imagefleet:%s>" '
 _BEGIN, _END = b"<imagefleet:begin>", b"<imagefleet:end>"
 # Such as OSC 3008, with which systemd 258 and later frame each session of sudo.
 _TERMINAL_SEQUENCE = re.compile(r"\x1b\][^\a\x1b]*(\a|\x1b\\)?")

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...module_utils._formats.urls import origin_of
 from ...module_utils._values import Word
-from .._variables import as_choice, as_list, as_text, invalid, is_empty
+from .._role_variables import LookUp, read_variable
+from .._variables import invalid
 
 # The interpreter's path goes into a shebang line and into a list of library folders, and neither can quote.
 _PLAIN_PATH = re.compile(r"(/(?!\.\.?(/|$))[A-Za-z0-9_.+@-]+)+")
-
-Lookup = Callable[[str], object]
 
 
 class Mode(Word):
@@ -39,9 +38,9 @@ class Settings:
     source: Source
 
 
-def read_settings(variable: Lookup, project: Sequence[str]) -> Settings:
+def read_settings(variable: LookUp, project: Sequence[str]) -> Settings:
     """`variable` gives None for one that is not set. Relative archives are looked for in the folders of `project`."""
-    mode = as_choice(_text(variable, "imagefleet_runtime") or Mode.AUTO, "imagefleet_runtime", Mode)
+    mode = Mode(read_variable(variable, "imagefleet_runtime"))
     directory = _text(variable, "imagefleet_runtime_directory")
     if directory and not _PLAIN_PATH.fullmatch(directory := directory.rstrip("/") or "/"):
         hint = "Give an absolute path below /, made of letters, digits and _.+@-."
@@ -50,15 +49,9 @@ def read_settings(variable: Lookup, project: Sequence[str]) -> Settings:
         origin_of(mirror)
     caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     cache = _text(variable, "imagefleet_runtime_cache") or os.path.join(caches, "imagefleet", "runtime")
-    archives = tuple(_located(name, project) for name in _archive_names(variable("imagefleet_runtime_archive")))
+    names = read_variable(variable, "imagefleet_runtime_archive") or ()
+    archives = tuple(_located(os.path.expanduser(name), project) for name in names if name)
     return Settings(mode, directory, Source(archives, mirror, os.path.expanduser(cache)))
-
-
-def _archive_names(value: object) -> list[str]:
-    names = (
-        as_text(name, "an item of imagefleet_runtime_archive") for name in as_list(value, "imagefleet_runtime_archive")
-    )
-    return [os.path.expanduser(name) for name in names if name]
 
 
 def _located(name: str, project: Sequence[str]) -> str:
@@ -66,6 +59,5 @@ def _located(name: str, project: Sequence[str]) -> str:
     return next(filter(os.path.exists, paths), name)
 
 
-def _text(variable: Lookup, name: str) -> str | None:
-    value = variable(name)
-    return None if is_empty(value) else as_text(value, name).strip()
+def _text(variable: LookUp, name: str) -> str | None:
+    return str(read_variable(variable, name) or "").strip() or None

@@ -6,8 +6,8 @@ import yaml
 from support.docs_pages import Block, blocks_of, unprinted
 from support.tools import CHECKOUT
 
-# test_first_fleet.py and tests/services follow these.
-FOLLOWED = {CHECKOUT / f"docs/{name}.md" for name in ("first-fleet", "kubernetes", "services")}
+# test_first_fleet.py, slips/test_start.py and tests/services follow these.
+FOLLOWED = {CHECKOUT / f"docs/{name}.md" for name in ("first-fleet", "kubernetes", "projects", "services")}
 PAGES = [CHECKOUT / "README.md", *sorted(set(CHECKOUT.glob("docs/*.md")) - FOLLOWED)]
 
 
