@@ -58,7 +58,7 @@ class Downloader:
     def note_sources(self, urls: Iterable[str], *, of_the_os: Iterable[str] = ()) -> None:
         """All that the host is set to download from, which shows whom a credential that names no server is for."""
         if self._options.credential.authorization:
-            self._network.credential = self._options.credential.among(urls, of_the_os)
+            self._network.credential = self._network.credential.among(urls, of_the_os)
 
     def manifest(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> SignedManifest:
         """Read afresh, with all its signatures. With `verify` the first of them is checked."""

@@ -124,6 +124,25 @@ def test_a_revoked_key_is_refused_wherever_its_revocation_stands(client, reposit
         assert "revoked" in refusal("bad_signature", client.listing, repository.url)
 
 
+@pytest.mark.parametrize("revoked", ["key", "subkey"])
+def test_a_revocation_counts_in_a_keyring_that_another_hides(client, repository, host, signer, stranger, revoked):
+    fingerprint = stranger.gpg("--list-keys", stranger.key_id).stdout.splitlines()[1].strip()
+    stranger.gpg("--passphrase=", "--quick-add-key", fingerprint, "ed25519", "sign")
+    copy = host.write(ADMIN_RING, export(stranger))
+    host.write("/usr/lib/systemd/import-pubring.gpg", "damaged")
+    stranger.sign(repository.path / "SHA256SUMS")
+    assert client.listing(repository.url)
+
+    which = "key 1\n" if revoked == "subkey" else ""
+    stranger.gpg("--command-fd=0", "--edit-key", fingerprint, input=f"{which}revkey\ny\n0\n\ny\nsave\n")
+    host.write("/usr/lib/systemd/import-pubring.pgp", export(stranger) + export(signer))
+    for keyring in (None, str(copy)):
+        assert "revoked" in refusal("bad_signature", client.listing, repository.url, keyring=keyring)
+    # The hidden keyring's own keys still count for nothing.
+    signer.sign(repository.path / "SHA256SUMS")
+    assert "not in the keyring" in refusal("bad_signature", client.listing, repository.url)
+
+
 def test_revoking_one_key_leaves_the_others(client, repository, host, signer, stranger):
     host.write(ADMIN_RING, export(stranger, "--armor") + export(signer, "--armor") + revocation(stranger))
     assert client.listing(repository.url)

@@ -40,9 +40,10 @@ class Credential:
         if self.is_named:
             return self
         origins, vendors = _origins(urls), _origins(of_the_os)
+        has_asked = self.origins & vendors & {self.on_demand}
         return replace(
             self,
-            origins=frozenset(origins if len(origins) == 1 else ()),
+            origins=frozenset(origins if len(origins) == 1 else has_asked),
             on_demand=next(iter(vendors)) if len(vendors) == 1 else None,
             knows_sources=True,
         )

@@ -62,10 +62,11 @@ def _judge(signature: Signature, claimed: Sequence[Signer], status: _Status, ori
     used = [one for one in claimed if _names_key(said.get("VALIDSIG", []), one)]
     signer = (used or claimed)[0]
     key = signer.key.key_id.hex().upper()
-    # Sequoia never looks at a revoker's key. Since 2025, GnuPG passes over one that can only certify.
+    # Sequoia never looks at a revoker's key. GnuPG passes over a bare one and, since 2025, one that can only certify.
     considered = [(words[1], words[2]) for words in status if words[0] == "KEY_CONSIDERED" and len(words) > 2]
     checked = {name for name, _flags in considered} - {name for name, flags in considered if flags in ("1", "3")}
-    revokers = {primary.key_id for primary in signer.keyring.keys if primary.fingerprint.hex().upper() in checked}
+    signed = (primary for primary, parts in signer.keyring.keys.items() if any(parts.values()))
+    revokers = {primary.key_id for primary in signed if primary.fingerprint.hex().upper() in checked}
     fault = "is revoked" if "REVKEYSIG" in said else "has expired" if "EXPKEYSIG" in said else signer.fault(revokers)
     if fault:
         raise _refusal(origin, f"was made by the key {key}, which {fault}")

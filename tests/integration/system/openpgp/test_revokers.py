@@ -1,7 +1,6 @@
 """Keys that another key may revoke. gpg makes each case, and judges it after importing the same files."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -9,11 +8,13 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.openpgp import merge_keys
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
-from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp import signature
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp.keyring import load_keyring
+from support.downloads import run_program
 from support.repository import Signer
-from support.systemd import run_systemd
 from support.tools import run
+from support.verifiers import VERIFIERS, use_only
 
 DATA = b"a manifest\n"
 # The files of a keyring, the key that signs, and whether its signature counts.
@@ -74,6 +75,8 @@ def made(request):
         gpg("--command-fd=0", "--edit-key", keys[name], input=f"addrevoker {word}\n{keys['revoker']}\ny\nsave\n")
     files |= {name: export(name) for name in keys}
     signing = {**keys, "subkey": fingerprints("signer")[1], "revoker": fingerprints("revoker")[1]}
+    if request.param == "sign":
+        signing["revoker itself"] = keys["revoker"]
     signatures = {
         name: gpg("--local-user", f"{key}!", "--detach-sign", input=DATA, text=False).stdout
         for name, key in signing.items()
@@ -95,12 +98,7 @@ def made(request):
     return files, armoured, signatures
 
 
-def refusal(root, keyring, signed, *, in_debian_13):
-    def run_program(argv, stdin=None):
-        execute = partial(run_systemd, share=argv[argv.index("--homedir") + 1]) if in_debian_13 else run
-        process = execute(*argv, text=False, check=False)
-        return CommandResult(process.returncode, process.stdout, process.stderr.decode())
-
+def refusal(root, keyring, signed):
     machine = Machine(Root(str(root)), run_program, pytest.fail)
     try:
         assert signature.verify_signature(machine, data=DATA, signature=signed, keyring=keyring, origin="it")
@@ -110,26 +108,40 @@ def refusal(root, keyring, signed, *, in_debian_13):
     return None
 
 
-# The GnuPG of Debian 13 does not heed a revoker that can only certify.
+# The GnuPG of Debian 13 does not heed a revoker that can only certify, and Sequoia heeds none.
 @pytest.mark.parametrize(
-    ("made", "program", "in_debian_13"),
-    [("sign", "gpgv", False), ("sign", "gpg", False), ("cert", "gpgv", False), ("cert", "gpg", True)],
+    ("made", "program"),
+    [("sign", "gpgv"), ("sign", "gpg"), ("sign", "sequoia"), ("cert", "gpgv"), ("cert", "debian-13")],
     indirect=["made"],
     scope="module",
 )
-def test_only_a_revocation_by_the_designated_revoker_counts(
-    made, monkeypatch, tmp_path, program, in_debian_13, request
-):
-    monkeypatch.setattr(signature, "find_program", lambda name: name if name == program else None)
+def test_only_a_revocation_by_the_designated_revoker_counts(made, monkeypatch, tmp_path, program, request):
+    use_only(program, monkeypatch)
+    may_not_check = program == "sequoia" or request.node.callspec.params["made"] == "cert"
     binary, armoured, signatures = made
     for names, key, counts in CASES:
         keyring = merge_keys({"joined": b"".join(binary[name] for name in names.split())})
         assert keyring == merge_keys({name: armoured[name] for name in names.split()}) == merge_keys({"again": keyring})
-        reason = refusal(tmp_path, keyring, signatures[key], in_debian_13=in_debian_13)
-        # Where GnuPG cannot tell a forged revocation from a true one, both count.
-        if "forged" in names and request.node.callspec.params["made"] == "cert" and "cannot check" in (reason or ""):
+        reason = refusal(tmp_path, keyring, signatures[key])
+        # Where the program cannot tell a forged revocation from a true one, both count.
+        if "forged" in names and may_not_check and "cannot check" in (reason or ""):
             continue
         assert (reason is None) == counts, (names, key, reason)
+
+
+@pytest.mark.parametrize("program", VERIFIERS)
+@pytest.mark.parametrize("made", ["sign"], indirect=True, scope="module")
+def test_a_revoker_counts_from_a_keyring_whose_keys_do_not(made, monkeypatch, tmp_path, host, program):
+    use_only(program, monkeypatch)
+    binary, _, signatures = made
+    host.write("/etc/systemd/import-pubring.gpg", binary["unappointed"])
+    host.write("/usr/lib/systemd/import-pubring.gpg", binary["revoked"] + binary["revoker"])
+    keyring = load_keyring(Root(str(host.root)), None)
+    assert refusal(tmp_path, keyring, signatures["signer"])
+    machine = Machine(Root(str(tmp_path)), run_program, pytest.fail)
+    for key in ("revoker", "revoker itself"):
+        with pytest.raises(FleetError):
+            signature.verify_signature(machine, data=DATA, signature=signatures[key], keyring=keyring, origin="it")
 
 
 # gpg cannot import a bare revocation by another key, as nothing says which key it is for.
