@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ...module_utils._sysext.definitions.kinds import KINDS
-from ...module_utils._trial.protocol import GuardSetting, Risk
 from .._variables import (
     Variable,
     as_boolean,
@@ -35,6 +34,21 @@ DESCRIPTION = (
     "C(rollout_parallel_downloads), C(rollout_report_dir), C(rollout_alerts), C(rollout_metrics_file) and "
     "C(rollout_webhook). All others may differ from host to host.",
 )
+
+
+# Every role loads this table, and only a rollout needs the code of a trial.
+def _risks(value: object, name: str) -> object:
+    from ...module_utils._trial.protocol import Risk
+
+    return some_of(*Risk.choices())(value, name)
+
+
+def _guard(value: object, name: str) -> str:
+    from ...module_utils._trial.protocol import GuardSetting
+
+    return one_of(*GuardSetting.choices())(value, name)
+
+
 VARIABLES = {
     "rollout_mode": Variable(
         one_of("rollout", "stage", "rollback"),
@@ -75,7 +89,7 @@ VARIABLES = {
         as_boolean, "Try a version that was marked bad on the host, or that has failed its canary.", default=False
     ),
     "rollout_tolerate": Variable(
-        some_of(*Risk.choices()),
+        _risks,
         "A list of the risks that are only warned of, out of V(no_guard), V(timer), V(no_fallback), "
         "V(lost_extensions), V(sealed_disk) and V(inhibitor). Any other fails the host in the survey, or in the last "
         "case defers it.",
@@ -228,7 +242,7 @@ VARIABLES = {
         "C(rollout_context.boot_state) says.",
     ),
     "rollout_guard": Variable(
-        one_of(*GuardSetting.choices()),
+        _guard,
         "How the new version is given the timer that reboots it unless it is confirmed: V(auto), V(credentials), "
         "V(etc) or V(none).",
         default="auto",
