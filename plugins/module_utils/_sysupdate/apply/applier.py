@@ -76,6 +76,7 @@ class Applier:
                 self._receipts.forget(target, action.instance.name)
         elif isinstance(action, Acquire):
             self._acquire(installer, action)
+            boot_counters.require_counter(action, self._menu)
         elif isinstance(action, Name):
             installer.name(action)
             self._receipts.forget(target, action.new.name)

@@ -13,6 +13,7 @@ from ...._payload.values import Written
 from ...._system.files import durable, trees
 from ...._system.files.tree_writer import Entry, TreeWriter
 from ...._system.files.writable import free_space
+from ...._system.tree_users import tree_merge
 from ...definitions.schema import ResourceType
 from ...plan.actions import Commit, Name, Remove
 from ...state.instance import State
@@ -39,10 +40,11 @@ class TreeInstaller(FileInstaller):
         if os.path.isdir(path) and action.instance.state is not State.LEFTOVER:
             # Half a tree must not keep a version's name.
             trees.set_sealed(path, False)
-            path = temporary_path(path, "", REMOVED_PREFIX)
-            trees.remove_tree(path)
+            path = temporary_path(path, str(os.stat(path).st_ino), REMOVED_PREFIX)
             durable.rename(action.instance.path, path)
-        self._delete(action.target, path)
+        # The merge goes on showing its files, and a run after the next refresh clears it away.
+        if not (action.instance.merged and tree_merge(self.machine.root, path)):
+            self._delete(action.target, path)
 
     def seal(self, path: str) -> bool:
         try:
