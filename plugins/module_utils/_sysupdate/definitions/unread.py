@@ -18,7 +18,7 @@ _MEANT_AS_CONF = ("", "conf", "config", "cfg", "cnf", "ini", *FileKind)
 # What editors, package managers and people do to a name to keep the file from being read.
 _PUT_ASIDE = re.compile(
     r"^[.#]|^readme|~$|\.(transfer|feature|conf)[-_.,~ ](?!(txt|conf|transfer|feature|d)$)."
-    r"|[-_.](bak|backup|bk|old|orig|save|swp|tmp|off|disabled?|unused|example|sample|in|j2|rej)$",
+    r"|\.(bak|backup|bk|old|orig|save|swp|tmp|off|disabled?|unused|example|sample|in|j2|rej)$",
     re.IGNORECASE,
 )
 
@@ -37,7 +37,9 @@ def find_unread(tree: ConfigTree, directories: Sequence[str]) -> Iterator[Unread
     listings = {directory: tree.names(directory) for directory in directories}
     names = {name for listing in listings.values() for name in listing}
     # The older *.conf names count only where there is no *.transfer file.
-    has_new = any(_has_content(tree, path) for path in tree.find(directories, ".transfer").values())
+    has_new = any(
+        _is_in_force(tree, directories, name) for name in names if name.endswith(".transfer") and name[0] != "."
+    )
     endings = (".transfer", ".feature") if has_new else (".transfer", ".feature", ".conf")
     defined = {name for name in names if name.endswith(endings)}
     read: set[str] = set()
@@ -89,7 +91,8 @@ def _as_drop_in(tree: ConfigTree, folder: str, name: str) -> str:
     if name.endswith(".conf"):
         return name
     stem, ending = _split(name)
-    return f"{stem}.conf" if ending in _MEANT_AS_CONF or _kind_by_content(tree, f"{folder}/{name}") else name
+    is_meant = ending in _MEANT_AS_CONF or is_spelling_of(ending, "conf") or _kind_by_content(tree, f"{folder}/{name}")
+    return f"{stem}.conf" if is_meant else name
 
 
 def _kind_by_content(tree: ConfigTree, path: str) -> str | None:
@@ -100,14 +103,16 @@ def _kind_by_content(tree: ConfigTree, path: str) -> str | None:
     return None
 
 
-def _has_content(tree: ConfigTree, path: str) -> bool:
-    return tree.read(path) not in (Special.MASK, b"")
+def _is_in_force(tree: ConfigTree, directories: Sequence[str], name: str) -> bool:
+    contents = (tree.read(f"{directory}/{name}") for directory in directories)
+    return next((one for one in contents if one is not Special.ABSENT), b"") not in (Special.MASK, b"")
 
 
 def _leads_nowhere(tree: ConfigTree, path: str) -> bool:
-    if path in tree.edits or not tree.root.has(path):
+    real_path = tree.root.resolve(path)
+    if path in tree.edits or (os.path.isdir if path.endswith(".d") else os.path.isfile)(real_path):
         return False
-    return not os.path.isdir(tree.root.resolve(path)) if path.endswith(".d") else tree.read(path) is Special.ABSENT
+    return tree.root.has(path) and real_path != tree.root.resolve("/dev/null")
 
 
 def _unnumbered(name: str) -> str:

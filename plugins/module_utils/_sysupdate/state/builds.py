@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
-from ..._formats.versions import version_key
+from ..._formats.disk.partition_types import READ_ONLY_FLAG
+from ..._formats.versions import compare_versions, version_key
 from ..._payload.values import Payload
 from ..._system.disk.table import hash_range
+from ..definitions.transfer import BootRole
+from .installed import Installed
 from .instance import Instance, State
 from .new_instance import final_name
 from .receipts import Receipts
@@ -27,77 +31,90 @@ def changed_stages(receipts: Receipts, targets: Sequence[Target], version: str) 
                 yield instance
 
 
-class Build:
-    """What the host has of a version in `targets`, beside what their sources offer of it now."""
+@dataclass(frozen=True)
+class _Part:
+    """`payload` is what the source has now, and `recorded` the hash that it had when the part was fetched."""
 
-    def __init__(
-        self, receipts: Receipts, targets: Sequence[Target], sources: Mapping[str, Source], version: str
-    ) -> None:
-        self._receipts = receipts
-        self._parts: list[tuple[Target, Instance, Source, Payload]] = []
-        self._missing: list[Target] = []
-        # For each part that an earlier run verified and did not install, whether the manifest still has its hash.
-        self._witnesses: list[bool] = []
-        for target in targets:
-            source = sources[target.transfer.name]
-            instance = target.find(version, State.INSTALLED) or target.find(version, State.PENDING)
-            if not (offer := source.instances.get(version_key(version))):
-                continue
-            if instance:
-                self._parts.append((target, instance, source, offer.payload))
-            else:
-                self._missing.append(target)
-            if not instance or instance.state is State.PENDING:
-                known = (
-                    receipts.source_of(target, instance)
-                    if instance
-                    else receipts.source(target, final_name(target, offer))
-                )
-                self._witnesses += [known == offer.payload.sha256] if known else []
+    target: Target
+    instance: Instance | None
+    source: Source
+    payload: Payload
+    recorded: str | None
 
     @property
     def is_republished(self) -> bool:
-        return not all(self._witnesses)
+        return self.recorded not in (None, self.payload.sha256)
+
+    def is_of_manifest(self, instance: Instance) -> bool:
+        """False also where that cannot be told, as of a part that was decompressed."""
+        if self.recorded or not self.payload.sha256 or self.target.holds_trees:
+            return bool(self.recorded) and not self.is_republished
+        if instance.partition:
+            size = min(self.source.sizes(self.payload).download or 0, instance.size)
+            return hash_range(instance.path, instance.partition.offset, size) == self.payload.sha256
+        return hash_range(instance.path, 0, os.path.getsize(instance.path)) == self.payload.sha256
+
+    def has_other_bytes(self, instance: Instance) -> bool:
+        """A file of which there is no record can still be compared, if it is served as it is installed."""
+        is_file = not (instance.partition or self.target.holds_trees)
+        is_plain = os.path.splitext(self.payload.name)[1] == os.path.splitext(instance.name)[1]
+        return self.is_republished or bool(
+            is_file and is_plain and self.payload.sha256 and not self.is_of_manifest(instance)
+        )
+
+
+class Build:
+    """What a host has of a version, beside what the sources offer of it now."""
+
+    def __init__(self, receipts: Receipts, installed: Installed, sources: Mapping[str, Source], version: str) -> None:
+        self._is_yet_to_run = bool(installed.booted) and compare_versions(version, installed.booted or "") > 0
+        self._parts = []
+        for target in installed.enabled:
+            source = sources[target.transfer.name]
+            if not (offer := source.instances.get(version_key(version))):
+                continue
+            if instance := target.find(version, State.INSTALLED):
+                recorded = None
+            elif instance := target.find(version, State.PENDING):
+                recorded = receipts.source_of(target, instance)
+            else:
+                recorded = receipts.source(target, final_name(target, offer))
+            self._parts.append(_Part(target, instance, source, offer.payload, recorded))
+        self._core = [part for part in self._parts if not part.target.transfer.is_optional]
+
+    @property
+    def is_republished(self) -> bool:
+        """Whether that has happened since a run verified a part that the version needs, and did not install it."""
+        return any(part.is_republished for part in self._core)
 
     def staged_apart(self) -> list[Instance]:
         """Once any part has to be fetched, a staged one stays only if it is known to be of the same manifest."""
-        staged = [part for part in self._parts if part[1].state is State.PENDING]
-        if not (self._missing or self.is_republished or any(self._has_other_bytes(*part) for part in staged)):
+        staged = _having(self._parts, State.PENDING)
+        if all(part.instance for part in self._parts) and not any(part.has_other_bytes(one) for part, one in staged):
             return []
-        return [part[1] for part in staged if not self._is_of_manifest(*part)]
+        return [instance for part, instance in staged if not part.is_of_manifest(instance)]
 
     def installed_apart(self) -> list[tuple[Target, Instance]]:
         """No record outlasts an installation, so only a cause for doubt has an installed part looked at.
 
         One is a run that was cut short before the version was published again. The other is an OS of which a part is
-        to be fetched with nothing to say when the rest was. Other files may have been changed by their users.
+        to be fetched, with nothing to say when the rest was.
         """
-        lacks_os_part = any(one.transfer.is_os_part and not one.transfer.is_optional for one in self._missing)
+        lacks_os_part = any(part.target.transfer.is_os_part and not part.instance for part in self._core)
+        is_in_doubt = lacks_os_part and not any(part.recorded for part in self._core)
         return [
-            (target, instance)
-            for target, instance, source, payload in self._parts
-            if instance.state is State.INSTALLED and payload.sha256 and not target.transfer.is_optional
-            if self.is_republished or (lacks_os_part and target.transfer.is_os_part and not self._witnesses)
-            if not self._is_of_manifest(target, instance, source, payload)
+            (part.target, instance)
+            for part, instance in _having(self._core, State.INSTALLED)
+            if self.is_republished or (is_in_doubt and self._is_replaceable(part.target, instance))
+            if part.payload.sha256 and not part.is_of_manifest(instance)
         ]
 
-    def _is_of_manifest(self, target: Target, instance: Instance, source: Source, payload: Payload) -> bool:
-        if not payload.sha256:
-            return False
-        if instance.state is State.PENDING and (known := self._receipts.source_of(target, instance)):
-            return known == payload.sha256
+    def _is_replaceable(self, target: Target, instance: Instance) -> bool:
+        """A writable partition of a version that has run may hold somebody's data."""
         if instance.partition:
-            size = source.sizes(payload).download or 0
-            return hash_range(instance.path, instance.partition.offset, min(size, instance.size)) == payload.sha256
-        return not target.holds_trees and _file_hash(instance) == payload.sha256
-
-    def _has_other_bytes(self, target: Target, instance: Instance, source: Source, payload: Payload) -> bool:
-        """A file that no receipt speaks for can still be compared, if it is served as it is installed."""
-        is_plain = os.path.splitext(payload.name)[1] == os.path.splitext(instance.name)[1]
-        is_unknown = payload.sha256 and not self._receipts.source_of(target, instance)
-        is_file = not (instance.partition or target.holds_trees)
-        return bool(is_plain and is_unknown and is_file) and _file_hash(instance) != payload.sha256
+            return self._is_yet_to_run or bool(instance.partition.flags & READ_ONLY_FLAG)
+        return target.transfer.boot_role is BootRole.IMAGE
 
 
-def _file_hash(instance: Instance) -> str:
-    return hash_range(instance.path, 0, os.path.getsize(instance.path))
+def _having(parts: Sequence[_Part], state: State) -> list[tuple[_Part, Instance]]:
+    return [(part, part.instance) for part in parts if part.instance and part.instance.state is state]

@@ -134,7 +134,7 @@ class Snapshot:
             return
         from .builds import Build
 
-        build = Build(self._receipts, installed.enabled, self._sources, version)
+        build = Build(self._receipts, installed, self._sources, version)
         apart = build.staged_apart()
         for target, instance in build.installed_apart():
             reason = installed.protection(target, instance)
