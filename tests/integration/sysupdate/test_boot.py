@@ -2,8 +2,9 @@ import json
 
 import pytest
 
-from support.ansible import check_apply_twice, run_module
+from support.ansible import check_apply_twice
 from support.boot import EFI_VARIABLES, LOADER_VENDOR, unified_kernel, variables
+from support.engine import boot, refused
 from support.fleet import kernels, make_bootable, reboot
 from support.systemd import run_systemd
 
@@ -15,8 +16,9 @@ def host(host):
     return make_bootable(host)
 
 
-def boot(host, **options):
-    return run_module("sysupdate_boot", root=host.root, **options)
+def test_the_module_as_check_apply_check_apply(host):
+    result = check_apply_twice("sysupdate_boot", host.snapshot, root=host.root, state="bad", version="2")
+    assert result["next_entry"] == "foobarOS_1.efi"
 
 
 @pytest.mark.parametrize(
@@ -31,7 +33,11 @@ def boot(host, **options):
 )
 def test_each_state(host, options, names, expected_variables, next_version):
     before = kernels(host)
-    result = check_apply_twice("sysupdate_boot", host.snapshot, root=host.root, **options)
+    untouched = host.snapshot()
+    planned = boot(host, check_mode=True, **options)
+    assert host.snapshot() == untouched
+    result = boot(host, **options)
+    assert result == planned and result["changed"] and not boot(host, **options)["changed"]
     assert kernels(host) == (names or before)
     assert variables(host) == expected_variables
     assert result["next_entry"] == f"foobarOS_{next_version}.efi"
@@ -57,17 +63,15 @@ def test_without_efi_variables_the_default_goes_into_loader_conf(host):
     conf = host.write("/efi/loader/loader.conf", "\ufeff# menu\r\ntimeout 3\r\ndefault other*\r\n")
     assert boot(host, state="default", version="1")["default_entry"] == "foobarOS_1.efi"
     assert conf.read_text() == "# menu\ntimeout 3\ndefault foobarOS_1.efi\n"
-    assert boot(host, state="next", version="1", fails=True)["error"] == "no_efi_variables"
+    refused(host, "no_efi_variables", call=boot, state="next", version="1")
 
 
 def test_refusals_change_nothing(host):
     host.write("/efi/EFI/Linux/foobarOS_2.efi", "another kernel")
-    before = host.snapshot()
-    assert "Quote it" in boot(host, state="good", version=1.10, fails=True)["msg"]
-    assert "foobarOS_1.efi" in boot(host, state="bad", version="7", fails=True)["msg"]
+    assert "Quote it" in refused(host, "invalid_option", call=boot, state="good", version=1.10)
+    assert "foobarOS_1.efi" in refused(host, "no_boot_entry", call=boot, state="bad", version="7")
     for options in ({"version": "2"}, {"entry": "foobarOS_2+3-0.efi"}):
-        assert boot(host, state="good", fails=True, **options)["error"] == "ambiguous_boot_entry"
-    assert host.snapshot() == before
+        refused(host, "ambiguous_boot_entry", call=boot, state="good", **options)
 
 
 def test_the_menu_is_the_one_that_bootctl_reads(host, mount):
