@@ -218,9 +218,10 @@ def test_a_name_that_nothing_matches_is_shown(host, repository):
     define_file(host, repository.url)
     host.write("/srv/a_1.raw")
     repository.sign_manifest("".join(f"{'a' * 64}  {name}\n" for name in ("notes.txt", ".\\a_2.raw")))
-    slip, no_match = update(host)["warnings"]
-    assert "SHA256SUMS:2: '\\\\' is read as part of the name" in slip
-    assert no_match.endswith("matches a_@v.raw. The nearest names are .\\a_2.raw, notes.txt.")
+    assert "SHA256SUMS:2: '\\\\' is read as part of the name" in refused(host, "invalid_manifest")
+    repository.sign_manifest("".join(f"{'a' * 64}  {name}\n" for name in ("notes.txt", "a-2.raw")))
+    [no_match] = update(host)["warnings"]
+    assert no_match.endswith("matches a_@v.raw. The nearest names are a-2.raw, notes.txt.")
 
     host.write("/media/A_2.raw")
     local = {"Type": "regular-file", "Path": "/media", "MatchPattern": "a_@v.raw"}

@@ -50,7 +50,7 @@ class _Part:
         if self.recorded or not self.payload.sha256 or self.target.holds_trees:
             return bool(self.recorded) and not self.is_republished
         if instance.partition:
-            size = min(self.source.sizes(self.payload).download or 0, instance.size)
+            size = min(self.source.sizes(self.payload, instance.size).download or 0, instance.size)
             return hash_range(instance.path, instance.partition.offset, size) == self.payload.sha256
         return hash_range(instance.path, 0, os.path.getsize(instance.path)) == self.payload.sha256
 

@@ -53,7 +53,9 @@ def prepare_instance(target: Target, source: Source, instance: SourceInstance) -
     with _errors_of(transfer):
         _check_name(target, name, fields.version)
 
-    sizes, size = source.sizes(instance.payload), None
+    # Up to this size, the plan is the same whatever a mirror claims.
+    room = min((slot.size for slot in target.instances), default=0) if target.table else target.free_space
+    sizes, size = source.sizes(instance.payload, room), None
     if transfer.source.type in FILE_SOURCE_TYPES:
         size = sizes.installed if sizes.installed is not None or not transfer.target.decompress else fields.size
     # Compression adds very little even to data that it cannot shrink.

@@ -11,11 +11,12 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
 from ..._payload.downloader import Downloader
 from ..definitions.catalog import Catalog
+from ..definitions.transfer import Transfer
 from ..options import STRICT, Rules, Selection
 from .installed import Installed, read_installed
 from .instance import Instance, State
 from .new_instance import NewInstance, prepare_instance
-from .owners import Claim, Owners
+from .owners import Claim, Owners, read_claims
 from .sources.choice import SOURCES
 from .sources.interface import SourceInstance
 from .targets.interface import Target
@@ -53,6 +54,8 @@ class Snapshot:
         needs_files = not is_inline or any(transfer.is_optional for transfer in self.transfers)
         self._unread = catalog.unread(only_features=is_inline) if needs_files else None
         self.installed = self.read_again()
+        if selection.sources.download.credential.authorization:
+            _note_sources(downloader, catalog, self.transfers, claims)
         root, warn = catalog.machine.root, catalog.machine.warn
         self._sources = {
             transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
@@ -232,3 +235,15 @@ class Snapshot:
             return replace(target, instances=tuple(instances))
 
         self.installed = replace(self.installed, targets=tuple(map(without, self.installed.targets)))
+
+
+def _note_sources(
+    downloader: Downloader, catalog: Catalog, own: Sequence[Transfer], claims: Sequence[Claim] | None
+) -> None:
+    """One credential is often set for all tasks of a host, so the servers of its other components count too."""
+    claims = read_claims(catalog, [None, *catalog.components()]) if claims is None else claims
+    of_the_os = [claim.transfer for claim in claims if claim.component is None] if catalog.component else own
+    downloader.note_sources(
+        (transfer.source.path for transfer in (*own, *(claim.transfer for claim in claims))),
+        of_the_os=(transfer.source.path for transfer in of_the_os if not transfer.is_optional),
+    )

@@ -50,8 +50,8 @@ class Source(ABC):
     def download_size(self, sizes: Sizes) -> int:
         """How much of a payload of these sizes crosses the network."""
 
-    def sizes(self, payload: Payload) -> Sizes:
-        return self.downloader.sizes(payload, decompress=self.transfer.target.decompress)
+    def sizes(self, payload: Payload, room: int) -> Sizes:
+        return self.downloader.sizes(payload, decompress=self.transfer.target.decompress, room=room)
 
     def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
         """The entries are verified only once this returns. After a bad copy, `write_tree` is called again."""

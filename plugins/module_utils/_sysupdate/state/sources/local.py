@@ -43,8 +43,8 @@ class LocalSource(Source):
     def download_size(self, sizes: Sizes) -> int:
         return 0
 
-    def sizes(self, payload: Payload) -> Sizes:
-        return super().sizes(payload) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
+    def sizes(self, payload: Payload, room: int) -> Sizes:
+        return super().sizes(payload, room) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
 
     def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
         from ...._system.files.tree_writer import walk_tree

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 from ...._errors import ErrorCode, FleetError
 from ...._formats.patterns import match_first
@@ -19,7 +20,7 @@ class UrlSource(Source):
         source = self.transfer.source
         for name, payload in self._listing().items():
             if fields := match_first(source.match_pattern, name):
-                if fields.sha256 not in (None, payload.sha256):
+                if payload.sha256 and fields.sha256 not in (None, payload.sha256):
                     raise FleetError(
                         ErrorCode.CHECKSUM_MISMATCH,
                         f"the manifest of {source.printable_path} gives {name} another hash than its name does",
@@ -31,4 +32,5 @@ class UrlSource(Source):
 
     def _listing(self) -> Mapping[str, Payload]:
         verify = self.transfer.verify if self.options.verify is None else self.options.verify
-        return self.downloader.listing(self.transfer.source.path, verify=verify)
+        source = self.transfer.source
+        return self.downloader.listing(source.path, verify=verify, wanted=partial(match_first, source.match_pattern))
