@@ -24,6 +24,7 @@ options:
     choices:
       good: Remove its boot counter.
       bad: Leave it no tries, so that every other entry comes first. An EFI variable that names it is removed.
+        This fails if the boot loader would start it all the same, as when C(loader.conf) names it.
       trial: Give it a fresh counter of O(tries).
       default: Boot it from now on. This sets an EFI variable or, on a host without them, C(default) in C(loader.conf).
       next: Boot it once, at the next boot. This needs EFI variables.
