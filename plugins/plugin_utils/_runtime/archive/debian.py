@@ -22,6 +22,7 @@ from ....module_utils._formats.urls import authorization_in, join_url, printable
 from ....module_utils._system.files.root import Root
 from ....module_utils._system.http.client import HttpClient
 from ....module_utils._system.http.options import HttpBackend, HttpOptions
+from ....module_utils._system.http.patience import Patience
 from ....module_utils._system.http.transport import DownloadError
 from ....module_utils._system.machine import CommandResult, Machine, find_program
 from ....module_utils._system.openpgp.signature import verify_signature
@@ -144,8 +145,12 @@ def _downloads(mirror: str, proxy: str | None) -> Iterator[Callable[[str, int], 
     def download(url: str, size: int) -> bytes:
         content = bytearray()
         with contextlib.closing(client.request("GET", url, {}, authorization_in(url))) as response:
+            patience, since = Patience(_TIMEOUT), time.monotonic()
             while len(content) <= size and (piece := response.read(1 << 20)):
                 content += piece
+                patience.note_read(time.monotonic() - since, len(piece), len(piece))
+                patience.check()
+                since = time.monotonic()
             if len(content) < min(size, int(response.headers.get("content-length") or 0)):
                 raise DownloadError("the connection broke", is_transient=True)
         return bytes(content)
