@@ -182,7 +182,9 @@ def as_boolean(value: object, name: str) -> bool:
 
 def as_word(value: object, name: str, words: Collection[str]) -> str:
     if str(value).strip() not in words:
-        raise invalid(f"{name} has no choice {value!r}", f"Use {' or '.join(closest(str(value), words) or words)}.")
+        raise invalid(
+            f"{name} has no choice {str(value)!r}", f"Use {' or '.join(closest(str(value), words) or words)}."
+        )
     return str(value).strip()
 
 

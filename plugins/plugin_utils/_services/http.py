@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import http.client
 import json
+import threading
+from concurrent.futures import Future, wait
 from urllib.error import HTTPError
 
 from ansible.module_utils.urls import open_url
@@ -17,6 +19,22 @@ _LARGEST_ANSWER = 64 << 20
 
 def request(endpoint: Endpoint, url: str, payload: object = None) -> bytes:
     """A POST if there is a `payload`. A redirect is refused: it would lose the payload, or pass the token on."""
+    # A socket's timeout starts anew with each byte, so a server that trickles could hold the run for ever.
+    answer: Future[bytes] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(_exchange(endpoint, url, payload))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    if not wait([answer], 2 * endpoint.timeout).done:
+        raise DownloadError(f"no whole answer within {2 * endpoint.timeout} seconds", is_transient=True)
+    return answer.result()
+
+
+def _exchange(endpoint: Endpoint, url: str, payload: object) -> bytes:
     headers = {} if payload is None else {"Content-Type": "application/json"}
     if authorization := f"Bearer {endpoint.token}" if endpoint.token else authorization_in(url):
         headers["Authorization"] = authorization
