@@ -26,6 +26,7 @@ _BROKEN_PASSWORD = re.compile(r"://[^/\s@:\[]*:(?![0-9]+[/?#])([^\s@/?#]*[/?#][^
 _PASSWORD_WITH_SPACE = re.compile(r"://[^/\s@:\[]*:(?![0-9]+[/?#])([^@]*\s[^@]*)@")
 _QUERY = re.compile(r"://[^?\s]*(\?\S+)")
 _NAMES_A_SECRET = re.compile(r"(token|secret|passw\w*|signature|credential|\bsig|\bauth|(\b|_|api)key)=", re.IGNORECASE)
+_PATH_SETTING = re.compile(r"^[ \t]*Path[ \t]*=.*", re.MULTILINE)
 _LINK_FOR_PEOPLE = re.compile(r"\s*(Documentation|ChangeLog|AppStream)\s*=")
 _PRIVATE_KEY = re.compile(r"-----BEGIN [A-Z ]*(?:PRIVATE|SECRET) KEY.*?(?:-----END [A-Z ]*-----|\Z)", re.DOTALL)
 
@@ -40,7 +41,8 @@ class Secrets:
 
     def mask(self, prose: str) -> str:
         found = (_in_urls(line, is_link=bool(_LINK_FOR_PEOPLE.match(line))) for line in prose.split("\n"))
-        return _without(_PRIVATE_KEY.sub(MASK, prose), self._known.union(*found))
+        spaced = (_PASSWORD_WITH_SPACE.findall(line) for line in _PATH_SETTING.findall(prose))
+        return _without(_PRIVATE_KEY.sub(MASK, prose), self._known.union(*found, *spaced))
 
     def mask_all(self, value: Any) -> Any:
         """As prose, every text and number in it."""
@@ -103,6 +105,11 @@ def _in_urls(text: str, *, is_link: bool) -> set[str]:
 
 
 def _without(text: str, secrets: set[str]) -> str:
-    for secret in sorted(secrets, key=len, reverse=True):
-        text = text.replace(secret, MASK)
-    return text
+    """Secrets may overlap, so replacing one after the other could leave a part of the second."""
+    spans = (found.span() for secret in secrets if secret in text for found in re.finditer(re.escape(secret), text))
+    pieces, position = [], 0
+    for start, end in sorted(spans):
+        if start >= position:
+            pieces += [text[position:start], MASK]
+        position = max(position, end)
+    return "".join([*pieces, text[position:]])

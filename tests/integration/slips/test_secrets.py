@@ -7,9 +7,14 @@ import pytest
 
 from support.ansible import run_module
 from support.fleet import Fleet, running
+from support.interpreters import ansible_programs, find_python
 from support.tools import thorough
 
 MARK = "MARKED"
+CORES = {
+    "oldest": lambda: ansible_programs(find_python(10, 12), "2.17"),
+    "newest": lambda: ansible_programs(find_python(11)),
+}
 # Where python-systemd is installed, Ansible's modules log through it.
 JOURNAL = """
 import os, types
@@ -56,13 +61,29 @@ def test_a_module_that_fails_returns_and_logs_none(tmp_path, host, module, optio
     assert not journal.exists() or MARK not in journal.read_text()
 
 
+def test_public_data_comes_back_as_it_is(host, repository):
+    link = "https://bugs.example.org/new?product=Some%20OS"
+    host.write("/usr/lib/os-release", f'ID=some\nBUG_REPORT_URL="{link}"\nSUPPORT_URL=ssh://help@example.org/?key=OS\n')
+    facts = run_module("os_release_facts", root=host.root)["ansible_facts"]["os_release"]
+    assert (facts["bug_report_url"], facts["support_url"]) == (link, "ssh://help@example.org/?key=OS")
+
+    repository.publish({"foobarOS_2024.1.efi": b""})
+    host.write("/usr/lib/sysupdate.d/log.feature", f"[Feature]\nDocumentation={link.replace('%', '%%')}\n")
+    source = {"Type": "url-file", "Path": repository.url, "MatchPattern": "foobarOS_@v.efi"}
+    host.define("copy", source=source, target={"Path": "/srv"})
+    info = run_module("sysupdate_info", root=host.root, url_username="me", url_password="2024")
+    assert info["candidate"] == "2024.1" and link in str(info["features"]["log"]["documentation"])
+
+
+@pytest.mark.parametrize("core", CORES)
 @pytest.mark.parametrize(
     "playbook",
-    ["configure", *(pytest.param(name, marks=thorough) for name in ("rollout", "status", "stage", "rollback"))],
+    ["configure", "rollout", *(pytest.param(name, marks=thorough) for name in ("status", "stage", "rollback"))],
 )
-def test_no_playbook_shows_one(tmp_path, repository, playbook):
+def test_no_playbook_shows_one(tmp_path, repository, playbook, core):
     """It succeeds on one host and fails on the other."""
     fleet, url = Fleet(tmp_path / "fleet", repository), marked(repository.url)
+    fleet.program = CORES[core]() / "ansible-playbook"
     download = {
         "url_username": "me",
         "url_password": f"{MARK}-option",
