@@ -14,7 +14,7 @@ from support.downloads import Client, noise, refusal, text_like
 from support.host import Host
 from support.repository import COMPRESSORS, Repository
 from support.servers import Proxy, Scripted
-from support.tools import require, run
+from support.tools import THOROUGH, require, run
 
 IMAGE = text_like(200_000)
 HANG_UP = Scripted.HANG_UP
@@ -224,8 +224,10 @@ def install_with_each(clients, serve, row, name="image", **options):
 def test_what_curl_gets_is_installed(clients, serve, tmp_path, name):
     require("curl")
     curl = ("curl", "-q", "-fL", "--retry", "5", "--compressed", "--noproxy", "*", "-o", tmp_path / "file")
-    run(*curl, serve(ROWS[name]).url + "image")
-    assert (tmp_path / "file").read_bytes() == IMAGE
+    # curl waits a second before it tries again.
+    if THOROUGH or not name.endswith("at first"):
+        run(*curl, serve(ROWS[name]).url + "image")
+        assert (tmp_path / "file").read_bytes() == IMAGE
     install_with_each(clients, serve, ROWS[name])
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from support.downloads import BLOCK, MIB, noise, publish_with_side_files
 from support.servers import FarEnd, Line, ReleaseHost, Scripted, free_port
+from support.tools import thorough
 
 IMAGE = noise(6 * MIB)
 # 96 ranges are missing: in each MiB, every other one of the first 32 blocks.
@@ -171,6 +172,7 @@ def test_an_address_is_kept_until_it_expires(each_client, repository, started):
     assert not is_whole(each_client) and sum("?" not in asked.target for asked in server.asked) < len(CHANGED) * 2 // 3
 
 
+@thorough
 def test_the_payload_is_fetched_where_that_is_faster(client, nginx, started):
     """A third of the blocks is missing, and each would take a request of its own."""
     seed = b"".join(IMAGE[at : at + 2 * BLOCK] for at in range(0, len(IMAGE), 3 * BLOCK))
