@@ -79,9 +79,9 @@ class Downloader:
             self._listings[key] = {n: one for n, one in payloads.items() if not (is_side_file(n) or is_facts_file(n))}
         return self._listings[key]
 
-    def facts(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> Facts:
-        """Those that go with the `listing` for the same arguments."""
-        return self._read_once(url, verify, wanted).facts
+    def facts(self, url: str, *, verify: bool, wanted: Wanted | None = None, is_brief: bool = False) -> Facts:
+        """Those that go with the `listing` for the same arguments. If `is_brief`, each place is asked only once."""
+        return self._read_once(url, verify, wanted, is_brief).facts
 
     def sizes(self, payload: Payload, *, decompress: bool, room: int | None = None) -> Sizes:
         """An unknown size is None. A payload that cannot be fetched at all raises download_failed.
@@ -164,11 +164,11 @@ class Downloader:
             else:
                 record.remove()
 
-    def _read_once(self, url: str, verify: bool, wanted: Wanted | None) -> SignedManifest:
+    def _read_once(self, url: str, verify: bool, wanted: Wanted | None, is_brief: bool = False) -> SignedManifest:
         read = self._signed.setdefault((url.rstrip("/"), verify), [])
         found = next((signed for signed in read if signed.serves(wanted)), None)
         if not found:
-            read.append(found := self._manifests.read(url, verify=verify, wanted=wanted))
+            read.append(found := self._manifests.read(url, verify=verify, wanted=wanted, is_brief=is_brief))
         return found
 
     def _head(self, payload: Payload) -> Head | None:

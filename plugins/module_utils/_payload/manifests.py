@@ -63,10 +63,16 @@ class ManifestReader:
         self._network = network
 
     def read(
-        self, url: str, *, verify: bool, wanted: Callable[[str], object] | None = None, keep_signature: bool = False
+        self,
+        url: str,
+        *,
+        verify: bool,
+        wanted: Callable[[str], object] | None = None,
+        keep_signature: bool = False,
+        is_brief: bool = False,
     ) -> SignedManifest:
         network = self._network
-        attempts = Attempts(network, network.options.places.folders(url), network.options.retries)
+        attempts = Attempts(network, network.options.places.folders(url), 0 if is_brief else network.options.retries)
         for folder in attempts:
             try:
                 found = self._read_matching(_Place(network, folder, attempts.remaining), verify, keep_signature)

@@ -45,7 +45,7 @@ def installed(host, kind="partition"):
 
 
 @pytest.mark.parametrize("kind", ["partition", "file"])
-def test_an_update_by_delta_and_then_nothing_to_do(host, publish, nginx, kind):
+def test_an_update_by_delta_and_then_nothing_to_do(host, repository, publish, nginx, kind):
     payload = lzma.compress(NEW_IMAGE, preset=0)
     publish(payload, delta=True)
     server = nginx()
@@ -58,7 +58,8 @@ def test_an_update_by_delta_and_then_nothing_to_do(host, publish, nginx, kind):
     assert installed(host, kind) == NEW_IMAGE
     before = len(server.requests())
     assert not run_module("sysupdate_transfer", root=host.root)["changed"]
-    assert [request.path for request in server.requests()[before:]] == ["/SHA256SUMS", "/SHA256SUMS.gpg"]
+    facts = [f"/{path.name}" for path in repository.path.glob("releases1=*")]
+    assert [request.path for request in server.requests()[before:]] == ["/SHA256SUMS", "/SHA256SUMS.gpg", *facts]
 
 
 @pytest.mark.parametrize(("kind", "is_compressed"), [("partition", False), ("file", False), ("partition", True)])
