@@ -95,7 +95,7 @@ class Rig:
         link.unlink(missing_ok=True)
         link.symlink_to(payload)
         key = {"signing_key": self.signer.key_id, "gnupg_home": self.signer.home}
-        run_module("sysupdate_publish", path=link.parent, delta=delta, **key)
+        run_module("sysupdate_publish", path=link.parent, delta=delta, replace=["2"], **key)
 
     def reset(self, folder: str, *, installed: Iterable[bytes] = (), gibibytes: int = 1) -> None:
         """A new disk with version 1 and a spare slot, on a host that updates from `folder`."""

@@ -14,6 +14,8 @@ description:
   - The manifest and its signature are copied last and unchanged, so hosts verify the copy with the vendor's key.
     The manifest therefore still lists the files that were not chosen.
   - Without a filter everything is copied. Delta side files come with their payloads, unless O(delta=false).
+  - The release facts are always copied, so recalls and stepping stones reach the copy's hosts. A source that is older
+    than the copy is refused, and so is a O(path) that is a published repository of its own.
 options:
   url:
     description: The repository, as an C(http://), C(https://) or C(file://) URL.
@@ -33,12 +35,15 @@ options:
     elements: str
     default: []
   versions:
-    description: Copy only these versions, and those that O(newest) adds. Needs O(patterns).
+    description: Copy only these versions, those that O(newest) adds, and the stepping stones before them. Needs
+      O(patterns).
     type: list
     elements: raw
     default: []
   newest:
-    description: Copy only this many versions for each of O(patterns), and those that O(versions) adds.
+    description:
+      - Copy only this many whole releases of each product, those that O(versions) adds, and the stepping stones before
+        them. Those of O(patterns) that never share a version are separate products.
     type: int
   include:
     description: Copy only files whose names match one of these shell globs.
@@ -51,7 +56,7 @@ options:
     elements: str
     default: []
   prune:
-    description: Whether to delete files that the old or new manifest lists and that are not chosen now.
+    description: Whether to delete files that this or any earlier manifest has listed, and that are not chosen now.
     type: bool
     default: false
 extends_documentation_fragment:
@@ -60,6 +65,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.lock
   - imagefleet.linux._download
 seealso:
+  - module: imagefleet.linux.sysupdate_promote
   - module: imagefleet.linux.sysupdate_publish
 """
 
@@ -93,11 +99,22 @@ removed:
   returned: success
   type: list
   elements: str
+revoked:
+  description: The versions that the repository has recalled.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.2.0
 bytes_downloaded:
-  description: Bytes fetched, without the manifest and its signature.
+  description: Bytes fetched, without the manifest, its signature and the release facts.
   returned: success
   type: int
 """
+
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
 
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._payload.options import DOWNLOAD_OPTIONS

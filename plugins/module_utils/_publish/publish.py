@@ -3,47 +3,44 @@
 from __future__ import annotations
 
 import datetime
+import hashlib
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from .._errors import ErrorCode, FleetError
-from .._formats.delta_index import is_side_file, side_file_names
-from .._formats.manifest import (
-    MANIFEST_NAME,
-    MAX_MANIFEST_LINES,
-    format_manifest,
-    name_problem,
-    parse_date,
-    today,
-)
-from .._payload.manifests import SIGNATURE_NAMES
+from .._formats.delta_index import is_side_file
+from .._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_LINES, format_manifest
+from .._formats.releases.facts import MAX_FACTS_SIZE, Facts, facts_name, format_facts, is_facts_file
+from .._formats.versions import version_key
 from .._system.machine import Machine
-from .._system.signature_scheme import SigningKey
-from .._values import typed
-from .folder import Folder, is_bookkeeping, open_folder
-from .releases import beyond_newest, versions_by_pattern
-from .side_files import write_side_files
+from .._system.openpgp.signing_key import SigningKey, open_signing_key
+from .folder import Folder, open_folder
+from .next_facts import (
+    earlier_facts,
+    next_recalls,
+    next_serial,
+    next_stepping_stones,
+    next_times,
+    numbered,
+    without_files,
+)
+from .options import PublishOptions
+from .payloads import Payloads, beyond_keep, read_payloads, require_sound, superseded
+from .releases import Release, find_releases, some_of, unfinished, unmatched_patterns
+from .secret_keys import require_no_secret_key
+from .side_files import align_access, plan_side_files, stage_side_files
+from .signing import Signer
 from .stock_systemd import objections
-
-_BACKUP_SUFFIXES = ("~", ".bak", ".old", ".orig")
 
 
 @dataclass(frozen=True)
-class PublishOptions:
-    path: str
-    delta: bool
-    patterns: list[str]
-    lock_timeout: int
-    best_before: datetime.date | None = None
-    keep: int | None = None
+class Incoming:
+    """A release that is promoted, with the hashes of its parts and side files. `stage` copies them to the folder."""
 
-    @classmethod
-    def from_params(cls, params: Mapping[str, Any]) -> PublishOptions:
-        if not os.path.isdir(params["path"]):
-            raise FleetError(ErrorCode.INVALID_OPTION, f"path {params['path']} is not a directory")
-        return typed(cls, params, best_before=_best_before(params["valid_days"], params["best_before"]))
+    hashes: Mapping[str, str]
+    stepping_stones: Sequence[str]
+    stage: Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -52,144 +49,170 @@ class Published:
     files: list[str]
     hashed: list[str]
     removed: list[str]
+    revoked: list[str]
+    stepping_stones: list[str]
     best_before: str | None
     fingerprint: str | None
     public_key: str | None
     diff: dict[str, str]
 
 
-def publish(machine: Machine, options: PublishOptions, key: SigningKey | None, *, check_mode: bool) -> Published:
-    best_before = options.best_before
-    with open_folder(options.path, lock_timeout=options.lock_timeout, check_mode=check_mode) as folder:
-        _check_unsigned(machine, folder, key)
-        earlier = folder.manifest()
-        names, outdated = _choose_payloads(machine, folder, options)
-        payloads = {name: folder.sha256(name) for name in names}
-        side_files, to_index = _plan_side_files(folder, payloads if options.delta else {}, earlier.hashes)
-        listed = sorted([*payloads, *side_files])
-        if len(listed) >= MAX_MANIFEST_LINES:
+@dataclass(frozen=True)
+class _Plan:
+    """`listed` are the payloads of the new manifest, and `doomed` those that go for good."""
+
+    payloads: Payloads
+    listed: dict[str, str]
+    doomed: set[str]
+    facts: Facts
+
+
+def publish(machine: Machine, options: PublishOptions, *, check_mode: bool) -> Published:
+    if not os.path.isdir(options.path):
+        raise FleetError(ErrorCode.INVALID_OPTION, f"path {options.path} is not a directory")
+    with (
+        open_signing_key(machine, options.key) as key,
+        open_folder(options.path, lock_timeout=options.lock_timeout, check_mode=check_mode) as folder,
+    ):
+        return Publisher(machine, folder, options, key, check_mode=check_mode).publish()
+
+
+class Publisher:
+    def __init__(
+        self, machine: Machine, folder: Folder, options: PublishOptions, key: SigningKey | None, *, check_mode: bool
+    ) -> None:
+        self._machine, self._folder, self._options, self._key = machine, folder, options, key
+        self._check_mode = check_mode
+        self._signer = Signer(machine, folder, key, options.keyring)
+        self._signer.finish_killed_run(check_mode=check_mode)
+        require_no_secret_key(folder)
+        facts = earlier_facts(machine, folder, options)
+        self._has_facts = facts is not None
+        self.earlier = facts or Facts()
+
+    def publish(self, incoming: Incoming | None = None) -> Published:
+        folder, options, key = self._folder, self._options, self._key
+        plan = self._plan(incoming)
+        makes = options.delta and not incoming
+        side_files = plan_side_files(
+            folder, plan.listed, plan.payloads.elsewhere, keeps=options.delta or bool(incoming), makes=makes
+        )
+        facts_files = self._facts_files(plan.facts)
+        hashes = {**plan.listed, **side_files.kept, **(incoming.hashes if incoming else {})}
+        hashes.update((name, hashlib.sha256(content).hexdigest()) for name, content in facts_files.items())
+        if not self._has_facts:
+            hashes.update((name, sha256) for name, sha256 in folder.manifest.hashes.items() if is_facts_file(name))
+        names = {*hashes, *side_files.names}
+        if len(names) >= MAX_MANIFEST_LINES:
             raise FleetError(
-                ErrorCode.LIMIT_EXCEEDED, f"a manifest can have {MAX_MANIFEST_LINES} lines, not {len(listed)}"
+                ErrorCode.LIMIT_EXCEEDED, f"a manifest can have {MAX_MANIFEST_LINES} lines, not {len(names)}"
             )
-        unwanted = [name for name in os.listdir(folder.path) if is_side_file(name) and name not in side_files]
-        removed = sorted([*outdated, *unwanted])
+        unwanted = [name for name in folder.names() if is_side_file(name) and name not in names]
+        removed = sorted([*filter(folder.has, plan.doomed), *unwanted])
+        self._signer.warn_of_expiry(options.best_before)
 
-        def manifest() -> bytes:
-            return format_manifest({name: folder.sha256(name) for name in listed}, best_before)
-
-        signatures, foreign = _signature_names(folder, key)
-        is_current = not to_index and _is_published(folder, manifest(), key, signatures)
-        for name in () if is_current else foreign:
-            machine.warn(f"{name} is no OpenPGP signature, so it is left as it is. Make it anew for the new manifest")
-        if not check_mode:
-            for sha256, name in to_index.items():
-                write_side_files(folder, name, sha256)
-            if not is_current:
-                content = manifest()
-                signed = {name: key.sign(content, name) for name in signatures} if key else {}
-                folder.replace_manifest({**signed, MANIFEST_NAME: content})
-            # Only now, so that no manifest ever lists a file that is gone.
-            for name in removed:
-                folder.remove(name)
-            folder.drop_all_partials()
-    return Published(
-        changed=not is_current or bool(removed),
-        files=listed,
-        hashed=[name for name in folder.hashed if name in payloads],
-        removed=removed,
-        best_before=best_before.isoformat() if best_before else None,
-        fingerprint=key.fingerprint if key else None,
-        public_key=key.public_key if key else None,
-        diff={
-            "before": _summary(earlier.hashes, earlier.best_before),
-            "after": _summary({**payloads, **dict.fromkeys(side_files, "")}, best_before),
-        },
-    )
-
-
-def _best_before(days: int | None, given: str | None) -> datetime.date | None:
-    if days is not None:
-        if not 1 <= days <= 36500:
-            raise FleetError(ErrorCode.INVALID_OPTION, f"valid_days is {days}, and must be from 1 to 36500")
-        return today() + datetime.timedelta(days=days + 1)
-    if given is None:
-        return None
-    date = parse_date(given)
-    if date is None or date <= today():
-        raise FleetError(
-            ErrorCode.INVALID_OPTION, f"best_before is {given!r}, not a future date of the form YYYY-MM-DD"
+        if not self._check_mode:
+            if incoming:
+                incoming.stage()
+            for sha256, name in side_files.to_make.items():
+                stage_side_files(folder, name, sha256)
+            hashes.update((name, folder.sha256(name)) for name in names - hashes.keys())
+        has_new_access = align_access(folder, plan.listed, names, check_mode=self._check_mode)
+        manifest = format_manifest(hashes, options.best_before)
+        is_current = not side_files.to_make and self._signer.has_signed(manifest)
+        signatures = {} if is_current or self._check_mode else self._signer.sign(manifest)
+        if not is_current:
+            self._signer.warn_of_changes(signatures)
+        if not self._check_mode:
+            self._commit(plan, None if is_current else {**facts_files, **signatures, MANIFEST_NAME: manifest}, removed)
+        return Published(
+            changed=not is_current or bool(removed) or has_new_access,
+            files=sorted(names),
+            hashed=sorted(name for name in folder.hashed if name in plan.listed),
+            removed=removed,
+            revoked=plan.facts.revoked,
+            stepping_stones=list(plan.facts.stepping_stones),
+            best_before=options.best_before.isoformat() if options.best_before else None,
+            fingerprint=key.fingerprint if key else None,
+            public_key=key.public_key if key else None,
+            diff={
+                "before": _summary(folder.manifest.hashes, folder.manifest.best_before, self.earlier),
+                "after": _summary(dict.fromkeys(names, "") | hashes, options.best_before, plan.facts),
+            },
         )
-    return date
+
+    def _plan(self, incoming: Incoming | None) -> _Plan:
+        machine, folder, options, earlier = self._machine, self._folder, self._options, self.earlier
+        now = datetime.datetime.now(datetime.timezone.utc).replace(microsecond=0)
+        serial = next_serial(earlier, now)
+        payloads = read_payloads(machine, folder, earlier, incoming.hashes if incoming else None)
+        if payloads.elsewhere or not self._has_facts:
+            self._signer.require_earlier_signature(some_of(sorted(payloads.elsewhere)) or "the release facts")
+        releases = find_releases(payloads.hashes, options.patterns)
+
+        facts = replace(earlier, recalls=next_recalls(machine, folder, earlier, payloads, releases, options, serial))
+        revoked, withheld = set(map(version_key, facts.revoked)), facts.withheld
+        offered = [release for release in releases if release.key not in revoked]
+        wanted = earlier.stepping_stones if options.stepping_stones is None else options.stepping_stones
+        wanted = [*wanted, *(incoming.stepping_stones if incoming else ())]
+        stones = next_stepping_stones(machine, earlier, wanted, payloads, releases, facts.revoked)
+        doomed = superseded(folder, payloads, offered, options)
+        if options.keep:
+            doomed |= beyond_keep(
+                machine, folder, payloads, releases, options.keep, revoked=revoked, stepping_stones=stones
+            )
+        staying = payloads.hashes.keys() - doomed
+        listed = {name: payloads.hashes[name] for name in sorted(staying) if name not in withheld}
+        require_sound(folder, payloads, listed, releases, options)
+        self._warn(releases, offered, listed)
+
+        times = next_times(folder, earlier, payloads, listed, staying, options, now)
+        recalls = without_files(facts.recalls, doomed, serial)
+        facts = numbered(replace(facts, published=times, recalls=recalls, stepping_stones=stones), earlier, serial)
+        return _Plan(payloads, listed, doomed, facts if self._has_facts else earlier)
+
+    def _warn(self, releases: Sequence[Release], offered: Sequence[Release], listed: Mapping[str, str]) -> None:
+        warn = self._machine.warn
+        for pattern in unmatched_patterns(releases, self._options.patterns):
+            warn(f"No file in {self._folder.path} matches {pattern}")
+        if lacks := [f"{release.version} lacks {release.missing[0]}" for release in unfinished(offered)]:
+            warn(f"These releases are not whole, so hosts may not take them: {some_of(lacks)}")
+        for warning in objections(self._folder, list(listed)):
+            warn(warning)
+
+    def _facts_files(self, facts: Facts) -> dict[str, bytes]:
+        """A repository of which there is nothing to say has none."""
+        if not facts.repository:
+            return {}
+        content = format_facts(facts)
+        if len(content) > MAX_FACTS_SIZE:
+            raise FleetError(
+                ErrorCode.LIMIT_EXCEEDED,
+                f"the release facts would be larger than the limit of {MAX_FACTS_SIZE >> 20} MiB",
+                hint="Give patterns, so that they name versions and not files.",
+            )
+        return {facts_name(content): content}
+
+    def _commit(self, plan: _Plan, manifest_files: Mapping[str, bytes] | None, removed: Sequence[str]) -> None:
+        """The record goes to the disk before the manifest, and must be true whether or not that follows."""
+        folder, record = self._folder, self._folder.record
+        here = plan.payloads.hashes.keys() - plan.payloads.elsewhere
+        facts_files = set(filter(is_facts_file, manifest_files or folder.manifest.hashes)) if self._has_facts else set()
+        record.held |= here | facts_files
+        record.published = dict(plan.payloads.published)
+        folder.commit(manifest_files)
+        # Only now, so that no manifest ever lists a file that is gone.
+        folder.remove(removed)
+        record.held = (here - plan.doomed) | facts_files
+        record.published.update(plan.listed)
+        record.mirrored = []
 
 
-def _check_unsigned(machine: Machine, folder: Folder, key: SigningKey | None) -> None:
-    if key:
-        return
-    if any(map(folder.has, SIGNATURE_NAMES)):
-        raise FleetError(
-            ErrorCode.INVALID_OPTION,
-            f"{folder.path} is signed, and no signing_key is given",
-            hint="Give the key. To stop signing, delete the signature first.",
-        )
-    machine.warn("Without signing_key the manifest is not signed, and only hosts with Verify=no accept it")
-
-
-def _choose_payloads(machine: Machine, folder: Folder, options: PublishOptions) -> tuple[list[str], set[str]]:
-    """The names to list, and those that `keep` has no room for."""
-    names = []
-    for name in sorted(os.listdir(folder.path)):
-        if is_bookkeeping(name) or is_side_file(name) or not folder.has(name):
-            continue
-        problem = name_problem(name) or (name != name.strip() and "starts or ends with a space")
-        if problem:
-            machine.warn(f"{name!r} is left out of the manifest, as its name {problem}")
-        else:
-            names.append(name)
-    by_pattern = versions_by_pattern(names, options.patterns)
-    for pattern in (pattern for pattern, versions in by_pattern.items() if not versions):
-        machine.warn(f"No file in {folder.path} matches {pattern}")
-    outdated = set() if options.keep is None else beyond_newest(by_pattern, options.keep, "keep")
-    # A symlink that stays must not lose the file behind it.
-    behind_links = {os.path.realpath(folder.path_of(name)) for name in names if name not in outdated}
-    outdated = {name for name in outdated if folder.path_of(name) not in behind_links}
-    names = [name for name in names if name not in outdated]
-    for warning in objections(folder, names):
-        machine.warn(warning)
-    return names, outdated
-
-
-def _plan_side_files(
-    folder: Folder, payloads: dict[str, str], published: dict[str, str]
-) -> tuple[set[str], dict[str, str]]:
-    """All side files, and by hash the payloads that lack theirs. One that is not as it was published is made again."""
-    side_files: set[str] = set()
-    to_index = {}
-    for name, sha256 in payloads.items():
-        if os.path.getsize(folder.path_of(name)):
-            pair = side_file_names(sha256)
-            side_files.update(pair)
-            if not all(folder.has(side) and folder.sha256(side) == published.get(side) for side in pair):
-                to_index[sha256] = name
-    return side_files, to_index
-
-
-def _signature_names(folder: Folder, key: SigningKey | None) -> tuple[list[str], list[str]]:
-    """Those to sign under, and those of other schemes. Some host or tool relies on each name that is there."""
-    if key is None:
-        return [], []
-    beside = [name for name in sorted(os.listdir(folder.path)) if name.startswith(f"{MANIFEST_NAME}.")]
-    beside = [name for name in beside if folder.has(name) and not name.endswith(_BACKUP_SUFFIXES)]
-    ours = {name for name in beside if name in SIGNATURE_NAMES or key.is_signature(folder.read(name) or b"")}
-    return sorted({MANIFEST_NAME + key.suffix, *ours}), [name for name in beside if name not in ours]
-
-
-def _is_published(folder: Folder, manifest: bytes, key: SigningKey | None, signatures: list[str]) -> bool:
-    if folder.read(MANIFEST_NAME) != manifest:
-        return False
-    return key is None or all(key.has_signed(manifest, folder.read(name) or b"") for name in signatures)
-
-
-def _summary(hashes: Mapping[str, str], best_before: datetime.date | None) -> str:
-    """The hashes of side files are left out: check mode does not make them."""
-    lines = [name if is_side_file(name) else f"{name}  {hashes[name]}" for name in sorted(hashes)]
+def _summary(hashes: Mapping[str, str], best_before: datetime.date | None, facts: Facts) -> str:
+    """The hashes of side files are left out, since check mode does not make them, and the facts are spelt out."""
+    names = (name for name in sorted(hashes) if not is_facts_file(name))
+    lines = [name if is_side_file(name) else f"{name}  {hashes[name]}" for name in names]
+    lines += ["release facts"] if any(map(is_facts_file, hashes)) else []
+    lines += [f"revoked {version}" for version in facts.revoked]
+    lines += [f"stepping-stone {version}" for version in facts.stepping_stones]
     return "".join(f"{line}\n" for line in [*lines, *([f"best before {best_before}"] if best_before else [])])

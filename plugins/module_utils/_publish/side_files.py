@@ -1,18 +1,23 @@
-"""Writes the two side files of a delta. docs/delta-format.md describes them."""
+"""Makes the two side files of a delta. docs/delta-format.md describes them."""
 
 from __future__ import annotations
 
 import collections
+import contextlib
+import functools
 import hashlib
+import operator
 import os
-import shutil
 import tempfile
 import zlib
 from array import array
+from collections.abc import Container, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from stat import S_IRGRP, S_IROTH
 from typing import IO
 
-from .._errors import ErrorCode, FleetError
+from .._errors import ErrorCode, FleetError, os_errors_at
 from .._formats.delta_index import (
     BLOCK_SIZE,
     MAX_IMAGE_SIZE,
@@ -20,6 +25,7 @@ from .._formats.delta_index import (
     WINDOW_SIZE,
     block_hash,
     format_index,
+    listed_side_files,
     side_file_names,
 )
 from .._payload.compression.detection import MAGIC_SIZE, compression_of, split
@@ -28,34 +34,110 @@ from .._payload.compression.pipeline import Pipeline
 from .._payload.sink import read_region
 from .._payload.values import Region
 from .._system.disk.zero import ZEROS
-from .._system.files.durable import write_file
-from .folder import Folder
+from .._system.files.durable import set_mode
+from .folder import PUBLIC_MODE, Folder
+from .releases import EMPTY_SHA256
 
 _BATCH_SIZE = 1 << 20
+_PRIVATE_MODE = 0o600
 
 
-def write_side_files(folder: Folder, name: str, sha256: str) -> None:
+@dataclass(frozen=True)
+class SideFiles:
+    """`kept` stay as they are, with their hashes. `to_make` has a payload for each hash that lacks its side files."""
+
+    kept: dict[str, str]
+    to_make: dict[str, str]
+
+    @property
+    def names(self) -> set[str]:
+        return {*self.kept, *(name for sha256 in self.to_make for name in side_file_names(sha256))}
+
+
+def plan_side_files(
+    folder: Folder, payloads: Mapping[str, str], elsewhere: Container[str], *, keeps: bool, makes: bool
+) -> SideFiles:
+    """One that is not as it was published is not kept. Those of payloads that are `elsewhere` always are."""
+    earlier = folder.manifest.hashes
+    kept: dict[str, str] = {}
+    to_make = {}
+    for name, sha256 in payloads.items():
+        pair = listed_side_files(sha256, earlier) or ()
+        if name in elsewhere or (
+            keeps and pair and all(folder.has(side) and folder.sha256(side) == earlier[side] for side in pair)
+        ):
+            kept.update((side, earlier[side]) for side in pair)
+        elif makes and sha256 != EMPTY_SHA256:
+            to_make[sha256] = name
+    return SideFiles(kept, to_make)
+
+
+def align_access(folder: Folder, payloads: Mapping[str, str], side_files: Container[str], *, check_mode: bool) -> bool:
+    """Side files hold all of a payload, so they are open to its readers and no others. Returns whether any was not."""
+    sources: dict[str, list[os.stat_result]] = {}
+    for name, sha256 in payloads.items():
+        for side in listed_side_files(sha256, side_files) or ():
+            with contextlib.suppress(FileNotFoundError):
+                sources.setdefault(side, []).append(os.stat(folder.newest_path_of(name)))
+    has_changed = False
+    for side, stats in sources.items():
+        path = folder.newest_path_of(side)
+        if not stats or not os.path.isfile(path):
+            continue
+        mode = functools.reduce(operator.and_, (stat.st_mode for stat in stats), PUBLIC_MODE)
+        if not mode & S_IROTH and not check_mode and _owner(os.stat(path)) != _owner(stats[0]):
+            with contextlib.suppress(PermissionError):
+                os.chown(path, stats[0].st_uid if os.geteuid() == 0 else -1, stats[0].st_gid)
+        own = os.stat(path)
+        if not mode & S_IROTH and any(stat.st_gid != own.st_gid for stat in stats):
+            mode &= ~S_IRGRP
+        if own.st_mode & PUBLIC_MODE != mode:
+            has_changed = True
+            if not check_mode:
+                set_mode(path, mode)
+    return has_changed
+
+
+def stage_side_files(folder: Folder, name: str, sha256: str) -> None:
+    """They stay private until `align_access`."""
     index_name, data_name = side_file_names(sha256)
     path = folder.path_of(name)
-    threads = len(os.sched_getaffinity(0))
-    reader = Reader(read_region(Region(path, 0, os.path.getsize(path))))
-    partial = folder.start_file(data_name)
+    size, threads = os.path.getsize(path), len(os.sched_getaffinity(0))
+    reader = Reader(read_region(Region(path, 0, size)))
     try:
-        with ThreadPoolExecutor(threads) as pool, open(partial, "wb") as data, tempfile.TemporaryFile() as small:
+        with (
+            os_errors_at(folder.path_of(data_name)),
+            ThreadPoolExecutor(threads) as pool,
+            open(folder.start_file(data_name), "wb") as data,
+            tempfile.SpooledTemporaryFile(_BATCH_SIZE, dir=folder.path, prefix=".#") as small,
+        ):
             framer = _Framer(name, pool, 2 * threads, large=data, small=small)
             parts = split(reader, compression_of(reader.peek(MAGIC_SIZE)))
-            Pipeline(framer.add, threads=threads, in_order=True).run(parts)
+            if size > _BATCH_SIZE:
+                Pipeline(lambda _offset, piece: framer.add(piece), threads=threads, in_order=True).run(parts)
+            else:
+                # Threads would cost more than the work.
+                for piece in (piece for part in parts for piece in part.decode(part.pieces)):
+                    framer.add(piece)
             index = framer.finish(sha256)
-        if folder.sha256(name) != sha256:
-            raise folder.still_changing(name)
-        folder.finish_file(data_name)
     except DamagedError as error:
         raise FleetError(
             ErrorCode.INVALID_PAYLOAD, f"{path} cannot be decompressed: {error}", hint="Is its upload complete?"
         ) from error
-    finally:
-        folder.drop_partial(data_name)
-    write_file(folder.path_of(index_name), index)
+    if folder.sha256(name) != sha256:
+        raise folder.still_changing(name)
+    folder.finish_file(data_name, framer.data_digest.hexdigest(), _PRIVATE_MODE)
+    folder.stage(index_name, index, _PRIVATE_MODE)
+
+
+def write_side_files(folder: Folder, name: str, sha256: str) -> None:
+    stage_side_files(folder, name, sha256)
+    align_access(folder, {name: sha256}, side_file_names(sha256), check_mode=False)
+    folder.commit()
+
+
+def _owner(stat: os.stat_result) -> tuple[int, int]:
+    return stat.st_uid, stat.st_gid
 
 
 class _Framer:
@@ -68,9 +150,10 @@ class _Framer:
         self._window = b""
         self._digest = hashlib.sha256()
         self._size = 0
+        self.data_digest = hashlib.sha256()
 
-    def add(self, offset: int, data: memoryview) -> None:
-        self._size = offset + len(data)
+    def add(self, data: bytes | memoryview) -> None:
+        self._size += len(data)
         if self._size > MAX_IMAGE_SIZE:
             raise FleetError(
                 ErrorCode.LIMIT_EXCEEDED,
@@ -84,10 +167,11 @@ class _Framer:
 
     def finish(self, payload_sha256: str) -> bytes:
         """Completes the data file, and returns the index."""
-        self._submit()
         self._collect(0)
+        self._store(*_frames(bytes(self._buffer), self._window))
         self._small.seek(0)
-        shutil.copyfileobj(self._small, self._large)
+        while piece := self._small.read(_BATCH_SIZE):
+            self._write(piece)
         return format_index(
             image_size=self._size,
             payload_sha256=payload_sha256,
@@ -105,11 +189,17 @@ class _Framer:
 
     def _collect(self, leave: int) -> None:
         while len(self._pending) > leave:
-            frames, hashes = self._pending.popleft().result()
-            self._hashes += hashes
-            self._lengths.extend(map(len, frames))
-            self._large.write(b"".join(frame for frame in frames if len(frame) >= SMALL_FRAME))
-            self._small.write(b"".join(frame for frame in frames if len(frame) < SMALL_FRAME))
+            self._store(*self._pending.popleft().result())
+
+    def _store(self, frames: list[bytes], hashes: bytes) -> None:
+        self._hashes += hashes
+        self._lengths.extend(map(len, frames))
+        self._write(b"".join(frame for frame in frames if len(frame) >= SMALL_FRAME))
+        self._small.write(b"".join(frame for frame in frames if len(frame) < SMALL_FRAME))
+
+    def _write(self, data: bytes) -> None:
+        self._large.write(data)
+        self.data_digest.update(data)
 
 
 def _frames(batch: bytes, window: bytes) -> tuple[list[bytes], bytes]:
