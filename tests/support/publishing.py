@@ -9,12 +9,10 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError, as_fleet_error
 from ansible_collections.imagefleet.linux.plugins.module_utils._publish import mirror, promote, publish
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import align_access, stage_side_files
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
-from support.downloads import run_program, sha256
+from support.downloads import run_program
 from support.repository import COMPRESSORS
 
 PATTERNS = ["os_@v.raw", "os_@v.efi"]
@@ -106,11 +104,3 @@ def payloads(names):
 
 def files_of(*versions):
     return sorted(pattern.replace("@v", version) for version in versions for pattern in PATTERNS)
-
-
-def add_side_files(path):
-    """Beside the payload at `path`, and in no manifest."""
-    folder, digest = Folder(str(path.parent)), sha256(path.read_bytes())
-    stage_side_files(folder, path.name, digest)
-    align_access(folder, {path.name: digest}, [f"delta1={digest}.index", f"delta1={digest}.data"], check_mode=False)
-    folder.commit()

@@ -10,6 +10,8 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
+from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import align_access, stage_side_files
 from support.tools import require, run
 
 COMPRESSORS = {
@@ -82,3 +84,11 @@ class Repository:
     def close(self):
         self._server.shutdown()
         self._server.server_close()
+
+
+def add_side_files(path):
+    """Beside the payload at `path`, and in no manifest."""
+    folder, digest = Folder(str(path.parent)), hashlib.sha256(path.read_bytes()).hexdigest()
+    stage_side_files(folder, path.name, digest)
+    align_access(folder, {path.name: digest}, [f"delta1={digest}.index", f"delta1={digest}.data"], check_mode=False)
+    folder.commit()
