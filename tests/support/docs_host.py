@@ -1,5 +1,6 @@
 """The world that the examples in the docs speak of: a throw-away Debian host, and updates.example.com."""
 
+import functools
 import os
 import re
 import shutil
@@ -72,9 +73,6 @@ def chroot_host(directory, mount, url, keyring=None):
     host.path(EFI_VARIABLES).mkdir(parents=True)
     set_variables(host, LoaderInfo=LOADERS[257])
     shutil.copy(CHECKOUT / "demo/stand_in_reboot.py", host.path("/root"))
-    cache = cached_bytecode()
-    shutil.copy(Path(cache["PYTHONPATH"], "sitecustomize.py"), host.path("/root"))
-    mount("--bind", cache["BYTECODE_CACHE"], host.path("/root/bytecode"))
     return host
 
 
@@ -83,7 +81,8 @@ class Scene:
 
     def __init__(self, directory, server, mount):
         self.project = directory / "project"
-        self.server = server
+        self.server, self.first_plays = server, []
+        self._ordinary_root = functools.cache(lambda: _mount_root(directory / "debian1", mount))
         self.host = chroot_host(directory / "host1", mount, f"{server.url}foobarOS/", keyring=server.signer.keyring)
         for name in _FEATURES:
             self.host.write(f"/usr/lib/sysupdate.d/{name}.feature", f"[Feature]\nDescription=The {name} tools\n")
@@ -112,12 +111,15 @@ class Scene:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(self.localize(text))
 
-    def run(self, playbook, variables, *flags):
+    def run(self, playbook, variables, *flags, is_mixed=False):
+        """With `is_mixed` the inventory also has debian1, which is not image-based."""
         # Extra variables also hold for localhost, and against `connection: local`.
         inside = ["-e", "ansible_connection=scene", "-e", "ansible_python_interpreter=/usr/bin/python3"]
         inside += ["-e", f"rollout_reboot_command='{STAND_IN_REBOOT}'"]
-        environment = connection_to(self.host.root)
-        return run_playbook(self.project, playbook, {"host1": variables}, *inside, *flags, env=environment)
+        environment, hosts = connection_to(self.host.root), {"host1": variables}
+        if is_mixed:
+            environment["SCENE_ROOT_debian1"], hosts["debian1"] = str(self._ordinary_root()), variables
+        return run_playbook(self.project, playbook, hosts, *inside, *flags, env=environment)
 
     def close(self):
         run("chroot", self.host.root, "gpgconf", "--homedir", "/root/.gnupg", "--kill", "all")
@@ -138,4 +140,7 @@ def _mount_root(directory, mount):
         os.mknod(root / "dev" / name, stat.S_IFCHR | 0o666, os.makedev(*numbers))
     for number in range(256):
         os.mknod(root / f"dev/loop{number}", stat.S_IFBLK | 0o600, os.makedev(7, number))
+    cache = cached_bytecode()
+    shutil.copy(Path(cache["PYTHONPATH"], "sitecustomize.py"), root / "root")
+    mount("--bind", cache["BYTECODE_CACHE"], root / "root/bytecode")
     return root

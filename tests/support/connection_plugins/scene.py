@@ -1,4 +1,7 @@
-"""A local connection whose commands and files all stay inside the directory that SCENE_ROOT names."""
+"""A local connection whose commands and files all stay inside the directory that SCENE_ROOT names.
+
+A host may have one of its own, in SCENE_ROOT_ and its name.
+"""
 
 import os
 import shlex
@@ -17,7 +20,8 @@ class Connection(local.Connection):
 
     @property
     def _root(self):
-        return os.environ["SCENE_ROOT"].format(host=self._play_context.remote_addr)
+        host = self._play_context.remote_addr
+        return os.environ.get(f"SCENE_ROOT_{host}", os.environ["SCENE_ROOT"]).format(host=host)
 
     def exec_command(self, cmd, in_data=None, sudoable=True):
         enter = [
