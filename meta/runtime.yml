@@ -12,10 +12,12 @@ action_groups:
     - sysupdate_feature
     - sysupdate_info
     - sysupdate_mirror
+    - sysupdate_promote
     - sysupdate_transfer
   download:
     - sysext_configure
     - sysupdate_configure
     - sysupdate_info
     - sysupdate_mirror
+    - sysupdate_promote
     - sysupdate_transfer

@@ -1,6 +1,10 @@
 """The world that the examples in the docs speak of: a throw-away Debian host, and updates.example.com."""
 
+<<<<<<< ours
 import functools
+=======
+import json
+>>>>>>> theirs
 import os
 import re
 import shutil
@@ -92,12 +96,15 @@ class Scene:
                 source={"Type": "url-file", "Path": f"{server.url}foobarOS/", "MatchPattern": f"{name}_@v.raw"},
                 target={"Type": "regular-file", "Path": "/var/lib/extensions", "MatchPattern": f"{name}_@v.raw"},
             )
-        for name, content in foobar_release("4").items():
-            self.host.write(f"/srv/www/foobarOS/{name}", content)
+        for folder, version in (("/srv/www/foobarOS", "4"), ("/srv/www/testing", "4"), ("/build/output", "5")):
+            for name, content in foobar_release(version).items():
+                self.host.write(f"{folder}/{name}", content)
         self.host.write("/usr/lib/python3/dist-packages/gnupg.py", Path(gnupg.__file__).read_bytes())
         shutil.copytree(server.signer.home, self.host.path("/root/.gnupg"), ignore=shutil.ignore_patterns("S.*"))
         (self.project / "files").mkdir(parents=True)
         server.signer.gpg("--armor", "--output", self.project / "files/release.asc", "--export")
+        secret_key = server.signer.gpg("--armor", "--export-secret-keys").stdout
+        self.save("vault.yml", json.dumps({"vault_release_key": secret_key}))
         shutil.copy(server.path / "k3s/k3s_1.31.raw", self.project / "files/k3s.raw")
 
     def localize(self, text):
