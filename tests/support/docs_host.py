@@ -1,10 +1,7 @@
 """The world that the examples in the docs speak of: a throw-away Debian host, and updates.example.com."""
 
-<<<<<<< ours
 import functools
-=======
 import json
->>>>>>> theirs
 import os
 import re
 import shutil
