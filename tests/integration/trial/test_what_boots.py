@@ -118,7 +118,7 @@ def test_a_transfer_alone_leaves_no_counter_that_starts_another_profile(fleet, s
     host = add(fleet)
     if staged_first:
         update(host, state="staged")
-    result = check_apply_twice("sysupdate_transfer", host.snapshot, root=host.root)
+    result = check_apply_twice("sysupdate_transfer", host.snapshot, root=host.root, tolerate=["no_fallback"])
     assert steps(result)[-1] == "install foobarOS_2.efi" and result["reboot_required"]
     assert "no boot counter" in "".join(result["warnings"])
     assert reboot(host) == "2@0"
@@ -127,7 +127,7 @@ def test_a_transfer_alone_leaves_no_counter_that_starts_another_profile(fleet, s
 def test_the_first_version_with_profiles_gets_no_counter_either(fleet):
     publish(fleet, "2")
     host = add(fleet, profiles=())
-    update(host)
+    update(host, tolerate=["no_fallback"])
     assert reboot(host) == "2@0"
 
 
@@ -220,7 +220,7 @@ def test_a_way_back_is_a_whole_version_and_no_report_calls_a_working_host_lost(f
     publish(fleet, "2")
     for name in ("whole", "kernel-only"):
         host = add(fleet, name)
-        update(host)
+        update(host, tolerate=["no_fallback"])
         reboot(host)
     run("sfdisk", "--no-reread", "--no-tell-kernel", "--part-label", host.disk.path, 3, "_empty")
     before = host.snapshot()
@@ -236,7 +236,8 @@ def test_a_way_back_is_a_whole_version_and_no_report_calls_a_working_host_lost(f
 def test_reboot_required_says_whether_a_reboot_would_change_what_runs(fleet):
     publish(fleet, "2")
     host = add(fleet)
-    assert update(host, check_mode=True)["reboot_required"] and update(host)["reboot_required"]
+    risky = {"tolerate": ["no_fallback"]}
+    assert update(host, check_mode=True, **risky)["reboot_required"] and update(host, **risky)["reboot_required"]
     boot(host, state="bad", version="2")
     assert not info(host)["reboot_required"] and not update(host)["reboot_required"]
     boot(host, state="next", entry="foobarOS_1.efi@live")
@@ -245,7 +246,7 @@ def test_reboot_required_says_whether_a_reboot_would_change_what_runs(fleet):
     boot(host, state="default", version="1")
     publish(fleet, "3")
     for check_mode in (True, False):
-        result = update(host, check_mode=check_mode)
+        result = update(host, check_mode=check_mode, **risky)
         assert not result["reboot_required"] and "starts 1 and not 3" in "".join(result["warnings"])
 
 
