@@ -154,6 +154,11 @@ notes:
   elements: str
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
 from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.options import StepOptions

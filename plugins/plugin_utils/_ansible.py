@@ -20,13 +20,14 @@ from ansible.playbook.play_context import PlayContext
 from ansible.playbook.role.include import RoleInclude
 from ansible.playbook.task import Task
 from ansible.plugins.action import ActionBase
-from ansible.plugins.loader import action_loader, become_loader, connection_loader, module_loader
+from ansible.plugins.loader import action_loader, become_loader, cache_loader, connection_loader, module_loader
 from ansible.utils.display import Display
 from jinja2 import TemplateError
 
 from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._system.machine import CommandResult
 from ..module_utils._values import Word
+from ._marks import run_between_marks
 
 DISCOVERED_PYTHON = "discovered_interpreter_python"
 _DISCOVERY_MODE = re.compile(r"auto(_legacy)?(_silent)?|__omit_place_holder__\w+")
@@ -151,26 +152,28 @@ class Ansible:
         )
 
     def run_command(self, command: str, stdin: bytes | None = None) -> CommandResult:
-        """Through the host's shell, with `become`. It needs no Python there."""
-        result = self._action._low_level_execute_command(command, in_data=stdin)
-        return CommandResult(result["rc"], result["stdout"].encode(errors="surrogateescape"), result["stderr"])
+        """Through the host's shell, with `become`. It needs no Python there. See `run_between_marks` for the result."""
+
+        def run(text: str) -> CommandResult:
+            result = self._action._low_level_execute_command(text, in_data=stdin)
+            return CommandResult(result["rc"], result["stdout"].encode(errors="surrogateescape"), result["stderr"])
+
+        return run_between_marks(run, command)
 
     def run_script(self, script: str, stdin: bytes | None = None) -> CommandResult:
-        """As a module is run: in the task's environment, and through a file where `become` may want a terminal."""
+        """As a module is run: in the task's environment, and with its input in a file unless pipelining is on."""
         if environment := self._action._compute_environment_string().strip():
             script = f"export {environment}\n{script}"
-        # Ansible appends to the last line.
-        if not stdin or not self._action._connection.become or self._action._is_pipelining_enabled("new"):
-            result = self.run_command(f"({script}\n)", stdin)
-        else:
-            with tempfile.NamedTemporaryFile(dir=self.scratch_directory) as file:
-                file.write(stdin)
-                file.flush()
-                try:
-                    result = self.run_command(f"({script}\n) <{shlex.quote(self.upload(file.name, 'input'))}")
-                finally:
-                    self.clean_up()
-        return result
+        # Without pipelining there may be a terminal, which garbles input. paramiko, libssh and Mitogen never have it.
+        if not stdin or (self._action._connection.has_pipelining and self._action._is_pipelining_enabled("new")):
+            return self.run_command(script, stdin)
+        with tempfile.NamedTemporaryFile(dir=self.scratch_directory) as file:
+            file.write(stdin)
+            file.flush()
+            try:
+                return self.run_command(f"({script}\n) <{shlex.quote(self.upload(file.name, 'input'))}")
+            finally:
+                self.clean_up()
 
     def describe_connection(self) -> dict[str, Any]:
         """For `run_on_new_connection`. It may hold passwords."""
@@ -359,8 +362,15 @@ def run_on_new_connection(described: Mapping[str, Any], command: str) -> Command
     try:
         status, output, errors = connection.exec_command(f"{context.executable} -c {shlex.quote(command)}")
     finally:
-        connection.close()
+        # paramiko cannot close what it never opened.
+        if connection.connected:
+            connection.close()
     return CommandResult(status, output, errors.decode(errors="replace"))
+
+
+def fact_cache() -> Any:
+    """The cache plugin that keeps facts for later runs. `get` raises KeyError for a host that it does not know."""
+    return cache_loader.get(constants.CACHE_PLUGIN)
 
 
 def divert_display(send: Callable[[Callable[[], None]], None]) -> None:
