@@ -87,6 +87,8 @@ class Fetch:
             except FileChangedError:
                 raise
             except DownloadError as error:
+                if start < self.position == (self.total if self._end is None else self._end):
+                    return
                 self._network.note_failure(address, error)
                 got_further = self.position > start and self._got_further(start)
                 self._attempts.failed(address, error, may_recover=error.is_transient, got_further=got_further)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import http.client
 import ssl
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,8 @@ except ImportError:
     HAS_REQUESTS = False
 else:
     HAS_REQUESTS = True
+
+_LEAST_READ, _LARGEST_READ = 512, 1 << 16
 
 
 class RequestsTransport:
@@ -38,10 +41,19 @@ class RequestsTransport:
         except self._failures as error:
             raise describe_failure(error) from None
 
+        amount = _LEAST_READ
+
         def read(size: int) -> bytes:
+            nonlocal amount
             try:
-                # Before urllib3 2.2 a read waits until it is full, and loses what it has if the line stalls.
-                return bytes(raw.read1(size) if hasattr(raw, "read1") else raw.read(min(size, 1 << 13)))
+                if hasattr(raw, "read1"):
+                    return bytes(raw.read1(size))
+                # Before urllib3 2.2 a read waits until it is full, so it must be small enough to end in time.
+                started = time.monotonic()
+                data = bytes(raw.read(min(size, amount)))
+                is_quick = time.monotonic() - started < self._timeout / 10
+                amount = min(2 * amount, _LARGEST_READ) if is_quick else _LEAST_READ
+                return data
             except self._failures as error:
                 raise describe_failure(error) from None
 
