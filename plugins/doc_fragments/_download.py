@@ -10,7 +10,7 @@ options:
     description:
       - The file with the public keys to trust, binary or armoured. The path is taken as given.
       - By default C(import-pubring.gpg) and C(import-pubring.pgp) in C(/etc/systemd), or if neither is there,
-        in C(/usr/lib/systemd).
+        in C(/usr/lib/systemd). A revocation in any of those four files counts, whatever this option says.
     type: path
   mirrors:
     description:
@@ -89,7 +89,7 @@ options:
     type: int
     default: 6
   download_timeout:
-    description: Seconds after which a silent connection counts as dropped.
+    description: Seconds after which a connection that is silent, or only trickles, counts as dropped.
     type: float
     default: 30
   max_bandwidth:

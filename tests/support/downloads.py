@@ -10,10 +10,9 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_in
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.options import DownloadOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import write_side_files
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
+from support.repository import add_side_files
 
 MIB = 1 << 20
 BLOCK = 4096
@@ -37,7 +36,7 @@ def sha256(data):
 def publish_with_side_files(repository, data):
     """As the payload "image". Returns the paths of the index and the data file."""
     (repository.path / "image").write_bytes(data)
-    write_side_files(Folder(str(repository.path)), "image", sha256(data))
+    add_side_files(repository.path / "image")
     repository.publish({})
     return [repository.path / name for name in side_file_names(sha256(data))]
 

@@ -23,10 +23,6 @@ _KEY_HINT = "Check that the host has the publisher's current key."
 _Status = list[list[str]]
 
 
-class OpenPgp:
-    suffixes = SIGNATURE_SUFFIXES
-
-
 class SignatureMismatchError(FleetError):
     """A trusted key signed something else, as happens for a moment while a repository is published."""
 

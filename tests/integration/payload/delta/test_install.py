@@ -9,9 +9,8 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_index import side_file_names
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.delta import install as delta
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Region
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.folder import Folder
-from ansible_collections.imagefleet.linux.plugins.module_utils._publish.side_files import write_side_files
 from support.downloads import BLOCK, MIB, OLD, Client, noise, publish_with_side_files, refusal, sha256, text_like
+from support.repository import add_side_files
 from support.servers import BadLine
 
 FIRST, SECOND, NEW = text_like(MIB, "first"), text_like(MIB, "second"), text_like(3 * BLOCK, "new")
@@ -132,7 +131,7 @@ def test_an_index_for_another_image_cannot_be_slipped_in(client, nginx, reposito
     other = tmp_path / "other"
     other.mkdir()
     (other / "image").write_bytes(FIRST)
-    write_side_files(Folder(str(other)), "image", sha256(FIRST))
+    add_side_files(other / "image")
     for served, name in zip(side_files, side_file_names(sha256(FIRST))):
         served.write_bytes(
             (other / name).read_bytes().replace(*(hashlib.sha256(x).digest() for x in (FIRST, payload)), 1)
