@@ -18,8 +18,8 @@ from ...module_utils._errors import ErrorCode, FleetError, as_fleet_error
 from ...module_utils._system.machine import CommandResult, find_program
 from .._ansible import Ansible
 from .._controller_files import project_directories
-from . import exit_commands
-from .provision import Interpreters, Outcome, provide_runtime, remove_runtimes
+from . import loans
+from .provision import Interpreters, Outcome, is_lent, provide_runtime, remove_runtimes
 from .settings import Mode, Settings, read_settings
 
 
@@ -31,7 +31,7 @@ class _ActionShell:
         return self.ansible.run_script(command, stdin)
 
     def run_at_exit(self, command: str) -> None:
-        exit_commands.run_at_exit(self.ansible, command)
+        loans.run_at_exit(self.ansible, command)
 
 
 def settings_of(ansible: Ansible) -> Settings:
@@ -69,6 +69,8 @@ class HostRuntime:
             run_directory=ansible.scratch_directory,
             is_temporary=self._is_temporary,
         )
+        if is_lent(outcome.interpreter):
+            loans.restore_python_at_exit(ansible)
         _write(self._note, outcome)
         self._use(outcome)
         self.changed |= outcome.changed and not self._is_temporary

@@ -40,6 +40,12 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
+def is_lent(python: str | None) -> bool:
+    """Whether it belongs to a runtime that goes when its run ends."""
+    match = _RUNTIME_PYTHON.search(python or "")
+    return bool(match and match[1])
+
+
 def provide_runtime(
     shell: Shell, settings: Settings, interpreters: Interpreters, *, run_directory: str, is_temporary: bool
 ) -> Outcome:

@@ -1,9 +1,11 @@
-"""Commands that hosts run when Ansible exits. No task can stand in for that: none is sure to come last, or at all."""
+"""Ends the loans of runtimes when Ansible exits. No task can do that: none is sure to come last, or at all."""
 
 from __future__ import annotations
 
 import atexit
+import contextlib
 import fcntl
+import functools
 import json
 import multiprocessing
 import os
@@ -15,7 +17,9 @@ from typing import IO, Any
 from ansible.errors import AnsibleError
 from ansible.utils.display import Display
 
-from .._ansible import Ansible, run_on_new_connection
+from .._ansible import DISCOVERED_PYTHON, Ansible, fact_cache, run_on_new_connection
+from .._marks import run_between_marks
+from .provision import is_lent
 
 _THREADS = 20
 _PATIENCE = 120
@@ -26,21 +30,54 @@ def run_at_exit(ansible: Ansible, command: str) -> None:
     if _journal is None:
         Display().warning(f"{host} will keep its temporary runtime, since Ansible did not load this action ahead")
         return
-    entry = {"host": host, "connection": ansible.describe_connection(), "command": command}
-    os.write(_journal.fileno(), json.dumps(entry, default=str).encode() + b"\n")
+    _record(_journal, {"host": host, "connection": ansible.describe_connection(), "command": command})
+
+
+def restore_python_at_exit(ansible: Ansible) -> None:
+    """Later tasks learn of a lent Python only through a fact, and a fact cache would hand that to later runs too."""
+    if _journal is not None:
+        earlier = {name: path for name, path in ansible.python_fact.items() if not is_lent(path)}
+        _record(_journal, {"host": ansible.target, "python_fact": earlier})
+
+
+def _record(journal: IO[bytes], entry: dict[str, Any]) -> None:
+    os.write(journal.fileno(), json.dumps(entry, default=str).encode() + b"\n")
 
 
 def _open_journal() -> IO[bytes]:
     """Workers inherit it. It has no name, because the settings of a connection may hold passwords."""
     journal = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
     fcntl.fcntl(journal, fcntl.F_SETFL, os.O_APPEND)
-    atexit.register(_run_all, journal)
+    atexit.register(_end_loans, journal)
     return journal
 
 
-def _run_all(journal: IO[bytes]) -> None:
+def _end_loans(journal: IO[bytes]) -> None:
     journal.seek(0)
     entries = [json.loads(line) for line in dict.fromkeys(journal.read().splitlines())]
+    # The cache comes first, so that it never names a Python that is gone.
+    for entry in entries:
+        if "python_fact" in entry:
+            _restore_python(entry["host"], entry["python_fact"])
+    _run_all([entry for entry in entries if "command" in entry])
+
+
+def _restore_python(host: str, earlier: dict[str, str]) -> None:
+    try:
+        cache = fact_cache()
+        with contextlib.suppress(KeyError):
+            facts = dict(cache.get(host))
+            if not is_lent(str(facts.pop(DISCOVERED_PYTHON))):
+                return
+            if facts or earlier:
+                cache.set(host, facts | earlier)
+            else:
+                cache.delete(host)
+    except (AnsibleError, OSError) as error:
+        Display().warning(f"the fact cache may name a temporary Python for {host}. Run with --flush-cache: {error}")
+
+
+def _run_all(entries: list[dict[str, Any]]) -> None:
     waiting, threads = iter(entries), []
     try:
         for thread in (threading.Thread(target=_run, args=(waiting,), daemon=True) for _entry in entries[:_THREADS]):
@@ -59,7 +96,7 @@ def _run_all(journal: IO[bytes]) -> None:
 def _run(entries: Iterator[dict[str, Any]]) -> None:
     for entry in entries:
         try:
-            result = run_on_new_connection(entry["connection"], entry["command"])
+            result = run_between_marks(functools.partial(run_on_new_connection, entry["connection"]), entry["command"])
             entry["problem"] = result.status and (result.stderr or f"the command exited {result.status}")
         except AnsibleError as error:
             entry["problem"] = str(error)
