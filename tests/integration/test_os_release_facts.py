@@ -96,8 +96,8 @@ def test_the_shipped_example_groups_a_mixed_inventory_from_the_fact_cache(tmp_pa
     example = shutil.copytree(CHECKOUT / "docs/examples/facts", tmp_path / "example")
     Host(tmp_path / "host1").write("/etc/os-release", "ID=a\nID_LIKE='b c'\nIMAGE_ID=edge\nIMAGE_VERSION=2~rc1\n")
     Host(tmp_path / "host2").write("/etc/os-release", "ID=b\nVERSION_ID=1.10\nSUPPORT_END=2001-01-01\n")
-    # Ansible ends a setup that runs in the background after five seconds at the earliest.
-    slow = Host(tmp_path / "host3", version=None).write("/facts.d/slow.fact", "#!/bin/sh\nsleep 7\necho 1\n")
+    # Ansible ends a setup that runs in the background after ten seconds.
+    slow = Host(tmp_path / "host3", version=None).write("/facts.d/slow.fact", "#!/bin/sh\nsleep 11\necho 1\n")
     slow.chmod(0o755)
     (play,) = yaml.safe_load((example / "gather.yml").read_text())
     play["module_defaults"] = {
