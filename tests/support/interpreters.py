@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+import sys
 from pathlib import Path
 
 from support.tools import BUILD, CHECKOUT, exclusively, missing, run
@@ -50,17 +51,22 @@ def library(programs, requirement):
     directory = BUILD / f"{programs.parent.name}-{requirement}"
     with exclusively(directory.name):
         if not (directory / "ready").exists():
-            run(programs / "pip", "install", "--quiet", "--upgrade", "--target", directory, requirement)
+            _install(programs / "python", "--upgrade", "--target", directory, requirement)
             (directory / "ready").touch()
     return directory
+
+
+def _install(python, *arguments):
+    """With our own pip and no bytecode, which halves the time. Python compiles the few files that it loads."""
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-compile", *arguments)
 
 
 def _environment(name, python, *packages):
     directory = BUILD / name
     with exclusively(name):
         if not (directory / "ready").exists():
-            run(python, "-m", "venv", "--clear", *([] if packages else ["--without-pip"]), directory)
+            run(python, "-m", "venv", "--clear", "--without-pip", directory)
             if packages:
-                run(directory / "bin/pip", "install", "--quiet", *packages)
+                _install(directory / "bin/python", *packages)
             (directory / "ready").touch()
     return directory
