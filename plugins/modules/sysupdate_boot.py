@@ -108,6 +108,11 @@ efi_variables:
   type: bool
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysupdate.boot import BootOptions, BootState, set_boot_state
 

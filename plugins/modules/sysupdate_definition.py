@@ -192,6 +192,11 @@ path:
   type: str
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
 from ..module_utils._sysupdate.definition import SETTING_OPTIONS, Definition, DefinitionState, define
 from ..module_utils._sysupdate.definitions.schema import FileKind

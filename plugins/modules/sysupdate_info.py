@@ -165,6 +165,11 @@ progress:
   type: dict
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
 from ..module_utils._module import Module, run_module
 from ..module_utils._sysupdate.info import InfoOptions, describe
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS

@@ -130,6 +130,11 @@ bytes_downloaded:
   type: int
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
 from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import RISK_OPTIONS, SELECTION_OPTIONS
 from ..module_utils._sysupdate.update import UpdateOptions, UpdateState, update
