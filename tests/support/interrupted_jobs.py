@@ -96,7 +96,7 @@ class Scene:
         paths = {str(path.relative_to(host.root)): path for path in host.root.rglob("*")}
         found = {}
         for partition in partitions:
-            part, _, version = partition["name"].partition("_")
+            part, _, version = partition.get("name", "").partition("_")
             if part:
                 data = disk[partition["start"] * 512 :][: self.size]
                 assert partition["uuid"].lower() == str(foobar_uuid(part, version)), "a label with the wrong UUID"

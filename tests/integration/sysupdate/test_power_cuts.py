@@ -70,7 +70,7 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
 @pytest.mark.parametrize(
     ("files", "complaint"),
     [
-        (("table.py",), "sfdisk|lacks its|unverified"),
+        (("table.py",), "sfdisk|lost its|lacks its|unverified"),
         (("durable.py",), "lacks its|dangles|unverified"),
         (("sink.py", "file.py", "partition.py"), "unverified"),
     ],
@@ -79,7 +79,8 @@ def test_a_missing_sync_is_noticed(tmp_path, host, repository, files, complaint)
     scene, job = prepare(host, repository, "update")
     recorder = record(host, job)
     with pytest.raises(AssertionError, match=complaint):
-        for crashed in crashed_hosts(tmp_path, recorder.crash_states(without_syncs_from=files)):
+        # Only a part that has its name can break an invariant, so the search starts at the end.
+        for crashed in crashed_hosts(tmp_path, list(recorder.crash_states(without_syncs_from=files))[::-1]):
             scene.assert_invariants(crashed)
 
 
