@@ -176,6 +176,13 @@ def test_a_linked_boot_entry_holds_what_backs_it(host, repository):
     assert_held(host, "foobarOS_1", "1", "needed by foobarOS_1.efi, which is linked")
 
 
+def test_a_linked_partition_is_held(host, repository):
+    host.install_foobar(repository.url)
+    host.boot("0")
+    link(host, f"{SEARCHED}/root.raw", "/disk.img3")
+    assert_held(host, "foobarOS_1", "1", f"linked from {SEARCHED}/root.raw")
+
+
 def write_record(host, path="/efi/loader/imagefleet/rollout.json", **trial):
     """As release 1.1.0 writes it."""
     host.write(path, json.dumps({"format": 2, "trial": {"version": "2", "previous": "1", **trial}, "rejected": []}))

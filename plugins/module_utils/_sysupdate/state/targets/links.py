@@ -21,7 +21,7 @@ def with_links(root: Root, targets: Sequence[Target]) -> tuple[Target, ...]:
     places = {target.location for target in targets if target.instances and not target.table}
     own = {target.link.path for target in targets if target.link}
     found: dict[str, list[str]] = {}
-    for directory in sorted({*map(root.resolve, _DIRECTORIES), *places}) if places else ():
+    for directory in sorted({*map(root.resolve, _DIRECTORIES), *places}):
         for link in _links_in(directory):
             path = _destination(root, link, own)
             # A link to a file in a tree needs that tree.
@@ -30,10 +30,10 @@ def with_links(root: Root, targets: Sequence[Target]) -> tuple[Target, ...]:
                 path = os.path.dirname(path)
 
     def linked(target: Target) -> Target:
-        instances = (replace(one, links=tuple(found.get(one.path, ()))) for one in target.instances)
+        instances = (replace(one, links=tuple(found.get(one.node, ()))) for one in target.instances)
         return replace(target, instances=tuple(instances))
 
-    return tuple(linked(target) if found and not target.table else target for target in targets)
+    return tuple(linked(target) if found else target for target in targets)
 
 
 def _links_in(directory: str) -> Iterator[str]:
