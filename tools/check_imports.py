@@ -20,8 +20,8 @@ LAYERS = (
     ("_payload",),
     ("_system",),
     ("_formats",),
-    ("_errors", "_exact", "_secrets"),
-    ("_compile_once", "_python", "_values"),
+    ("_errors",),
+    ("_compile_once", "_python", "_secrets", "_values"),
 )
 # Inside a package, a stage may import only the stages before it. The files at its top may import all.
 STAGES = {
