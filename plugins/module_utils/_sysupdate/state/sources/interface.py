@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ...._formats.patterns import Fields
+from ...._formats.releases.facts import Facts
 from ...._formats.versions import VersionKey, version_key
 from ...._payload.downloader import Downloader
 from ...._payload.values import Payload, Sizes
@@ -45,6 +46,15 @@ class Source(ABC):
     @abstractmethod
     def scan(self) -> Iterator[SourceInstance]:
         """Whatever matches a pattern."""
+
+    @abstractmethod
+    def facts(self, *, is_brief: bool = False) -> Facts:
+        """What the publisher says of the releases. If `is_brief`, an outage is not waited out."""
+
+    @property
+    @abstractmethod
+    def is_verified(self) -> bool:
+        """Whether a signature vouches for what it says."""
 
     @abstractmethod
     def download_size(self, sizes: Sizes) -> int:

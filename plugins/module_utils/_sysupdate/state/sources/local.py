@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ...._errors import FleetError
 from ...._formats.delta_index import is_side_file
 from ...._formats.patterns import match_first
+from ...._formats.releases.facts import MAX_FACTS_SIZE, Facts, is_facts_file, merge_facts, parse_facts
 from ...._payload.values import Payload, Sizes
-from ...._system.files.root import list_directory
+from ...._system.files.root import list_directory, read_file
 from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
 from ..locations import locate_directory, scan
 from ..names import is_unfinished
@@ -29,7 +32,7 @@ class LocalSource(Source):
         directory = locate_directory(self.root, source, self.options.transfer_source)
         for name, entry in scan(directory, source.match_pattern):
             fields = match_first(source.match_pattern, name)
-            is_foreign = is_unfinished(name) or is_side_file(entry.name)
+            is_foreign = is_unfinished(name) or is_side_file(entry.name) or is_facts_file(entry.name)
             if not fields or is_foreign or not (entry.is_dir() if wants_tree else entry.is_file()):
                 continue
             # An archive's own mode and time say nothing about the tree in it.
@@ -39,6 +42,21 @@ class LocalSource(Source):
                 mtime = status.st_mtime_ns // 1000 if fields.mtime is None else fields.mtime
                 fields = replace(fields, mode=mode, mtime=mtime)
             yield SourceInstance(Payload(name, entry.path, None if wants_tree else fields.sha256), fields)
+
+    def facts(self, *, is_brief: bool = False) -> Facts:
+        """The folder may be a repository or a mirror, which still holds the files of a revoked version."""
+        try:
+            directory = locate_directory(self.root, self.transfer.source, self.options.transfer_source)
+        except FleetError:
+            # A version that is at hand needs no source, and any other fails when it is looked for.
+            return Facts()
+        paths = [os.path.join(directory, name) for name in list_directory(directory) if is_facts_file(name)]
+        files = {path: read_file(path, limit=MAX_FACTS_SIZE) for path in paths if not os.path.islink(path)}
+        return merge_facts(parse_facts(content, path) for path, content in files.items() if content is not None)
+
+    @property
+    def is_verified(self) -> bool:
+        return False
 
     def download_size(self, sizes: Sizes) -> int:
         return 0

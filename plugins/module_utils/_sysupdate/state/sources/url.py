@@ -8,6 +8,7 @@ from functools import partial
 
 from ...._errors import ErrorCode, FleetError
 from ...._formats.patterns import match_first
+from ...._formats.releases.facts import Facts
 from ...._payload.values import Payload, Sizes
 from .interface import Source, SourceInstance
 
@@ -27,10 +28,19 @@ class UrlSource(Source):
                     )
                 yield SourceInstance(payload, replace(fields, sha256=payload.sha256))
 
+    def facts(self, *, is_brief: bool = False) -> Facts:
+        source = self.transfer.source
+        wanted = partial(match_first, source.match_pattern)
+        return self.downloader.facts(source.path, verify=self.is_verified, wanted=wanted, is_brief=is_brief)
+
+    @property
+    def is_verified(self) -> bool:
+        return self.transfer.verify if self.options.verify is None else self.options.verify
+
     def download_size(self, sizes: Sizes) -> int:
         return sizes.download or 0
 
     def _listing(self) -> Mapping[str, Payload]:
-        verify = self.transfer.verify if self.options.verify is None else self.options.verify
         source = self.transfer.source
-        return self.downloader.listing(source.path, verify=verify, wanted=partial(match_first, source.match_pattern))
+        wanted = partial(match_first, source.match_pattern)
+        return self.downloader.listing(source.path, verify=self.is_verified, wanted=wanted)
