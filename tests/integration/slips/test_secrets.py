@@ -99,6 +99,9 @@ def test_no_playbook_shows_one(tmp_path, repository, playbook, core):
     for path in (path for host in (good, bad) for path in host.path("/usr/lib/sysupdate.d").iterdir()):
         path.write_text(path.read_text().replace(repository.url, url))
         path.chmod(0o600)
+    if playbook == "rollout":
+        # The error quotes the line.
+        bad.write("/etc/sysupdate.d/slip.transfer", f"[Source]\nType={url}\n").chmod(0o600)
     fleet.inventory["good"]["rollout_health_checks"] = [{"url": url}, {"command": f"true {MARK}-command"}]
     for variables in fleet.inventory.values():
         variables["rollout_webhook"] = {"url": url.replace("?", f"{MARK}-hook?"), "token": f"{MARK}-bearer"}
