@@ -7,6 +7,7 @@ import json
 import lzma
 import shutil
 import tarfile
+import time
 
 import pytest
 
@@ -83,6 +84,13 @@ def test_a_slow_mirror_is_left_in_the_middle_of_a_payload(client, started, repos
     with client.downloader(mirrors=[{"url": mirror.url}], download_timeout=TIMEOUT, download_retries=6) as downloader:
         assert downloader.write(payload, client.slot, decompress=False).sha256 == sha256(IMAGE)
     assert not hasattr(mirror, "outlasted")
+
+
+def test_a_mirror_that_dawdles_in_redirects_is_left(client, started, repository):
+    redirect = b"HTTP/1.1 302 Found\r\nLocation: /on\r\nContent-Length: 0\r\n\r\n"
+    mirror = started(Scripted(lambda asked: time.sleep(0.1) or redirect))
+    assert client.listing(repository.url, mirrors=[{"url": mirror.url}], download_timeout=TIMEOUT, download_retries=6)
+    assert len(mirror.asked) < 50
 
 
 def test_a_proxy_that_trickles_holds_no_run(each_client, started):

@@ -21,6 +21,7 @@ from .transport import ABSENT, THROTTLED, DownloadError, Response, Transport
 from .transport_builtin import BuiltinTransport
 
 MAX_REDIRECTS = 50
+_TIMEOUTS_FOR_REDIRECTS = 4
 _PERMANENT_REDIRECTS = (301, 308)
 # CDNs have numbers of their own, such as 522, for trouble with the origin.
 _TRANSIENT = {408, 425, 429, *range(500, 600)} - {501, 505}
@@ -63,7 +64,10 @@ class HttpClient:
         home = origin_of(first_url)
         headers = {**_HEADERS, **headers}
         may_lead_elsewhere = False
+        deadline = time.monotonic() + _TIMEOUTS_FOR_REDIRECTS * self._options.timeout
         for _hop in range(MAX_REDIRECTS + 1):
+            if time.monotonic() > deadline:
+                raise DownloadError("timed out in its redirects", is_transient=True)
             origin = origin_of(url)
             is_home = origin == home or (home, origin) == (("http", home[1], 80), ("https", home[1], 443))
             credentials = (is_home and authorization) or authorization_in(url)
