@@ -6,6 +6,7 @@ import contextlib
 import errno
 from collections.abc import Iterator
 
+from ._secrets import Secrets
 from ._values import Word
 
 
@@ -100,9 +101,13 @@ _CODES_BY_ERRNO = {
 
 
 class FleetError(Exception):
-    """A failure for the operator to read: what and where, then what to do."""
+    """A failure for the operator to read: what and where, then what to do.
+
+    It may be shown anywhere, on the controller too, so it never holds a URL's password or a private key.
+    """
 
     def __init__(self, code: ErrorCode, message: str, *, hint: str = "") -> None:
+        message, hint = map(Secrets().mask, (message, hint))
         super().__init__(f"{message}. {hint}" if hint else message)
         self.code = code
         self.message = message

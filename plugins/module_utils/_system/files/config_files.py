@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Union
 
-from ..._formats.urls import passwords_in
+from ..._secrets import holds_secret
 from . import durable
 from .lasting import in_each_view, require_changeable
 from .root import Root
@@ -120,9 +120,7 @@ class ConfigTree:
 
 def _holds_secret(content: Content) -> bool:
     """A keyring is binary, and is public whatever URLs its keys name."""
-    return (
-        isinstance(content, bytes) and content.startswith(b"[") and bool(passwords_in(content.decode(errors="replace")))
-    )
+    return isinstance(content, bytes) and content.startswith(b"[") and holds_secret(content.decode(errors="replace"))
 
 
 def _shown(content: Content) -> str:
