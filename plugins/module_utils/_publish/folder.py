@@ -196,7 +196,8 @@ class Folder:
         paths = {name: self.path_of(name) for name in names}
         for name, path in paths.items():
             durable.make_directories(os.path.dirname(path))
-            os.rename(self.partial_of(name), path)
+            # To replace a file takes more care on FAT, and a sync of its own.
+            (durable.rename if os.path.lexists(path) else os.rename)(self.partial_of(name), path)
             self.record.files[name] = [*stamp_of(path), self._staged.pop(name)]
         self._sync(paths)
 

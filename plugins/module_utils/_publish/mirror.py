@@ -17,7 +17,7 @@ from .._formats.patterns import Pattern, parse_pattern
 from .._formats.releases.facts import Facts
 from .._formats.text import closest
 from .._formats.urls import printable_url
-from .._formats.versions import has_version, version_key
+from .._formats.versions import has_version, sort_versions, version_key
 from .._payload.downloader import Downloader
 from .._payload.manifests import SignedManifest
 from .._payload.options import DownloadOptions
@@ -176,34 +176,43 @@ def _choose_releases(machine: Machine, releases: list[Release], facts: Facts, op
 
 
 def _require_mirror(machine: Machine, folder: Folder, signed: SignedManifest, options: MirrorOptions) -> None:
-    content = folder.read(MANIFEST_NAME)
-    if not folder.manifest.hashes or hashlib.sha256(content or b"").hexdigest() in folder.record.mirrored:
+    content = folder.read(MANIFEST_NAME) or b""
+    if not folder.manifest.hashes or hashlib.sha256(content).hexdigest() in folder.record.mirrored:
         return
-    is_own = bool(folder.record.published)
-    if not is_own and content != signed.files[MANIFEST_NAME]:
+    url = printable_url(options.url)
+    problem = f"is a published repository of its own, and no mirror of {url}"
+    if not folder.record.published:
+        if content == signed.files[MANIFEST_NAME]:
+            return
         keyring = load_keyring(machine.root, options.download.keyring) if options.verify else None
-        is_signed_by_vendor = keyring is None or is_vouched_for(machine, folder, content or b"", keyring)
-        is_own = not (is_signed_by_vendor and _could_be_earlier_state(folder, signed))
-    if is_own:
-        raise FleetError(
-            ErrorCode.INVALID_TARGET,
-            f"{folder.path} is a published repository of its own, and no mirror of {printable_url(options.url)}",
-            hint=f"Mirror into another folder, or use sysupdate_promote. To give it up, delete its {MANIFEST_NAME}.",
-        )
+        is_signed_by_vendor = keyring is None or is_vouched_for(machine, folder, content, keyring)
+        if is_signed_by_vendor and _could_be_earlier_state(folder, signed):
+            return
+        problem = f"seems to be a repository of its own, as its manifest does not look like an earlier one of {url}"
+    raise FleetError(
+        ErrorCode.INVALID_TARGET,
+        f"{folder.path} {problem}",
+        hint=f"Mirror into another folder, or use sysupdate_promote. To overwrite it, delete its {MANIFEST_NAME}.",
+    )
 
 
 def _could_be_earlier_state(folder: Folder, signed: SignedManifest) -> bool:
-    """For a folder with no record of who made it: it is of the same products, and no version has other bytes."""
-    ours, theirs = (
-        {name: sha256 for name, sha256 in manifest.hashes.items() if is_payload(name) and seems_versioned(name)}
-        for manifest in (folder.manifest, signed.manifest)
-    )
+    """For a folder with no record of who made it: it has the source's products, and no other or newer build of any."""
     if (facts := folder.facts()) and facts.repository:
         return facts.repository == signed.facts.repository
-    our_stems, their_stems = ({re.split("[0-9]", name)[0] for name in names} for names in (ours, theirs))
-    return all(theirs.get(name, ours[name]) == ours[name] for name in ours) and bool(
-        our_stems & their_stems or not ours
+    ours, theirs = (
+        {name: sha256 for name, sha256 in hashes.items() if is_payload(name) and seems_versioned(name)}
+        for hashes in (folder.manifest.hashes, signed.facts.withheld | signed.manifest.hashes)
     )
+    newest = {_stem(name): version_key(name) for name in sort_versions(theirs)}
+    shared = [name for name in ours if _stem(name) in newest]
+    return bool(shared or not ours) and all(
+        theirs.get(name) in (None, ours[name]) and version_key(name) <= newest[_stem(name)] for name in shared
+    )
+
+
+def _stem(name: str) -> str:
+    return re.split("[0-9]", name)[0]
 
 
 def _require_no_step_back(folder: Folder, signed: SignedManifest, url: str) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
 from .._formats.manifest import EXPIRY_PREFIX, name_problem
+from .._formats.patterns import Pattern
 from .._formats.releases.facts import Facts
 from .._formats.versions import VersionKey, has_version
 from .._system.machine import Machine
@@ -22,6 +23,7 @@ from .releases import (
     mentions_version,
     seems_versioned,
     some_of,
+    unmatched_patterns,
 )
 
 
@@ -45,7 +47,12 @@ def read_payloads(machine: Machine, folder: Folder, facts: Facts, incoming: Mapp
     earlier = {name: sha256 for name, sha256 in folder.manifest.hashes.items() if is_payload(name)}
     earlier = {name: sha256 for name, sha256 in facts.withheld.items() if sha256 and is_payload(name)} | earlier
     arriving = {name: sha256 for name, sha256 in (incoming or {}).items() if is_payload(name)}
-    names = {*earlier, *(_listable_names(machine, folder) if incoming is None else ())} - set(arriving)
+    if incoming is None:
+        names = {*earlier, *_listable_names(machine, folder)}
+    else:
+        # If the manifest is lost, the record still knows what it listed.
+        remembered = () if folder.manifest.hashes else folder.record.held & folder.record.published.keys()
+        names = {*earlier, *remembered} - set(arriving)
     hashes = {name: folder.sha256(name) for name in sorted(names) if folder.has(name)} | arriving
     absent = [name for name in sorted(earlier) if name not in hashes and name not in folder.record.held]
     has_earlier = any(seems_versioned(name) and folder.has(name) and hashes[name] == earlier[name] for name in earlier)
@@ -78,6 +85,18 @@ def superseded(folder: Folder, payloads: Payloads, releases: Sequence[Release], 
                     if payloads.hashes[name] not in (payloads.published[old] for old in before):
                         raise _changed(f"{folder.path_of(name)} has other bytes than {before[0]}", release.version)
     return gone
+
+
+def has_misspelt_pattern(
+    machine: Machine, payloads: Payloads, releases: Sequence[Release], patterns: Sequence[Pattern]
+) -> bool:
+    """Then releases that lack that part would pass for whole, and `keep` could delete the last one that is."""
+    unmatched = unmatched_patterns(releases, patterns)
+    others = payloads.hashes.keys() - {name for release in releases for name in release.parts} if unmatched else ()
+    meant = next((name for name in sorted(others) for one in releases if mentions_version(name, one.version)), None)
+    if meant:
+        machine.warn(f"keep deletes nothing, as no file matches {unmatched[0]} and no pattern matches {meant}")
+    return bool(meant)
 
 
 def beyond_keep(

@@ -26,7 +26,7 @@ from .next_facts import (
     without_files,
 )
 from .options import PublishOptions
-from .payloads import Payloads, beyond_keep, read_payloads, require_sound, superseded
+from .payloads import Payloads, beyond_keep, has_misspelt_pattern, read_payloads, require_sound, superseded
 from .releases import Release, find_releases, some_of, unfinished, unmatched_patterns
 from .secret_keys import require_no_secret_key
 from .side_files import align_access, plan_side_files, stage_side_files
@@ -157,7 +157,7 @@ class Publisher:
         wanted = [*wanted, *(incoming.stepping_stones if incoming else ())]
         stones = next_stepping_stones(machine, earlier, wanted, payloads, releases, facts.revoked)
         doomed = superseded(folder, payloads, offered, options)
-        if options.keep:
+        if options.keep and not has_misspelt_pattern(machine, payloads, releases, options.patterns):
             doomed |= beyond_keep(
                 machine, folder, payloads, releases, options.keep, revoked=revoked, stepping_stones=stones
             )

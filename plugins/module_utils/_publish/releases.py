@@ -60,7 +60,8 @@ def seems_versioned(name: str) -> bool:
 
 def mentions_version(name: str, version: str) -> bool:
     """For a name that no pattern explains: os_2.raw mentions 2, and os_1.2.raw does not."""
-    return bool(re.search(rf"(?<![A-Za-z0-9])(?<![0-9]\.)v?{re.escape(version)}(?![A-Za-z0-9]|\.[0-9]+\b)", name))
+    alone = rf"(?<![A-Za-z0-9])(?<![0-9]\.)v?{re.escape(version)}(?![A-Za-z0-9]|\.[0-9]+\b)"
+    return version in name and bool(re.search(alone, name))
 
 
 def some_of(names: Iterable[str]) -> str:

@@ -130,12 +130,6 @@ def stage_side_files(folder: Folder, name: str, sha256: str) -> None:
     folder.stage(index_name, index, _PRIVATE_MODE)
 
 
-def write_side_files(folder: Folder, name: str, sha256: str) -> None:
-    stage_side_files(folder, name, sha256)
-    align_access(folder, {name: sha256}, side_file_names(sha256), check_mode=False)
-    folder.commit()
-
-
 def _owner(stat: os.stat_result) -> tuple[int, int]:
     return stat.st_uid, stat.st_gid
 

@@ -110,6 +110,13 @@ def test_an_interrupted_copy_goes_on_and_is_private_meanwhile(vendor, repository
     assert (copy.path / "large").read_bytes() == content and (copy.path / "large").stat().st_blocks * 512 < 4 * MIB
 
 
+@pytest.mark.parametrize("left", [b"READ", b"README", b"wrong", b"of another file, and longer"])
+def test_whatever_a_killed_run_has_left_the_copy_is_right(vendor, copy, left):
+    copy.add(os.path.basename(folder.Folder(str(copy.path)).partial_of("README")), content=left)
+    copy.mirror(vendor, url=vendor.path.as_uri())
+    assert copy.contents() == vendor.contents()
+
+
 def test_a_full_disk_is_named_before_it_is_filled(vendor, repository, signer, mount, tmp_path):
     repository.publish({"large": noise(MIB)})
     copy = Site(mount("-t", "tmpfs", "-o", "size=256k", "tmpfs", tmp_path / "small"), signer)
@@ -141,10 +148,13 @@ def test_a_run_that_waited_for_the_lock_takes_the_newest_manifest(site, copy, mo
     assert not copy.mirror(site, prune=True)["changed"] and copy.held() == copy.listed() == files_of("1", "2")
 
 
-@pytest.mark.parametrize("kind", ["published", "without its record", "by another key", "rebuilt", "another product"])
+@pytest.mark.parametrize(
+    "kind", ["published", "without its record", "by another key", "rebuilt", "newer", "another product"]
+)
 def test_a_repository_of_ones_own_is_refused(vendor, copy, other_signer, kind):
-    """The last three are signed by hand, as a folder of 1.1.0 has neither facts nor a record of who made it."""
-    copy.add("tool_1.raw" if kind == "another product" else "os_1.9.raw", content=b"own" if kind == "rebuilt" else None)
+    """The last four are signed by hand, as a folder of 1.1.0 has neither facts nor a record of who made it."""
+    name = {"another product": "tool_1.raw", "newer": "os_7.raw"}.get(kind, "os_1.9.raw")
+    copy.add(name, content=b"own" if kind == "rebuilt" else None)
     if kind in ("published", "without its record"):
         copy.publish()
         if kind != "published":

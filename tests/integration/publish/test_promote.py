@@ -34,6 +34,8 @@ def test_what_the_destination_lists_stays_and_nothing_else_is_published(testing,
     assert stable.manifest().items() > earlier.items() and stable.facts()["stepping-stone"] == ["1"]
     testing.publish(revoke=["2"], delta=True)
     assert "still offers 2" in stable.promote(testing, "1")["warnings"][0]
+    stable.add("SHA256SUMS", content=b"rot").promote(testing, "1")
+    assert stable.listed() == files_of("0", "1", "2")
 
 
 def test_the_destination_may_be_a_workspace(testing, stable, tmp_path):

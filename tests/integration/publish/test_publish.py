@@ -52,6 +52,8 @@ def test_keep_removes_old_releases_of_each_product_with_their_side_files(site):
 
 def test_keep_counts_whole_releases(site):
     site.release("1", "2", "3").add("os_4.raw", "os_5.raw").publish()
+    result = site.publish(keep=2, patterns=["os_@v.raw", "os_@v.eif"])
+    assert not result["removed"] and "no pattern matches os_1.efi" in result["warnings"][0]
     result = site.publish(keep=2)
     assert result["removed"] == files_of("1") and "4 lacks os_@v.efi, 5 lacks" in result["warnings"][0]
 

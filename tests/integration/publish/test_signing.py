@@ -1,7 +1,5 @@
 import contextlib
 import json
-import os
-import signal
 import time
 from pathlib import Path
 
@@ -10,6 +8,7 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.lock import host_lock
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from support.ansible import run_module, start_module
+from support.fleet import kill_tree
 from support.repository import Signer
 from support.tools import run
 
@@ -38,13 +37,13 @@ def from_text(text):
     return {"secret_key": text, "signing_key": None, "gnupg_home": None}
 
 
-def private_home_of(process):
-    """The one that a child of that process is waiting to remove."""
-    with contextlib.suppress(OSError):
-        for child in Path(f"/proc/{process}/task/{process}/children").read_text().split():
-            last = Path(f"/proc/{child}/cmdline").read_text().rstrip("\0").rpartition("\0")[2]
-            if "imagefleet-key-" in last:
-                return Path(last)
+def private_home_of(marker):
+    """The one that a process with this in its environment is waiting to remove."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            last = (process / "cmdline").read_bytes().rstrip(b"\0").rpartition(b"\0")[2]
+            if b"imagefleet-key-" in last and marker.encode() in (process / "environ").read_bytes():
+                return Path(last.decode())
     return None
 
 
@@ -148,12 +147,12 @@ def test_a_secret_key_in_the_wrong_option_is_named(site, armoured, option):
 def test_no_file_agent_or_output_keeps_a_secret_key(site, armoured, is_killed):
     site.release("1")
     with host_lock(Root(str(site.path)), 0):
-        process = start_module("sysupdate_publish", path=site.path, secret_key=armoured, prefix=["setsid"])
-        home = wait_for(lambda: private_home_of(process.pid))
+        process = start_module("sysupdate_publish", path=site.path, secret_key=armoured, env={"MARKER": str(site.path)})
+        home = wait_for(lambda: private_home_of(f"MARKER={site.path}"))
         wait_for(lambda: list(home.glob("private-keys-v1.d/*.key")))
         assert home.stat().st_mode & 0o777 == 0o700 and agents_of(home)
         if is_killed:
-            os.killpg(process.pid, signal.SIGKILL)
+            kill_tree(process.pid)
     output = "".join(process.communicate(timeout=120))
     assert is_killed or (json.loads(output)["changed"] and not home.exists())
     wait_for(lambda: not home.exists() and not agents_of(home))

@@ -19,8 +19,18 @@ from .signature import verify_signature
 
 _KEY_ID = re.compile(r"(?:0x)?[0-9A-Fa-f ]{8,}!?")
 _MEMORY = "/dev/shm"
-# It waits for the end of its input, which comes however this process ends.
-_CLEAN_UP = 'read _; gpgconf --homedir "$1" --kill all; gpgconf --homedir "$1" --remove-socketdir; rm -rf "$1"'
+# It waits for the end of its input, which comes however this process ends. It is no child of this process and has a
+# session of its own, so that a cancelled job does not take it along.
+_CLEAN_UP = """
+exec 3<&0
+(
+    trap '' HUP INT TERM PIPE
+    read _ <&3
+    gpgconf --homedir "$1" --kill all
+    gpgconf --homedir "$1" --remove-socketdir
+    rm -rf "$1"
+) &
+"""
 
 
 @dataclass(frozen=True)
@@ -107,18 +117,20 @@ def _open_gpg(home: str | None) -> Any:
 
 @contextlib.contextmanager
 def _private_home() -> Iterator[str]:
-    """In memory if possible. A process in a session of its own removes it and its agent, also after a SIGKILL."""
+    """In memory if possible. It is removed with its agent, also after a SIGKILL."""
     home = tempfile.mkdtemp(prefix="imagefleet-key-", dir=_MEMORY if os.access(_MEMORY, os.W_OK) else None)
-    reader, writer = os.pipe()
-    streams: list[tuple[Any, ...]] = [(os.POSIX_SPAWN_DUP2, reader, 0)]
-    streams += [(os.POSIX_SPAWN_OPEN, number, os.devnull, os.O_WRONLY, 0) for number in (1, 2)]
-    cleaner = os.posix_spawnp("sh", ["sh", "-c", _CLEAN_UP, "sh", home], os.environ, file_actions=streams, setsid=True)
-    os.close(reader)
+    (its_input, keep_alive), (output, its_output) = os.pipe(), os.pipe()
+    streams = [(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in enumerate((its_input, its_output, its_output))]
+    command = ["sh", "-c", _CLEAN_UP, "sh", home]
+    os.waitpid(os.posix_spawnp("sh", command, os.environ, file_actions=streams, setsid=True), 0)
+    os.close(its_input)
+    os.close(its_output)
     try:
         yield home
     finally:
-        os.close(writer)
-        os.waitpid(cleaner, 0)
+        os.close(keep_alive)
+        with open(output, "rb") as until_done:
+            until_done.read()
 
 
 def _import_secret_key(gpg: Any, text: str) -> None:
