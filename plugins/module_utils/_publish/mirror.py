@@ -101,12 +101,13 @@ def mirror(machine: Machine, options: MirrorOptions, *, check_mode: bool) -> Mir
             if not check_mode:
                 manifests = [folder.read(MANIFEST_NAME) or b"", signed.files[MANIFEST_NAME]]
                 folder.record.mirrored = [hashlib.sha256(manifest).hexdigest() for manifest in manifests]
-                folder.record.held, folder.record.published = {*present, *earlier, *hashes}, {}
+                own = {*hashes, *signed.facts.withheld}
+                folder.record.held, folder.record.published = {*present, *earlier, *own}, {}
                 left_out = _copy_all(machine, downloader, folder, options.url, {name: hashes[name] for name in fetched})
                 chosen, fetched, removed = chosen - left_out, fetched - left_out, removed | (stale & left_out)
                 folder.commit(None if is_current else signed.files)
                 folder.remove(removed)
-                folder.record.held = {*(present - removed), *hashes}
+                folder.record.held = (present - removed) | own
                 folder.record.mirrored[0] = folder.record.mirrored[1]
         before = [f"{name} (outdated)" if name in stale else name for name in present]
         return Mirrored(

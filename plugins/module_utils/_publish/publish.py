@@ -155,6 +155,12 @@ class Publisher:
         offered = [release for release in releases if release.key not in revoked]
         wanted = earlier.stepping_stones if options.stepping_stones is None else options.stepping_stones
         wanted = [*wanted, *(incoming.stepping_stones if incoming else ())]
+        if wanted and not self._has_facts:
+            raise FleetError(
+                ErrorCode.INVALID_MANIFEST,
+                f"{folder.path} lacks the release facts that its manifest lists, so they cannot name a stepping stone",
+                hint="Fetch that file along with the manifest.",
+            )
         stones = next_stepping_stones(machine, earlier, wanted, payloads, releases, facts.revoked)
         doomed = superseded(folder, payloads, offered, options)
         if options.keep and not has_misspelt_pattern(machine, payloads, releases, options.patterns):

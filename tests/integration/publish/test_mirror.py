@@ -173,6 +173,7 @@ def test_a_mirror_without_a_record_goes_on(vendor, repository, tmp_path):
 
 
 def test_a_mirror_can_become_a_repository_of_its_own(vendor, copy, other_signer):
+    vendor.publish(revoke=["1.8"])
     copy.mirror(vendor, patterns=PATTERNS, newest=1)
     copy.signer = other_signer
     copy.publish()

@@ -43,6 +43,8 @@ def test_the_destination_may_be_a_workspace(testing, stable, tmp_path):
     job = stable.copy(tmp_path / "job", "SHA256SUMS*", "releases1=*")
     job.promote(testing, "2")
     assert job.listed() == files_of("1", "2") and len(job.manifest()) == 13 and job.held() == files_of("2")
+    bare = job.copy(tmp_path / "bare", "SHA256SUMS*")
+    assert "stepping stone" in bare.refusal("invalid_manifest", bare.promote, testing, "1")
 
 
 def test_refusals_leave_the_destination_as_it_was(testing, stable):
