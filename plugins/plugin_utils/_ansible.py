@@ -184,8 +184,8 @@ class Ansible:
             become = None if user and user == become.get_option("become_user") else become
         return {
             "context": {name: getattr(context, name) for name in _CONTEXT_FIELDS},
-            "plugin": [connection._load_name, connection.get_options()],
-            "become": become and [become._load_name, become.get_options()],
+            "plugin": [connection.ansible_name, connection.get_options()],
+            "become": become and [become.ansible_name, become.get_options()],
         }
 
     def upload(self, path: str, name: str) -> str:
