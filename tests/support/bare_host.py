@@ -44,7 +44,8 @@ for tree in dev sys; do mount --rbind /$tree {_INSIDE}/$tree; done
 cp "$1/key.pub" /run/keys
 mount -t tmpfs -o mode=755 tmpfs {_INSIDE}/run
 exec /usr/sbin/sshd -D -f /dev/null -h "$1/key" -E "$1/log" -o ListenAddress=127.0.0.1:$2 -o PidFile="$1/pid" \
-    -o AuthorizedKeysFile=/run/keys -o StrictModes=no -o ChrootDirectory={_INSIDE} -o LogLevel=VERBOSE
+    -o AuthorizedKeysFile=/run/keys -o StrictModes=no -o ChrootDirectory={_INSIDE} -o LogLevel=VERBOSE \
+    ${{3:+-o "Subsystem sftp internal-sftp"}}
 """
 # A user namespace has a table of binary formats of its own, so the machine's stays as it is.
 _EMULATE_ARM64 = r"""
@@ -98,9 +99,9 @@ def write_tree(folder, tree):
 
 
 class BareHost(Host):
-    """It has no scp and no sftp. `root` shows it with the mounts that it has, and `run` makes it a Shell."""
+    """It has no scp, and mostly no sftp. `root` shows it with the mounts that it has, and `run` makes it a Shell."""
 
-    def __init__(self, directory, packages=BUSYBOX, *, architecture="amd64", keyring=None):
+    def __init__(self, directory, packages=BUSYBOX, *, architecture="amd64", keyring=None, has_sftp=False):
         require_root()
         require("sshd", "ssh", "nsenter", *(["qemu-aarch64-static"] if architecture == "arm64" else []))
         self.directory, self.commands, self.at_exit = Path(directory), [], []
@@ -111,10 +112,10 @@ class BareHost(Host):
             # The other tools stay native, for speed. The root needs dash, since busybox's sh has a uname of its own.
             (self.directory / "root/bin/uname").unlink()
             shutil.copy(unpacked(BUSYBOX, architecture) / "usr/bin/busybox", self.directory / "root/bin/uname")
-        self._start(is_emulated=architecture == "arm64")
+        self._start(is_emulated=architecture == "arm64", has_sftp=has_sftp)
         super().__init__(f"/proc/{self._sshd.pid}/root{_INSIDE}", keyring=keyring)
 
-    def _start(self, *, is_emulated):
+    def _start(self, *, is_emulated, has_sftp):
         run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self.directory / "key")
         (self.directory / "known_hosts").write_text("* " + (self.directory / "key.pub").read_text())
         (self.directory / "passwd").write_text(_PASSWD)
@@ -122,6 +123,7 @@ class BareHost(Host):
         script = (_EMULATE_ARM64 if is_emulated else "") + _START
         # The second shell has root's powers in a user namespace, once that has its users.
         command = ["sh", "-c", 'echo; read -r _; exec sh -ec "$@"', "sh", script, "sh", self.directory, str(self._port)]
+        command += ["sftp"] if has_sftp else []
         namespaces = ["--user", "--mount"] if is_emulated else ["--mount"]
         # With process IDs of its own, nothing that it runs outlives it or can signal the machine's init.
         unshare = ["unshare", *namespaces, "--pid", "--kill-child"]

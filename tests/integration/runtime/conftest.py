@@ -10,7 +10,7 @@ def bare_host(tmp_path, signer):
     hosts = []
 
     def start(*arguments, **options):
-        hosts.append(BareHost(tmp_path / "bare", *arguments, keyring=signer.keyring, **options))
+        hosts.append(BareHost(tmp_path / f"bare{len(hosts)}", *arguments, keyring=signer.keyring, **options))
         return hosts[-1]
 
     yield start

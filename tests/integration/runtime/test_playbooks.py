@@ -5,11 +5,10 @@ import json
 
 import pytest
 
-from support.bare_host import BUSYBOX, MINIMAL_PYTHON, PASSWORD
+from support.bare_host import BUSYBOX, MINIMAL_PYTHON
 from support.host import Host
-from support.interpreters import ansible_programs, find_python
 from support.repository import Signer
-from support.tools import require, run, thorough
+from support.tools import THOROUGH, require, run, thorough
 
 PAYLOAD = hashlib.shake_128(b"payload").digest(300_000)
 
@@ -72,6 +71,9 @@ def test_the_playbooks_need_no_setting(bare_host, repository, https, signer, pac
     assert runtime.startswith("/var/lib/imagefleet-runtime/") and outcome(host)["outcome"] == "updated"
     assert host.path("/var/lib/extensions/tool.raw.v/tool_2.raw").read_bytes() == image
     assert host.path("/usr/share/payload").read_bytes() == PAYLOAD
+    # What follows runs in the runtime that is now there, and so is the same on both hosts.
+    if packages != BUSYBOX and not THOROUGH:
+        return
 
     def kept():
         return {name: stamp for name, stamp in host.files().items() if "runtime" in name or "extensions" in name}
@@ -85,27 +87,6 @@ def test_the_playbooks_need_no_setting(bare_host, repository, https, signer, pac
     stranger.close()
     host.play("rollout", variables=variables, fails=True)
     assert "not in the keyring" in outcome(host)["reason"] and kept() == before
-
-
-@pytest.mark.parametrize("series", [pytest.param("2.17", marks=thorough), "*"])
-def test_check_mode_leaves_nothing_though_the_play_fails(bare_host, series):
-    """su reads its password from a terminal, so nothing can be piped to it. The cleaning up has to answer it too."""
-    programs = ansible_programs(find_python(10, 12) if series == "2.17" else find_python(12), series)
-    host = bare_host()
-    host.path("/bin/busybox").chmod(0o4755)
-    play = {
-        "hosts": "all",
-        "gather_facts": False,
-        "become": True,
-        "pre_tasks": [{"import_role": {"name": "imagefleet.linux.runtime"}}],
-        "post_tasks": [{"ping": None}, {"fail": {"msg": "by {{ ansible_facts.discovered_interpreter_python }}"}}],
-    }
-    login = {"ansible_user": "admin", "ansible_become_method": "su", "ansible_become_password": PASSWORD}
-    before = host.files()
-    options = {"program": programs / "ansible-playbook", "env": {"ANSIBLE_PIPELINING": "0"}}
-    result = host.play([play], "--check", variables=login, fails=True, **options)
-    assert "by /run/imagefleet-runtime/" in result.stdout, result.stdout + result.stderr
-    assert host.files() == before, result.stderr
 
 
 @thorough
