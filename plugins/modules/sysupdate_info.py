@@ -129,6 +129,24 @@ versions:
     booted:
       description: The host runs it.
       type: bool
+    revoked:
+      description: Its publisher has recalled it.
+      type: bool
+      version_added: 1.2.0
+revoked:
+  description:
+    - The versions that their publisher has recalled, oldest first, also those that the host does not have.
+    - Unless in check mode, the host remembers them. With O(offline) they are those that it has seen before.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.2.0
+stepping_stones:
+  description: The versions that, by their publisher's word, a host should not skip.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.2.0
 candidate:
   description: The version that C(state=latest) would install or complete, or null.
   returned: success

@@ -21,7 +21,8 @@ options:
       - V(latest) installs the newest version that every enabled transfer can get, and completes one that lacks parts.
         It passes over a version that a rollout has banned.
       - V(present) installs O(version), even an older one, and points each C(CurrentSymlink=) at it.
-        It needs no network if that version is installed or staged.
+        It needs no network if that version is installed or staged, but then asks once whether it is revoked.
+        A revoked version is never installed.
       - V(staged) downloads and verifies O(version), or else the newest, and leaves it pending so that nothing boots it.
         A staged partition keeps its type and the label C(_empty), as C(systemd-repart) expects.
       - V(absent) removes O(version).

@@ -1,6 +1,7 @@
 """For each parser: how to call it, sound inputs to start from, and how to put a checksum right after damage."""
 
 import base64
+import datetime
 import io
 import struct
 import tarfile
@@ -15,6 +16,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot imp
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk import gpt
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest import parse_manifest
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.patterns import parse_pattern
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.releases import facts
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.tar_reader import read_tar
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions import schema
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.parser import Reader
@@ -78,6 +80,9 @@ def _boot_entry(data):
     """A UKI, or else a file's name, cut to the most that a file system allows, and the lines of a type 1 entry."""
     if uki.parse_uki(_reader(data)) is None:
         name, _, content = data.partition(b"\n")
+        if b"\0" not in content:
+            assert entries.parse_loader_settings(entries.with_loader_setting(content, "default", "a"))["default"] == "a"
+        entries.misreading(content)
         entries.parse_loader_settings(content)
         if parsed := entries.parse_entry_name(_text(name[:255])):
             assert str(parsed) == _text(name[:255]) and parsed.status and parsed.tries_done >= 0
@@ -128,7 +133,7 @@ def _repair_gpt(disk):
 
 def _keyring(data):
     merged = openpgp.merge_keys({"keys": data})
-    openpgp.claims_revocation(merged, of="ab" * 20, by="cd" * 20)
+    openpgp.describe_keys(merged)
 
 
 def _keyrings():
@@ -181,6 +186,11 @@ def _archives():
     ]
 
 
+def _release_facts():
+    recalls = {"2": facts.Recall(True, 3, {"a_2.raw": "ab" * 32, "b_2": None}), "1.1": facts.Recall(False, 2)}
+    return [facts.format_facts(facts.Facts("a", 3, {"1": datetime.datetime(2030, 1, 31)}, recalls, ("1",)))]
+
+
 def _repair_tar(data):
     for start in range(0, min(len(data) - 511, 1 << 14), 512):
         if data[start + 257 : start + 262] == b"ustar":
@@ -201,5 +211,6 @@ TARGETS = {
     "gpt": Target(_gpt, _disks, [bytes([number]) for number in range(_SECTORS + 1)], _repair_gpt),
     "openpgp": Target(_keyring, _keyrings, [b"\xc6\1\4", b"\xc2\2\4\x20", b"\xc2\xff", b"KBXf", b"-----END PGP "]),
     "delta-index": Target(lambda data: delta_index.parse_index(data, "index"), _indexes),
+    "release-facts": Target(lambda data: facts.parse_facts(data, "facts"), _release_facts, [b"[]", b"null", b"1e999"]),
     "tar": Target(_archive, _archives, [b"7" * 11, b"x", b"g", b"L", b"S", b"10 size=9\n"], _repair_tar),
 }

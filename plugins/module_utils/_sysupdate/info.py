@@ -8,7 +8,7 @@ from typing import Any
 from uuid import UUID
 
 from .._formats.patterns import Pattern
-from .._formats.versions import VersionKey, version_key
+from .._formats.versions import VersionKey, has_version, version_key
 from .._payload.downloader import Downloader
 from .._payload.progress import read_progress
 from .._system.files.root import Root
@@ -54,6 +54,7 @@ class VersionReport:
     obsolete: bool
     protected: bool
     booted: bool
+    revoked: bool
     held: str | None
     banned: str | None
     change_log: list[str]
@@ -67,6 +68,8 @@ class InfoResult:
     features: dict[str, FeatureReport]
     versions: list[VersionReport]
     candidate: str | None
+    revoked: list[str]
+    stepping_stones: list[str]
     components: list[str]
     component: ComponentReport | None
     booted_version: str | None
@@ -85,6 +88,9 @@ def describe(machine: Machine, options: InfoOptions) -> InfoResult:
         installed = snapshot.installed
         broken = any(transfer.enabled and transfer.name in installed.errors for transfer in snapshot.transfers)
         online = not options.offline and not broken
+        if not online:
+            snapshot.recalls.stay_offline()
+        revoked, stepping_stones = snapshot.recalls.revoked(), snapshot.recalls.stepping_stones()
         available = snapshot.available() if online else {}
         best = snapshot.best_version() if online and component.enabled else None
     if not snapshot.transfers and not options.offline:
@@ -95,8 +101,10 @@ def describe(machine: Machine, options: InfoOptions) -> InfoResult:
     return InfoResult(
         transfers=[_transfer(machine.root, transfer, installed, best or current) for transfer in snapshot.transfers],
         features=describe_features(catalog, snapshot.transfers),
-        versions=_versions(installed, available),
+        versions=_versions(installed, available, revoked),
         candidate=best if best and not installed.has_all(best, State.INSTALLED) else None,
+        revoked=revoked,
+        stepping_stones=stepping_stones,
         components=catalog.components(),
         component=ComponentReport(**vars(component), suggested=is_suggested(machine, component))
         if catalog.component
@@ -159,7 +167,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, UUID) else value
 
 
-def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[VersionReport]:
+def _versions(installed: Installed, available: dict[VersionKey, str], revoked: list[str]) -> list[VersionReport]:
     here = {version_key(version): version for version in installed.versions(State.INSTALLED, State.PENDING)}
     protected = {version_key(version) for one in installed.enabled for version in one.transfer.protect_version}
     with_log = [target.transfer for target in installed.enabled if target.transfer.change_log]
@@ -180,6 +188,7 @@ def _versions(installed: Installed, available: dict[VersionKey, str]) -> list[Ve
                 obsolete=installed.is_obsolete(version),
                 protected=key in protected or bool(held),
                 booted=booted,
+                revoked=has_version(revoked, version),
                 held=held,
                 banned=installed.ban(version),
                 change_log=list(dict.fromkeys(url for one in with_log for url in one.change_log_of(version))),

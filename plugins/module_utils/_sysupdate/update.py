@@ -112,6 +112,9 @@ def update(
     ):
         catalog = selected_catalog(machine, selection)
         snapshot = Snapshot(catalog, downloader, selection, options.instances_max, rules=rules)
+        if sets_next_boot and check_mode and options.version and not offline:
+            # A rollout rehearses only its way forward. That must not lead to a revoked version, be it installed.
+            snapshot.recalls.require_not_revoked(options.version, snapshot.installed)
         plan = plan_state(snapshot, options.state, options.version or None, offline=offline)
         if review:
             review(snapshot, plan)
@@ -188,6 +191,11 @@ def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None, *, o
             ErrorCode.NO_TRANSFERS, "every transfer belongs to a feature that is off", hint="Enable a feature."
         )
     is_pinned, version = bool(version), version or _best_version(snapshot)
+    if is_pinned and version:
+        snapshot.recalls.judge_pin(version, snapshot.installed, offline=offline)
+    else:
+        snapshot.distrust_revoked_stages()
+    snapshot.recalls.warn_of_installed(snapshot.installed)
     if version:
         snapshot.distrust_changed_stages(version)
         is_at_hand = is_pinned and snapshot.installed.has_all(version, State.INSTALLED, State.PENDING)

@@ -1,5 +1,6 @@
 """`make fuzz` is outside CI, so this keeps its targets in step with the parsers."""
 
+import contextlib
 import random
 
 import pytest
@@ -15,6 +16,7 @@ def test_a_target_takes_its_seeds_and_refuses_some_damage(name):
     seeds = target.seeds()
     for seed in seeds:
         target.parse(seed)
-    with pytest.raises(FleetError):
+    # The boot loader refuses nothing, and its files are read as it reads them.
+    with contextlib.nullcontext() if name == "boot-entries" else pytest.raises(FleetError):
         for _ in range(500):
             target.parse(bytes(mutated(chance.choice(seeds), target, seeds, chance)))

@@ -121,7 +121,7 @@ def test_we_install_what_systemd_acquired_with_no_network(foobar, repository, si
     repository.requests.clear()
     for state in states:
         assert update(foobar, state=state, version="2")["changed"]
-    assert repository.requests == []
+    assert repository.downloads() == []
     assert_finished(foobar)
 
 

@@ -52,7 +52,7 @@ def assert_installs_without_network(host, repository):
     assert steps(update(host, state="present", version="2")) == [
         f"install {name}" for name in ("foobarOS_2_verity", "foobarOS_2", KERNEL)
     ]
-    assert repository.requests == []
+    assert repository.downloads() == []
     for part, label, kind in (("verity", "foobarOS_2_verity", VERITY_TYPE), ("root", "foobarOS_2", ROOT_TYPE)):
         entry = host.disk.partition(label)
         assert (entry["type"].lower(), entry["uuid"].lower()) == (kind, str(foobar_uuid(part, "2")))

@@ -29,7 +29,7 @@ def test_present_makes_an_older_version_current_and_latest_moves_on(host, reposi
     assert link(host) == "a_2.raw"
     assert steps(update(host)) == ["link a.raw"] and link(host) == "a_3.raw"
     repository.requests.clear()
-    assert steps(update(host, state="present", version=2)) == ["link a.raw"] and repository.requests == []
+    assert steps(update(host, state="present", version=2)) == ["link a.raw"] and repository.downloads() == []
     assert "newest are 2, 3" in refused(host, "version_unavailable", state="present", version="9")
 
 

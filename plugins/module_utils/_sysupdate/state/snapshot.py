@@ -17,6 +17,7 @@ from .installed import Installed, read_installed
 from .instance import Instance, State
 from .new_instance import NewInstance, prepare_instance
 from .owners import Claim, Owners, read_claims
+from .recalls import Recalls
 from .sources.choice import SOURCES
 from .sources.interface import SourceInstance
 from .targets.interface import Target
@@ -61,6 +62,7 @@ class Snapshot:
             transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
             for transfer in self.transfers
         }
+        self.recalls = Recalls(catalog.machine, [self._sources[one.transfer.name] for one in self.installed.enabled])
 
     def read_again(self) -> Installed:
         return read_installed(self.catalog, self.transfers, self._owners, self._rules, self._unread)
@@ -86,7 +88,7 @@ class Snapshot:
         """Why no part of the version may be installed, however it is asked for."""
         if self.installed.is_obsolete(version):
             return FleetError(ErrorCode.VERSION_OBSOLETE, f"version {version} is older than MinVersion= allows")
-        return None
+        return self.recalls.refusal(version)
 
     def best_version(self) -> str | None:
         """The newest that may be installed, is whole or can be made whole, and is no step back from what runs."""
@@ -108,11 +110,19 @@ class Snapshot:
 
     def require_some_version(self) -> None:
         """For a host on which nothing is installed, and for which there is no best version."""
+        if not self.available() and (revoked := self.recalls.revoked()):
+            self.recalls.require_not_revoked(revoked[-1], self.installed)
         sources = [self._sources[target.transfer.name] for target in self.installed.enabled]
         if unmatched := next((source for source in sources if not source.instances), None):
             raise FleetError(ErrorCode.VERSION_UNAVAILABLE, f"no version is installed, and {unmatched.no_match()}")
         if self._gap and not self.available():
             raise FleetError(ErrorCode.VERSION_UNAVAILABLE, f"no version is installed, and {self._gap}")
+
+    def distrust_revoked_stages(self) -> None:
+        """systemd-sysupdate might install what is left staged."""
+        for instance in [one for target in self.installed.enabled for one in target.having(State.PENDING)]:
+            if self.recalls.refusal(instance.version):
+                self._distrust(instance, f"the staged {instance.name} is of a revoked version, and is dropped")
 
     def distrust_changed_stages(self, version: str) -> None:
         """A stage may have lain there for days. One whose bytes have changed since is fetched again."""
@@ -182,7 +192,7 @@ class Snapshot:
         )
 
     def _offers(self, target: Target) -> dict[VersionKey, SourceInstance]:
-        return self._sources[target.transfer.name].instances
+        return self.recalls.without_revoked(self._sources[target.transfer.name])
 
     def _lacking(self, version: str) -> list[Target]:
         """The transfers that neither have it nor can get it."""
