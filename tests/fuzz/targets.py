@@ -18,6 +18,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.patterns import parse_pattern
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.releases import facts
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.tar_reader import read_tar
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.openpgp import validity
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions import schema
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.parser import Reader
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.definitions.transfer import build_transfer
@@ -132,8 +133,10 @@ def _repair_gpt(disk):
 
 
 def _keyring(data):
-    merged = openpgp.merge_keys({"keys": data})
-    openpgp.describe_keys(merged)
+    for signature in openpgp.read_signatures(data):
+        validity.fault_of(signature)
+    for signer in validity.signers_in(openpgp.Keyring({"keys": openpgp.merge_keys({"keys": data})})):
+        signer.fault(())
 
 
 def _keyrings():

@@ -46,6 +46,20 @@ def test_best_before(repository, tool):
     tool.expects(tool.update(), True, False, False)
 
 
+def test_best_before_with_no_date(repository, tool):
+    repository.publish({"BEST-BEFORE-soon": b""})
+    tool.expects(tool.update(), True, True, False)
+
+
+@pytest.mark.parametrize(("algorithm", "digest"), [("rsa2048", "SHA1"), ("rsa1024", "SHA256")])
+def test_a_weak_signature(repository, other_signer, tool, algorithm, digest):
+    gpg, manifest = other_signer.gpg, repository.path / "SHA256SUMS"
+    gpg("--passphrase=", "--quick-generate-key", "weak", algorithm, "sign", "never")
+    gpg("--local-user", "=weak", "--digest-algo", digest, "--output", f"{manifest}.gpg", "--detach-sign", manifest)
+    trust(tool, gpg("--export", text=False).stdout)
+    tool.expects(tool.update(), True, True, False)
+
+
 def test_an_armoured_signature(repository, signer, tool):
     (repository.path / "SHA256SUMS.gpg").unlink()
     signer.gpg("--armor", "--detach-sign", repository.path / "SHA256SUMS")
