@@ -198,11 +198,11 @@ def plan_state(snapshot: Snapshot, state: UpdateState, version: str | None, *, o
     snapshot.recalls.warn_of_installed(snapshot.installed)
     if version:
         snapshot.distrust_changed_stages(version)
+        # A whole stage is of one build. It will do in an outage, and a rollout keeps to the build that it has tried.
         is_at_hand = is_pinned and snapshot.installed.has_all(version, State.INSTALLED, State.PENDING)
-        if not (offline or is_at_hand):
+        keeps_stage = is_at_hand and (snapshot.installed.rules.in_rollout or not snapshot.recalls.all_answered)
+        if not (offline or keeps_stage):
             snapshot.distrust_other_builds(version)
-        elif state is UpdateState.STAGED and not snapshot.installed.rules.in_rollout and snapshot.staged_from(version):
-            _renew_stage(snapshot, version)
     installed = snapshot.installed
     current = installed.current_version()
     targets = _at_hand(installed, version) if offline and version else installed.enabled
@@ -233,15 +233,6 @@ def _best_version(snapshot: Snapshot) -> str | None:
     if problem:
         snapshot.catalog.machine.warn(f"{problem}, and the sources have no whole version that may be installed")
     return None
-
-
-def _renew_stage(snapshot: Snapshot, version: str) -> None:
-    """A whole stage is of one build, so it will do if the repository cannot be reached. A rollout keeps to its own."""
-    try:
-        snapshot.distrust_other_builds(version)
-    except FleetError as error:
-        if error.code != ErrorCode.DOWNLOAD_FAILED:
-            raise
 
 
 def _at_hand(installed: Installed, version: str) -> list[Target]:

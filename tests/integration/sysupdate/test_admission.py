@@ -130,7 +130,7 @@ def test_a_stage_is_not_completed_from_another_build(foobar, repository, options
     assert builds(foobar) == [False, True, True]
 
 
-@pytest.mark.parametrize("options", [{}, {"state": "staged", "version": "2"}], ids=["latest", "staged"])
+@pytest.mark.parametrize("options", [{}, *({"state": state, "version": "2"} for state in ("staged", "present"))])
 def test_a_whole_stage_follows_the_manifest_when_that_is_read(foobar, repository, options):
     update(foobar, state="staged")
     shutil.rmtree(foobar.path("/var"))
@@ -138,6 +138,14 @@ def test_a_whole_stage_follows_the_manifest_when_that_is_read(foobar, repository
     update(foobar, **options)
     update(foobar, state="present", version="2")
     assert builds(foobar) == [False, False, True]
+
+
+def test_in_an_outage_a_whole_stage_is_installed_as_it_is(foobar, repository):
+    update(foobar, state="staged")
+    publish_again(repository)
+    repository.close()
+    update(foobar, state="present", version="2")
+    assert builds(foobar) == [False] * 3
 
 
 def test_nor_is_an_installed_root_given_the_kernel_of_another_build(foobar, repository):

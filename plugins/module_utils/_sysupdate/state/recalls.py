@@ -37,6 +37,7 @@ class Recalls:
         self._machine, self._sources = machine, sources
         self._facts: list[Facts] | None = None
         self._revoked: dict[VersionKey, tuple[str, Source]] = {}
+        self.all_answered = False
 
     def stay_offline(self) -> None:
         if self._facts is None:
@@ -110,7 +111,7 @@ class Recalls:
     def _learn(self, seen: Sequence[Facts | None]) -> list[Facts]:
         """`seen` has None for each source that was not read."""
         memory, news = self._load(), _Memory()
-        self._facts, self._revoked = [], {}
+        self._facts, self._revoked, self.all_answered = [], {}, None not in seen
         for source, current in zip(self._sources, seen):
             key = _place(source), source.is_verified
             facts = merge_facts([*_earlier(memory, source, current), current or Facts()])
