@@ -59,7 +59,7 @@ def test_every_crash_state_holds_the_invariants_and_one_rerun_finishes(tmp_path,
         job(crashed)
         scene.assert_invariants(crashed)
         assert scene.outcome(crashed) == finished
-        assert name != "commit" or not repository.requests
+        assert name != "commit" or not repository.downloads()
         assert name != "stage over pending types" or not repository.downloads()
     if name == "stage over pending types":
         # The tables that it starts from are the ones that systemd-repart refuses.
