@@ -33,6 +33,13 @@ class Module(AnsibleModule):  # type: ignore[misc]
         super().__init__(**arguments)
         self._has_valid_options = True
 
+    def _load_params(self) -> None:
+        """Ansible makes ["1.1"] of an unquoted 1.10 where a list is due. Left a number, it can be refused."""
+        super()._load_params()
+        for name, spec in self.argument_spec.items():
+            if spec.get("elements") == "raw" and isinstance(self.params.get(name), float):
+                self.params[name] = [self.params[name]]
+
     @functools.cached_property
     def secrets(self) -> Secrets:
         """First needed when Ansible has checked the options, or has given up on them."""
