@@ -8,9 +8,6 @@ from urllib.parse import quote, unquote, urlsplit
 
 from .._errors import ErrorCode, FleetError
 
-_USER_INFO_IN_TEXT = re.compile(r"(?<=://)[^/\s]*@")
-_BROKEN_PASSWORD_IN_TEXT = re.compile(r"://[^/\s@:\[]*:(?![0-9]+[/?#])([^\s@/?#]*[/?#][^\s@]*)@")
-_QUERY_IN_TEXT = re.compile(r"://[^?\s]*(\?\S+)")
 _USER_INFO = re.compile(r"^([^/?#]*//)[^/?#]*@")
 # A password with a bare /, ? or # ends the host early, which then looks like "user:start".
 _BROKEN_USER_INFO = re.compile(r"^([^/?#]*//|(?![^/?#]*//))[^/?#@\[]*:(?![0-9]+[/?#]).*@", re.DOTALL)
@@ -24,22 +21,6 @@ def without_credentials(url: str) -> str:
 def printable_url(url: str) -> str:
     """A query often holds a token, so it goes too."""
     return _BROKEN_USER_INFO.sub(r"\1", without_credentials(url)).partition("?")[0]
-
-
-def passwords_in(value: object) -> set[str]:
-    """The passwords and queries of all URLs anywhere in a module's options or result.
-
-    A user with no password may be a token. It keeps its @, and a query its question mark, so that masking them cannot
-    hit a version or a name.
-    """
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, (list, tuple)):
-        return {password for item in value for password in passwords_in(item)}
-    text = value if isinstance(value, str) else ""
-    user_infos = [user_info[:-1].partition(":") for user_info in _USER_INFO_IN_TEXT.findall(text)]
-    passwords = {password or f"{user}{colon}@" for user, colon, password in user_infos if user or password}
-    return {*passwords, *_BROKEN_PASSWORD_IN_TEXT.findall(text), *_QUERY_IN_TEXT.findall(text)}
 
 
 def origin_of(url: str) -> tuple[str, str, int]:

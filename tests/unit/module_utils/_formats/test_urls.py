@@ -9,22 +9,14 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.urls imp
     authorization_in,
     join_url,
     origin_of,
-    passwords_in,
     printable_url,
     request_target,
 )
 from support.downloads import refusal
 
 
-def test_secrets_are_found_and_hidden():
-    url = "https://me:p@ss@example.com/a@b?token=t"
-    assert printable_url(url) == "https://example.com/a@b"
-    options = {"mirrors": [{"url": url}], "other": "https://me@example.com/", "number": 1}
-    assert passwords_in(options) == {
-        "p@ss",
-        "me@",
-        "?token=t",
-    }
+def test_secrets_are_hidden():
+    assert printable_url("https://me:p@ss@example.com/a@b?token=t") == "https://example.com/a@b"
 
 
 @pytest.mark.parametrize("password", ["MARK MARK", "MARK/MARK", "MARK?MARK", "MARK#MARK", "MARK/MARK?MARK", "/MARK"])
