@@ -17,6 +17,7 @@ action_groups:
   download:
     - sysext_configure
     - sysupdate_configure
+    - sysupdate_feature
     - sysupdate_info
     - sysupdate_mirror
     - sysupdate_promote

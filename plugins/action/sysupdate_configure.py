@@ -1,54 +1,61 @@
 # GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
-"""Reads the signing keys of sysupdate_configure on the controller, and hands them to the module as text."""
+"""Runs sysupdate_configure with the keys and images that lie on the controller, from options or from variables."""
 
 from __future__ import annotations
 
-import base64
+import os
 from typing import Any
 
-from ..module_utils._errors import ErrorCode, FleetError
-from ..module_utils._formats.openpgp import merge_keys, require_key
+from ..module_utils._errors import FleetError
 from ..plugin_utils._ansible import Ansible, AsyncAction
-from ..plugin_utils._controller_files import controller_file
-from ..plugin_utils._role_options import sysupdate_options
-from ..plugin_utils._role_variables import warn_of_near_misses
-from ..plugin_utils._runtime.ensure import with_runtime
+from ..plugin_utils._configure.run import SYSEXT, SYSUPDATE, failure, run_configure
+from ..plugin_utils._role_checks import check_host, check_play
+from ..plugin_utils._role_options import declares_updates, names_extensions, sysext_options, sysupdate_options
 
-_MODULE = "imagefleet.linux.sysupdate_configure"
+_IDLE_EXTENSIONS = {"changed": False, "actions": [], "bytes_downloaded": 0}
+_IDLE = {
+    **{name: [] for name in ("files", "actions", "kept", "switched", "notified")},
+    **{name: {} for name in ("features", "extensions")},
+    "changed": False,
+    "bytes_downloaded": 0,
+    "reboot_required": False,
+    "extension_result": _IDLE_EXTENSIONS,
+}
 
 
 class ActionModule(AsyncAction):
     def run(self, tmp: None = None, task_vars: dict[str, Any] | None = None) -> dict[str, Any]:
         super().run(tmp, task_vars)
         ansible = Ansible(self, task_vars)
-        arguments = ansible.arguments
         try:
-            if ansible.variables.get("__sysupdate_from_variables"):
-                warn_of_near_misses(ansible.variables)
-                arguments.update(sysupdate_options(ansible.role_variable))
-            if keys := arguments.get("signing_keys"):
-                arguments["signing_keys"] = [_armoured(ansible, keys if isinstance(keys, list) else [keys])]
+            if not ansible.variables.get("__sysupdate_from_variables"):
+                return run_configure(ansible, SYSUPDATE, ansible.arguments, speaks=False)
+            check_play(ansible)
+            check_host(ansible, "sysupdate", "sysext")
+            return _from_variables(ansible, with_images=bool(ansible.variables.get("__sysupdate_with_images")))
         except FleetError as error:
-            return {"failed": True, "msg": str(error), "error": error.code.value}
-        result = with_runtime(ansible, lambda runtime: runtime.run_module(_MODULE, arguments))
-        ansible.clean_up()
-        return result
+            return failure(error)
 
 
-def _armoured(ansible: Ansible, keys: list[Any]) -> str:
-    """Parsing them here also keeps a secret key, given by mistake, from ever reaching a host."""
-    sources = {}
-    for number, key in enumerate(map(str, keys), 1):
-        if "-----BEGIN PGP" in key:
-            sources[f"entry {number} of the keys"] = key.encode()
-            continue
-        with controller_file(ansible, key) as path, open(path, "rb") as file:
-            sources[key] = file.read()
-    if empty := [origin for origin, data in sources.items() if not data]:
-        raise FleetError(
-            ErrorCode.INVALID_KEYRING, f"{empty[0]} is empty", hint="Export the public key with gpg --export."
-        )
-    keyring = merge_keys(sources)
-    require_key(keyring, " or ".join(sources))
-    body = base64.encodebytes(keyring).decode()
-    return f"-----BEGIN PGP PUBLIC KEY BLOCK-----\n\n{body}-----END PGP PUBLIC KEY BLOCK-----\n"
+def _from_variables(ansible: Ansible, *, with_images: bool) -> dict[str, Any]:
+    """The role heeds the settings of extensions, and the playbook installs the declared images too."""
+    updates = {**ansible.arguments, **sysupdate_options(ansible.role_variable)}
+    extensions = sysext_options(ansible.role_variable)
+    root = updates.get("root", "/")
+    extension_root = extensions.pop("root", root)
+    has_images = with_images and names_extensions(extensions)
+    is_apart = os.path.normpath(extension_root) != os.path.normpath(root)
+    if not is_apart:
+        updates["extensions" if has_images else "extension_settings"] = extensions
+    result: dict[str, Any] = dict(_IDLE)
+    # A host with nothing declared is not even asked for its Python.
+    if declares_updates(updates) or "extensions" in updates:
+        result = run_configure(ansible, SYSUPDATE, updates, speaks=True)
+    if is_apart and has_images and not result.get("failed"):
+        apart = run_configure(ansible, SYSEXT, {**extensions, "root": extension_root}, speaks=True)
+        if apart.get("failed"):
+            return apart
+        result["diff"] = [*result.get("diff", ()), *filter(None, [apart.pop("diff", None)])]
+        result |= {key: apart.pop(key) for key in ("warnings", "ansible_facts") if key in apart and key not in result}
+        result |= {"changed": result["changed"] or apart["changed"], "extension_result": apart}
+    return result

@@ -69,6 +69,7 @@ class ErrorCode(Word):
     NO_EXTENSION_RELEASE = "no_extension_release"
     INVALID_WRITE_DIRECTORY = "invalid_write_directory"
     INVALID_UNIT = "invalid_unit"
+    EXTENSION_SHADOWED = "extension_shadowed"
     HIDES_FILES = "hides_files"
     MOUNT_FAILED = "mount_failed"
     SERVICE_FAILED = "service_failed"

@@ -10,12 +10,13 @@ version_added: 1.0.0
 author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - Does all the work of the C(sysext) role, in one run of the module on a host that matches already.
-  - Every new image is fetched, verified and opened before anything changes. One that is broken is not installed.
+  - Every new image is fetched, verified and opened before anything changes. The task fails if a listed image would not
+    be the one that is merged, or if the host's systemd would give up the merge at boot.
+  - A task that fails takes back all that it has done, and that includes a restart that fails.
   - Sysexts are merged if O(images) is empty or has one, or if O(sysext) sets anything. Confexts are merged if
     O(images) has one, or if O(confext) sets anything. Extensions that are not listed stay, and are merged too.
   - Masks and unit files are changed in the C(/etc) that the host shows, and in the one beneath merged confexts, with
     which a boot starts. That also works while a confext makes C(/etc) read-only.
-  - A restart that fails makes the task fail, and each later run tries it again until it has succeeded.
 options:
   images:
     description: The extensions to install, remove or mask.
@@ -49,7 +50,9 @@ options:
         description: The SHA-256 of the file as it is served, with or without C(sha256:). Required for a URL.
         type: str
       restart_units:
-        description: Units to restart when this extension comes, goes or changes. One that left with it is stopped.
+        description:
+          - Units to restart when this extension comes, goes or changes. One that left with it is stopped.
+          - The task fails before any change if neither the host nor an extension has such a unit.
         type: list
         elements: str
         default: []
@@ -128,8 +131,8 @@ actions:
   elements: dict
   contains:
     action:
-      description: V(install), V(remove), V(mask), V(unmask), V(link), V(write), V(enable), V(merge), V(unmerge) or
-        V(restart).
+      description: V(install), V(remove), V(mask), V(unmask), V(link), V(write), V(enable), V(merge), V(unmerge),
+        V(restart), or V(protect) for an image that is closed to other users.
       type: str
     kind:
       description: V(sysext) or V(confext). Null for a restart.
@@ -155,40 +158,29 @@ confext:
 
 from typing import Any
 
-from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
-from ..module_utils._payload.options import DOWNLOAD_OPTIONS
-from ..module_utils._sysext.configure import ConfigureOptions, configure
-from ..module_utils._sysext.definitions.image_specs import ImageState
-from ..module_utils._sysext.options import KIND_OPTION, MERGE_OPTIONS, MOUNT_OPTIONS, SELECTION_OPTIONS
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
 
-_UNITS_OPTION: dict[str, Any] = {"restart_units": {"type": "list", "elements": "str", "default": []}}
-_IMAGE_OPTIONS = {
-    "name": {"type": "str", "required": True},
-    "state": {"type": "str", "default": "present", "choices": ImageState.choices()},
-    **{name: {"type": "str"} for name in ("url", "src", "checksum", "uploaded")},
-    **KIND_OPTION,
-    **_UNITS_OPTION,
-}
-_SETTINGS = {"state": {"type": "str", "choices": ["merged", "unmerged"]}, **SELECTION_OPTIONS, **MOUNT_OPTIONS}
-ARGUMENTS = {
-    "images": {"type": "list", "elements": "dict", "options": _IMAGE_OPTIONS},
-    "sysext": {"type": "dict", "options": _SETTINGS},
-    "confext": {"type": "dict", "options": _SETTINGS},
-    "persist": {"type": "bool", "default": True},
-    **_UNITS_OPTION,
-    **MERGE_OPTIONS,
-    **DOWNLOAD_OPTIONS,
-    **ROOT_OPTION,
-    **LOCK_OPTION,
-}
+require_python()
+
+from ..module_utils._configure.results import UploadRequest, extension_result
+from ..module_utils._configure.run import Declaration, configure
+from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
+from ..module_utils._sysext.configure import EXTENSION_OPTIONS, ExtensionOptions
+from ..module_utils._system.machine import Machine
+
+ARGUMENTS = {**EXTENSION_OPTIONS, **ROOT_OPTION, **LOCK_OPTION}
+
+
+def run(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> object:
+    declared = Declaration(None, ExtensionOptions.from_params(params), params["lock_timeout"])
+    outcome = configure(machine, declared, check_mode=check_mode)
+    return outcome if isinstance(outcome, UploadRequest) else extension_result(outcome)
 
 
 def main() -> None:
     module = Module(argument_spec=ARGUMENTS, supports_check_mode=True)
-    run_module(
-        module,
-        lambda machine: configure(machine, ConfigureOptions.from_params(module.params), check_mode=module.check_mode),
-    )
+    run_module(module, lambda machine: run(machine, module.params, check_mode=module.check_mode))
 
 
 if __name__ == "__main__":

@@ -154,6 +154,12 @@ incompatible_with_next:
   elements: dict
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
+from ..module_utils._configure.waiting import read_withheld
 from ..module_utils._module import ROOT_OPTION, Module, run_module
 from ..module_utils._sysext.info import InfoOptions, describe
 from ..module_utils._sysext.options import KIND_OPTION, SELECTION_OPTIONS
@@ -164,7 +170,9 @@ def main() -> None:
         argument_spec={"next_os_release": {"type": "raw"}, **KIND_OPTION, **SELECTION_OPTIONS, **ROOT_OPTION},
         supports_check_mode=True,
     )
-    run_module(module, lambda machine: describe(machine, InfoOptions.from_params(module.params)))
+    run_module(
+        module, lambda machine: describe(machine, InfoOptions.from_params(module.params), read_withheld(machine))
+    )
 
 
 if __name__ == "__main__":

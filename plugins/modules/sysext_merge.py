@@ -65,7 +65,9 @@ EXAMPLES = r"""
 
 - name: Go back to the plain image
   imagefleet.linux.sysext_merge:
+    kind: "{{ item }}"
     state: unmerged
+  loop: [confext, sysext]
 """
 
 RETURN = r"""
@@ -90,7 +92,8 @@ skipped_extensions:
       description: The extension's name.
       type: str
     status:
-      description: V(incompatible), V(masked), V(broken), or V(missing) for a link that leads nowhere.
+      description: V(incompatible), V(masked), V(broken), V(missing) for a link that leads nowhere, or V(waiting) for
+        a feature of a version that awaits its reboot.
       type: str
     reason:
       description: Why it is skipped.
@@ -137,8 +140,13 @@ reloaded:
   type: bool
 """
 
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
+from ..module_utils._configure.merge import merge
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
-from ..module_utils._sysext.merge import merge
 from ..module_utils._sysext.options import (
     KIND_OPTION,
     MERGE_OPTIONS,

@@ -9,7 +9,8 @@ short_description: Bring keys, definitions, features and their files in line in 
 version_added: 1.0.0
 author: The imagefleet.linux contributors (!UNKNOWN)
 description:
-  - The module behind the role C(imagefleet.linux.sysupdate). It plans everything before it changes anything.
+  - The module behind the role C(imagefleet.linux.sysupdate) and the playbook C(imagefleet.linux.configure).
+  - It fetches and judges everything before it changes anything, and a task that fails takes back what it has done.
   - A feature that is on is fetched for the version that the host runs, and for one that awaits a reboot.
     One that is off is uninstalled. The OS is never moved to another version.
 options:
@@ -17,6 +18,7 @@ options:
     description:
       - The public keys to trust. Each is a file on the controller, binary or armoured, or the armoured text itself.
       - They replace the keyring in C(/etc/systemd). If omitted or empty, that keyring is left alone.
+      - The task fails if that would drop the key with which one of the host's repositories is signed.
     type: list
     elements: str
   keep_vendor_keys:
@@ -58,13 +60,28 @@ options:
     type: bool
     version_added: 1.1.0
   merge:
-    description: Afterwards, bring the merged extensions in line, if any of these transfers installs extensions.
+    description:
+      - Merge the extensions that these transfers install, now and at every boot.
+      - With V(false) they are installed without being opened, and the merge and the boot service stay as they are.
     type: bool
     default: true
+  extensions:
+    description:
+      - The options of M(imagefleet.linux.sysext_configure) but for C(root) and C(lock_timeout). Its work is done in
+        the same plan, and its settings count for features and components too.
+    type: dict
+    version_added: 1.2.0
+  extension_settings:
+    description:
+      - The same options, where they are to count only for the extensions of features and components. Of C(images),
+        only C(restart_units) is read.
+    type: dict
+    version_added: 1.2.0
 extends_documentation_fragment:
   - imagefleet.linux._common
   - imagefleet.linux._common.root
   - imagefleet.linux._common.lock
+  - imagefleet.linux._sysupdate.risks
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 """
@@ -108,53 +125,90 @@ bytes_downloaded:
   returned: success
   type: int
 extensions:
-  description: The names of the merged extensions by kind, for each kind that these transfers install.
+  description: The names of the merged extensions by kind, for each kind that the task has dealt with.
   returned: success
   type: dict
+extension_result:
+  description: What was done to extensions and their boot services, as M(imagefleet.linux.sysext_configure) gives it.
+  returned: success
+  type: dict
+  version_added: 1.2.0
+switched:
+  description: The features that went on or off, each with its C(name), its C(component) and whether it is C(enabled).
+  returned: success
+  type: list
+  elements: dict
+  version_added: 1.2.0
+reboot_required:
+  description:
+    - Whether a reboot would change what runs, as it does after a UKI addon or an initrd extension has come or gone.
+    - It is V(false) if the task has no features and updates no component.
+  returned: success
+  type: bool
+  version_added: 1.2.0
 """
 
 from typing import Any
 
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
+
+# For Mitogen: from ansible.module_utils.
+from ..module_utils._python import require_python
+
+require_python()
+
+from ..module_utils._configure.results import UploadRequest, update_result
+from ..module_utils._configure.run import Declaration, configure
+from ..module_utils._errors import ErrorCode, FleetError
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
-from ..module_utils._sysext.definitions.kinds import KINDS
-from ..module_utils._sysext.merge import merge
-from ..module_utils._sysext.options import MergeOptions
+from ..module_utils._sysext.configure import EXTENSION_OPTIONS, ExtensionOptions
 from ..module_utils._system.machine import Machine
-from ..module_utils._sysupdate.configure import ConfigureOptions, ConfigureResult, configure
-from ..module_utils._sysupdate.options import SOURCE_OPTIONS
+from ..module_utils._sysupdate.configure import ConfigureOptions
+from ..module_utils._sysupdate.options import RISK_OPTIONS, SOURCE_OPTIONS
+
+ARGUMENTS: dict[str, Any] = {
+    "signing_keys": {"type": "list", "elements": "str", "no_log": False},
+    "keep_vendor_keys": {"type": "bool", "default": True},
+    "transfers": {"type": "list", "elements": "dict"},
+    "features": {"type": "raw"},
+    "component_features": {"type": "dict"},
+    "allow_unknown": {"type": "bool", "default": False},
+    "components": {"type": "dict"},
+    "update_components": {"type": "raw", "default": False},
+    "mask_timers": {"type": "bool"},
+    "merge": {"type": "bool", "default": True},
+    "extensions": {"type": "dict"},
+    "extension_settings": {"type": "dict"},
+    **RISK_OPTIONS,
+    **SOURCE_OPTIONS,
+    **ROOT_OPTION,
+    **LOCK_OPTION,
+}
 
 
-def configure_and_merge(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> ConfigureResult:
-    options = ConfigureOptions.from_params(params)
-    result, kinds = configure(machine, options, check_mode=check_mode)
-    for kind in kinds if params["merge"] else ():
-        merged = merge(machine, MergeOptions(KINDS[kind], lock_timeout=options.lock_timeout), check_mode=check_mode)
-        result.changed |= merged.changed
-        result.diff += [merged.diff] if merged.changed else []
-        result.extensions[kind] = merged.extensions
-    return result
+def read_extensions(params: dict[str, Any]) -> ExtensionOptions | None:
+    name = "extension_settings" if params["extensions"] is None else "extensions"
+    if params[name] is None:
+        return None
+    checked = ArgumentSpecValidator(EXTENSION_OPTIONS).validate(params[name])
+    if checked.error_messages:
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{name}: {'; '.join(checked.error_messages)}")
+    return ExtensionOptions.from_params(checked.validated_parameters, only_settings=name != "extensions")
+
+
+def run(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> object:
+    updates = ConfigureOptions.from_params(params)
+    declared = Declaration(updates, read_extensions(params), params["lock_timeout"])
+    outcome = configure(machine, declared, check_mode=check_mode)
+    if isinstance(outcome, UploadRequest):
+        return outcome
+    return update_result(machine, outcome, [None] if None in updates.features else [])
 
 
 def main() -> None:
-    module = Module(
-        argument_spec={
-            "signing_keys": {"type": "list", "elements": "str", "no_log": False},
-            "keep_vendor_keys": {"type": "bool", "default": True},
-            "transfers": {"type": "list", "elements": "dict"},
-            "features": {"type": "raw"},
-            "component_features": {"type": "dict"},
-            "allow_unknown": {"type": "bool", "default": False},
-            "components": {"type": "dict"},
-            "update_components": {"type": "raw", "default": False},
-            "mask_timers": {"type": "bool"},
-            "merge": {"type": "bool", "default": True},
-            **SOURCE_OPTIONS,
-            **ROOT_OPTION,
-            **LOCK_OPTION,
-        },
-        supports_check_mode=True,
-    )
-    run_module(module, lambda machine: configure_and_merge(machine, module.params, check_mode=module.check_mode))
+    exclusive = [("extensions", "extension_settings")]
+    module = Module(argument_spec=ARGUMENTS, mutually_exclusive=exclusive, supports_check_mode=True)
+    run_module(module, lambda machine: run(machine, module.params, check_mode=module.check_mode))
 
 
 if __name__ == "__main__":

@@ -197,10 +197,14 @@ from ..module_utils._python import require_python
 
 require_python()
 
+from ..module_utils._configure.run import configure_updates
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
-from ..module_utils._sysupdate.definition import SETTING_OPTIONS, Definition, DefinitionState, define
+from ..module_utils._system.machine import Machine
+from ..module_utils._sysupdate.configure import ConfigureOptions
+from ..module_utils._sysupdate.definition import SETTING_OPTIONS, Definition, DefinitionState, path_of
 from ..module_utils._sysupdate.definitions.schema import FileKind
 from ..module_utils._sysupdate.definitions.writer import SpecifierMode
+from ..module_utils._sysupdate.options import SourceOptions
 
 
 def main() -> None:
@@ -219,10 +223,14 @@ def main() -> None:
         supports_check_mode=True,
     )
     entry = {name: value for name, value in module.params.items() if name not in (*ROOT_OPTION, *LOCK_OPTION)}
-    timeout = module.params["lock_timeout"]
-    run_module(
-        module, lambda machine: define(machine, Definition.from_params(entry), timeout, check_mode=module.check_mode)
-    )
+
+    def run(machine: Machine) -> object:
+        definition = Definition.from_params(entry)
+        options = ConfigureOptions(SourceOptions.from_params({}), definitions=[definition], fetches=False)
+        outcome = configure_updates(machine, options, module.params["lock_timeout"], check_mode=module.check_mode)
+        return {"path": path_of(machine, definition), "changed": outcome.changed, "diff": outcome.diff}
+
+    run_module(module, run)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ._role_table.sysext import MERGE
@@ -16,11 +17,20 @@ def sysupdate_options(look_up: LookUp) -> dict[str, Any]:
     return _options(look_up, "sysupdate")
 
 
-def sysext_options(look_up: LookUp) -> dict[str, Any] | None:
-    """None if the variables ask for nothing."""
+def declares_updates(options: Mapping[str, Any]) -> bool:
+    """An empty list of features and a false mask_timers both ask for something."""
+    lists = ("signing_keys", "transfers", "component_features", "components", "update_components")
+    return any(map(options.get, lists)) or "features" in options or "mask_timers" in options
+
+
+def sysext_options(look_up: LookUp) -> dict[str, Any]:
     options = _options(look_up, "sysext")
     merge = {key: options.pop(key) for key in MERGE.rows if key in options}
-    return {**options, "sysext": merge} if merge or "images" in options or "confext" in options else None
+    return {**options, "sysext": merge}
+
+
+def names_extensions(options: Mapping[str, Any]) -> bool:
+    return bool(options["sysext"]) or "images" in options or "confext" in options
 
 
 def _options(look_up: LookUp, role: str) -> dict[str, Any]:

@@ -4,17 +4,17 @@ import re
 from pathlib import Path
 
 import pytest
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import BootOptions, set_boot_state
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import ConfigureOptions
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.configure import configure as _configure
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import InfoOptions, describe
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
+from ansible_collections.imagefleet.linux.plugins.modules import sysupdate_configure
 from support.downloads import run_program
 from support.systemd import run_systemd, start_systemd
 
@@ -39,10 +39,13 @@ def info(host, **options):
     return {**plain(result), "warnings": warnings}
 
 
-def configure(host, *, check_mode=False, **options):
+def configure(host, *, check_mode=False, module=sysupdate_configure, **options):
+    """Any module that is an entry to the one plan."""
     warnings = []
-    typed = ConfigureOptions.from_params({**QUICK, "allow_unknown": False, "lock_timeout": 0, **options})
-    return {**plain(_configure(machine_of(host, warnings), typed, check_mode=check_mode)[0]), "warnings": warnings}
+    checked = ArgumentSpecValidator(module.ARGUMENTS).validate({**QUICK, "lock_timeout": 0, **options})
+    assert not checked.error_messages
+    result = module.run(machine_of(host, warnings), checked.validated_parameters, check_mode=check_mode)
+    return {**plain(result), "warnings": warnings}
 
 
 def boot(host, *, check_mode=False, **options):

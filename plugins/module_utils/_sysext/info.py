@@ -10,13 +10,14 @@ from typing import Any
 
 from .._errors import ErrorCode, FleetError
 from .._formats.os_release import parse_release
+from .._system.files.planned import Content
 from .._system.machine import Machine
 from .._system.mounts.merges import Writes
 from .._system.os_release import os_release_fields
 from .._values import OPTIONAL
+from .boot_losses import forecast_from, losses_of, warn_of_refusals
 from .definitions.kinds import KINDS, Kind
 from .definitions.settings import Overrides, Settings
-from .plan.boot_losses import forecast_from, losses_of, warn_of_refusals
 from .plan.hidden_paths import HiddenPath, find_hidden_paths
 from .plan.planner import plan_merge
 from .state.boot_service import service_state
@@ -87,7 +88,7 @@ class Info:
     changed: bool = False
 
 
-def describe(machine: Machine, options: InfoOptions) -> Info:
+def describe(machine: Machine, options: InfoOptions, withheld: Mapping[str, Content] | None = None) -> Info:
     root, kind = machine.root, options.kind
     merges = read_merges(root, kind)
     choice = choose_settings(machine, kind, merges, options.settings)
@@ -99,7 +100,7 @@ def describe(machine: Machine, options: InfoOptions) -> Info:
             if error.code != ErrorCode.PERMISSION_DENIED:
                 raise
             workspace = None
-        extensions = inspect_extensions(machine, kind, settings, workspace)
+        extensions = inspect_extensions(machine, kind, settings, workspace, withheld)
         coming = forecast_from(machine, kind, extensions, choice, workspace)
         warn_of_refusals(machine, coming, extensions)
         host = os_release_fields(machine)
@@ -123,7 +124,7 @@ def describe(machine: Machine, options: InfoOptions) -> Info:
             for extension in extensions
             if extension.status is Status.USABLE
             and not settings.force
-            and (reason := reason_against(root, kind, extension.release, next_host))
+            and (reason := reason_against(root, kind, extension.release, next_host, choice.release))
         ]
     return Info(
         extensions=names,

@@ -1,26 +1,33 @@
-"""Merges, refreshes and unmerges: the work of sysext_merge."""
+"""The merges of one run: each is read and judged against the planned files, and later mounted."""
 
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from .._errors import ErrorCode, FleetError
-from .._system.files.lock import host_lock
+from .._system.files.edits import Journal
+from .._system.files.planned import PlannedRoot
+from .._system.files.root import Root, is_below, list_directory
 from .._system.machine import Machine
-from .apply.remount import prepare_remount, remount
+from .._system.units import UNIT_DIRECTORIES
+from .apply.remount import Remount, prepare_remount, remount
 from .apply.restarts import Restarts
-from .definitions.kinds import Kind
+from .boot_losses import forecast_from, warn_of_lost_writes, warn_of_refusals
+from .brought import Brought, read_brought
+from .definitions.kinds import CONFEXT, SYSEXT, Kind
 from .definitions.settings import Settings
 from .options import MergeOptions, MergeState
-from .plan.boot_losses import forecast_from, warn_of_lost_writes, warn_of_refusals
+from .plan import refusals
+from .plan.goal import Goal
 from .plan.hidden_paths import HiddenPath, find_hidden_paths, report_hidden_paths
 from .plan.planner import Plan, describe_change, plan_merge, plan_unmerge
 from .state.boot_service import Service, is_switched_off
 from .state.discovery import ImageType, all_images
-from .state.inspection import Extension, Skipped, Status, inspect_extensions, skipped
-from .state.markers import Merged, merged_names, read_merges
+from .state.inspection import Extension, Skipped, Status, inspect_extensions, open_extension, skipped
+from .state.markers import Merged, read_merges
 from .state.release import merged_requests
 from .state.settings import Choice, choose_settings
 from .state.workspace import Workspace, unmerged_view
@@ -39,22 +46,24 @@ class KindResult:
 
 
 @dataclass(frozen=True)
-class MergeResult(KindResult):
+class MergePlan:
+    """`releases` has the release data of the old and the new merge, each with its extension's name.
+
+    `units` are the unit files that the new merge brings, or None if an image is not at hand.
+    """
+
+    goal: Goal
+    result: KindResult
     changed: bool
     diff: dict[str, str]
-    reloaded: bool = False
-    restarted_units: Sequence[str] = ()
+    releases: Sequence[tuple[str, Mapping[str, str]]] = ()
+    units: frozenset[str] | None = frozenset()
+    brought: Brought = field(default_factory=Brought)
+    ready: Remount | None = None
 
-
-def merge(machine: Machine, options: MergeOptions, *, check_mode: bool) -> MergeResult:
-    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
-        restarts = Restarts(machine, reload=options.reload, check_mode=check_mode)
-        result = merge_with_lock_held(machine, options, choose(machine, options), restarts, check_mode=check_mode)
-        due, reloaded, failures = restarts.due, restarts.reload_manager(), restarts.restart_units()
-    for failure in failures.values():
-        machine.warn(f"the extensions are in place, but {failure}; the next run tries again")
-    restarted = [unit for unit in due if unit not in failures]
-    return replace(result, changed=result.changed or bool(restarted), reloaded=reloaded, restarted_units=restarted)
+    @property
+    def needs_mounting(self) -> bool:
+        return self.changed or self.goal.must_remount
 
 
 def choose(machine: Machine, options: MergeOptions, *, persist: bool = False) -> Choice:
@@ -68,91 +77,150 @@ def choose(machine: Machine, options: MergeOptions, *, persist: bool = False) ->
         return Choice.default(kind)
 
 
-def merge_with_lock_held(
-    machine: Machine, options: MergeOptions, choice: Choice, restarts: Restarts, *, check_mode: bool
-) -> MergeResult:
-    """What the service manager has to do afterwards is noted in `restarts`."""
-    root, kind = machine.root, options.kind
+def plan_merges(
+    machine: Machine, planned: Root, goals: Sequence[Goal], clones: contextlib.ExitStack, journal: Journal | None
+) -> list[MergePlan]:
+    """In the order of mounting, in which the last of a kind is the one that counts. `planned` has the run's edits.
+
+    Where nothing else is to change, a `journal` lets the overlays be built while the images are open anyway.
+    """
+    if len(goals) < 2:
+        return [_read(machine, planned, goal, Brought(), clones, journal) for goal in goals]
+    sysext, confext = sorted(goals, key=lambda goal: goal.kind is CONFEXT)
+    warnings: list[str] = []
+    try:
+        early = _read(replace(machine, warn=warnings.append), planned, confext, Brought(), clones, None)
+    except FleetError:
+        # A sysext may bring what the confexts lack. If none does, they fail in the same way below.
+        early = None
+    middle = _read(machine, planned, sysext, early.brought if early else Brought(), clones, None)
+    if early and not middle.brought:
+        for warning in warnings:
+            machine.warn(warning)
+        return [early, middle]
+    first = [early] if early and (early.brought or confext.must_remount) else []
+    return [*first, middle, _read(machine, planned, confext, middle.brought, clones, None)]
+
+
+def note_restarts(plans: Sequence[MergePlan], restarts: Restarts) -> None:
+    for plan in final_plans(plans).values():
+        if plan.changed:
+            names = plan.result.changed_extensions
+            restarts.note_reload(release for dummy, release in plan.releases)
+            restarts.note_units(plan.goal.kind, names, [release for name, release in plan.releases if name in names])
+
+
+def final_plans(plans: Sequence[MergePlan]) -> dict[Kind, MergePlan]:
+    last = {plan.goal.kind: plan for plan in plans}
+    return {kind: last[kind] for kind in (SYSEXT, CONFEXT) if kind in last}
+
+
+def mount_merges(machine: Machine, plans: Sequence[MergePlan], clones: contextlib.ExitStack, journal: Journal) -> None:
+    """Once the edits are made. The images are opened again, as they have other paths and times by now."""
+    mounted: set[Kind] = set()
+    for plan in plans:
+        kind = plan.goal.kind
+        if plan.needs_mounting or kind in mounted:
+            judged = replace(plan.goal, new={}, asked=(), declared=(), service=None, must_remount=kind not in mounted)
+            if ready := plan.ready or _read(machine.quiet, machine.root, judged, Brought(), clones, journal).ready:
+                remount(machine, kind, ready, journal)
+            mounted.add(kind)
+
+
+def _read(
+    machine: Machine, planned: Root, goal: Goal, brought: Brought, clones: contextlib.ExitStack, journal: Journal | None
+) -> MergePlan:
+    root, kind, choice = machine.root, goal.kind, goal.choice
     merges = read_merges(root, kind)
-    is_wanted = options.state is not MergeState.UNMERGED
-    has_images = any(image.type is not ImageType.MISSING for image in all_images(root, kind))
-    if not merges and not (is_wanted and (has_images or plan_merge(root, kind, choice, [], []).overlays)):
-        extensions = inspect_extensions(machine, kind, choice.settings, None) if is_wanted else []
-        return _result(Plan(), choice, extensions, [], merges)
-    if is_wanted and is_switched_off(root, kind):
+    has_images = brought or any(image.type is not ImageType.MISSING for image in all_images(planned, kind))
+    is_wanted = goal.is_merged and (has_images or plan_merge(root, kind, choice, [], []).overlays)
+    if not (merges or is_wanted or goal.new or (goal.is_merged and goal.declared)):
+        found = (
+            inspect_extensions(replace(machine, root=planned), kind, choice.settings, None) if goal.is_merged else []
+        )
+        return _planned(goal, Plan(), found, [], merges)
+    if goal.is_merged and is_switched_off(root, kind):
         machine.warn(f"{Service.SWITCHED_OFF.obstacle(kind)}, so this merge lasts only until the next boot")
 
     old_releases = merged_requests(machine, kind, merges)
-    with contextlib.ExitStack() as clones:
-        with unmerged_view(root, kind, clones, choice.settings.hierarchies) as workspace:
-            extensions = _inspect(machine, options, choice, merges, workspace) if is_wanted else []
-            plan = plan_merge(root, kind, choice, extensions, merges) if is_wanted else plan_unmerge(merges)
-            if extensions or plan.overlays:
-                coming = forecast_from(machine, kind, extensions, choice, workspace)
-                warn_of_refusals(machine, coming, extensions, plan.overlays)
-            hidden = find_hidden_paths(root, kind, plan.overlays, workspace)
-            report_hidden_paths(machine, hidden, allowed=options.allow_hiding)
-            warn_of_lost_writes(machine, kind, choice, plan.overlays)
-            if options.state is MergeState.REFRESHED and merges:
-                plan = replace(plan, is_current=False)
-            result = _result(plan, choice, extensions, hidden, merges)
-            if plan.is_current:
-                return result
-            ready = None if check_mode else prepare_remount(root, kind, plan, choice, merges, workspace, clones)
-
-        releases = [*old_releases.items(), *((each.image.name, each.release) for each in plan.usable)]
-        restarts.note_reload(release for dummy, release in releases)
-        restarts.note_units(kind, plan.changed_names, [each for name, each in releases if name in plan.changed_names])
-        if ready:
-            remount(machine, kind, ready)
-    return result
-
-
-def _inspect(
-    machine: Machine, options: MergeOptions, choice: Choice, merges: Sequence[Merged], workspace: Workspace
-) -> list[Extension]:
-    kind = options.kind
-    extensions = inspect_extensions(machine, kind, choice.settings, workspace)
-    _keep_what_cannot_be_opened(kind, extensions, merges)
-    _report_broken(machine, kind, extensions, fatal=options.fail_on_broken)
-    return extensions
-
-
-def _keep_what_cannot_be_opened(kind: Kind, extensions: Sequence[Extension], merges: Sequence[Merged]) -> None:
-    """systemd needs no program for verity, so it may have merged a good image that this run would have to drop."""
-    for extension in extensions:
-        if extension.error is ErrorCode.MISSING_PROGRAM and extension.image.name in merged_names(merges):
-            raise FleetError(
-                ErrorCode.MISSING_PROGRAM,
-                f"the {kind.name} {extension.image.name} is merged, but could not be merged again: {extension.reason}",
-                hint=f"Add the program to the image, or refresh with {kind.program}. Nothing was changed.",
-            )
-
-
-def _report_broken(machine: Machine, kind: Kind, extensions: Sequence[Extension], *, fatal: bool) -> None:
-    problems = [
-        f"the {kind.name} {extension.image.name} ({extension.image.entry}) is broken: {extension.reason}"
-        for extension in extensions
-        if extension.status is Status.BROKEN
-    ]
-    if problems and fatal:
-        raise FleetError(
-            ErrorCode.BROKEN_EXTENSION, "; ".join(problems), hint="Mend, remove or mask it. Nothing was changed."
+    with unmerged_view(root, kind, clones, choice.settings.hierarchies) as workspace:
+        # The run's own edits are made later than anything that an extension brings.
+        edits = {**brought.as_edits(workspace), **(planned.edits if isinstance(planned, PlannedRoot) else {})}
+        extensions, plan, hidden = _judge(replace(machine, root=PlannedRoot(root, edits)), goal, merges, workspace)
+        if goal.options.state is MergeState.REFRESHED and merges:
+            plan = replace(plan, is_current=False)
+        result = replace(_planned(goal, plan, extensions, hidden, merges), units=_units(root, plan))
+        if not result.needs_mounting:
+            return result
+        return replace(
+            result,
+            releases=[*old_releases.items(), *((each.image.name, each.release) for each in plan.usable)],
+            brought=_brought(root, kind, plan, workspace, clones),
+            ready=prepare_remount(root, kind, plan, choice, merges, workspace, clones, journal) if journal else None,
         )
-    for problem in problems:
-        machine.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
 
 
-def _result(
-    plan: Plan, choice: Choice, extensions: Sequence[Extension], hidden: list[HiddenPath], merges: Sequence[Merged]
-) -> MergeResult:
-    return MergeResult(
-        extensions=plan.names,
-        changed_extensions=list(plan.changed_names),
-        skipped_extensions=skipped(extensions),
-        hidden_paths=hidden,
-        settings=choice.settings,
-        setting_origins=choice.origins,
-        changed=not plan.is_current,
-        diff=describe_change(plan, merges),
+def _judge(
+    future: Machine, goal: Goal, merges: Sequence[Merged], workspace: Workspace
+) -> tuple[list[Extension], Plan, list[HiddenPath]]:
+    """`future` has the root that the next boot finds."""
+    root, kind, choice = future.root, goal.kind, goal.choice
+    found = inspect_extensions(future, kind, choice.settings, workspace, goal.withheld) if goal.is_merged else []
+    extensions = [one for one in found if goal.only is None or one.image.name in goal.only]
+    images = list(all_images(PlannedRoot(root, goal.withheld), kind))
+    opened = {one.image: one for one in extensions if one.status is not Status.WAITING}
+    new = [image for image in dict.fromkeys([*images, *all_images(root, kind)]) if image.path in goal.new]
+    refusals.refuse_broken_new(
+        goal,
+        [opened.get(image) or open_extension(future.quiet, kind, image, choice.settings, workspace) for image in new],
     )
+    if not goal.is_merged:
+        return [], plan_unmerge(merges), []
+
+    refusals.refuse_unopenable(kind, extensions, merges)
+    refusals.refuse_unmet(goal, images, extensions)
+    broken = refusals.broken_problems(goal, extensions)
+    plan = plan_merge(root, kind, choice, extensions, merges)
+    coming = forecast_from(future, kind, extensions, choice, workspace) if extensions or plan.overlays else None
+    if coming:
+        refusals.refuse_boot_losses(goal, coming, plan)
+    for problem in broken:
+        future.warn(f"{problem}. It is skipped; at boot, systemd may merge nothing at all because of it")
+    if coming:
+        warn_of_refusals(future, coming, extensions, plan.overlays)
+    hidden = find_hidden_paths(root, kind, plan.overlays, workspace)
+    report_hidden_paths(future, hidden, allowed=goal.options.allow_hiding)
+    warn_of_lost_writes(future, kind, choice, plan.overlays)
+    return extensions, plan, hidden
+
+
+def _planned(
+    goal: Goal, plan: Plan, extensions: Sequence[Extension], hidden: list[HiddenPath], merges: Sequence[Merged]
+) -> MergePlan:
+    choice = goal.choice
+    result = KindResult(
+        plan.names, list(plan.changed_names), skipped(extensions), hidden, choice.settings, choice.origins
+    )
+    return MergePlan(goal, result, not plan.is_current, describe_change(plan, merges))
+
+
+def _units(root: Root, plan: Plan) -> frozenset[str] | None:
+    if any(not extension.image.source for extension in plan.usable):
+        return None
+    directories = set(map(root.resolve, UNIT_DIRECTORIES))
+    return frozenset(
+        name
+        for overlay in plan.overlays
+        for directory in directories
+        if is_below(directory, overlay.path)
+        for layer in overlay.layers.values()
+        for name in list_directory(os.path.join(layer, os.path.relpath(directory, overlay.path)))
+    )
+
+
+def _brought(root: Root, kind: Kind, plan: Plan, workspace: Workspace, clones: contextlib.ExitStack) -> Brought:
+    layers = {
+        overlay.path: {**({"": overlay.write_directory} if overlay.shows_write_directory else {}), **overlay.layers}
+        for overlay in plan.overlays
+    }
+    return read_brought(root, CONFEXT if kind is SYSEXT else SYSEXT, layers, plan.changed_names, workspace, clones)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import fnmatch
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,6 +34,7 @@ UNIT_DIRECTORIES = (
     "/run/systemd/generator.late",
 )
 _CONFIG_DIRECTORIES = ("/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd")
+_TYPE = re.compile(r"\.(service|socket|target|device|mount|automount|swap|timer|path|slice|scope)$")
 _SETENV = "systemd.setenv="
 _DEPENDENCIES = (".wants", ".requires", ".upholds")
 
@@ -54,31 +56,38 @@ class Unit:
         return _since_reset(self.assignments, section, key)
 
 
-def read_unit(root: Root, name: str, *, drop_ins: Mapping[str, str | None] | None = None) -> Unit:
-    """`drop_ins` says by path what would be written there, or with None removed."""
-    planned = drop_ins or {}
-    directories = [each for each in UNIT_DIRECTORIES if each == ADMIN_UNITS or os.path.isdir(root.resolve(each))]
+def read_unit(root: Root, name: str) -> Unit:
+    directories = list(filter(root.is_directory, UNIT_DIRECTORIES))
     path = next((f"{each}/{name}" for each in directories if root.has(f"{each}/{name}")), None)
     stem, dummy, unit_type = name.rpartition(".")
     prefixes = [f"{stem[: end + 1]}.{unit_type}" for end in reversed(range(len(stem))) if stem[end] == "-"]
     folders = [f"{each}/{owner}.d" for each in directories for owner in (name, *prefixes)]
     folders += [f"{each}/{unit_type}.d" for each in directories]
-    paths = [*filter(None, [path]), *_drop_ins(root, folders, planned)]
-    assignments = tuple(line for each in paths for line in read_assignments(root, each, planned.get(each)))
-    is_masked = path is not None and not (os.path.isfile(root.resolve(path)) and root.read(path))
+    paths = [*filter(None, [path]), *_drop_ins(root, folders)]
+    assignments = tuple(line for each in paths for line in read_assignments(root, each))
+    is_masked = path is not None and not (root.is_file(path) and root.read(path))
     return Unit(path, is_masked, assignments)
+
+
+def unit_files(root: Root) -> set[str]:
+    return {name for directory in UNIT_DIRECTORIES for name in root.names(directory)}
+
+
+def file_names(unit: str) -> tuple[str, str]:
+    """What a unit's file may be called: as systemctl completes the name, and as its template."""
+    name = unit if _TYPE.search(unit) else f"{unit}.service"
+    return name, re.sub(r"@.*\.", "@.", name)
 
 
 def read_config(root: Root, name: str) -> list[Assignment]:
     """A file such as system.conf, with its drop-ins."""
     mains = [f"{directory}/{name}" for directory in _CONFIG_DIRECTORIES]
-    paths = [main for main in mains if root.has(main)][:1] + _drop_ins(root, [f"{main}.d" for main in mains], {})
+    paths = [main for main in mains if root.has(main)][:1] + _drop_ins(root, [f"{main}.d" for main in mains])
     return [line for path in paths for line in read_assignments(root, path)]
 
 
-def read_assignments(root: Root, path: str, text: str | None = None) -> tuple[Assignment, ...]:
-    real_path = root.resolve(path)
-    data = text.encode() if text is not None else root.read(path) if os.path.isfile(real_path) else None
+def read_assignments(root: Root, path: str) -> tuple[Assignment, ...]:
+    data = root.read(path) if root.is_file(path) else None
     return parse_unit_file(data or b"", root.resolve(path, follow=False), strict=False).assignments
 
 
@@ -122,13 +131,12 @@ def _since_reset(assignments: Sequence[Assignment], section: str, key: str) -> l
     return lines
 
 
-def _drop_ins(root: Root, folders: Sequence[str], planned: Mapping[str, str | None]) -> list[str]:
+def _drop_ins(root: Root, folders: Sequence[str]) -> list[str]:
     """The first folder that has a name wins, and the names set the order."""
     found: dict[str, str] = {}
     for folder in folders:
-        coming = [os.path.basename(path) for path in planned if os.path.dirname(path) == folder]
-        for name in (*root.names(folder), *coming):
-            if name.endswith(".conf") and not name.startswith(".") and planned.get(f"{folder}/{name}", "") is not None:
+        for name in root.names(folder):
+            if name.endswith(".conf") and not name.startswith("."):
                 found.setdefault(name, f"{folder}/{name}")
     return [found[name] for name in sorted(found)]
 

@@ -11,6 +11,7 @@ from .._system.files.config_files import ConfigTree
 from .._system.machine import Machine
 from .definitions.catalog import SWITCH_DROP_IN, Catalog
 from .definitions.schema import plain_name
+from .feature import switch_text
 
 
 def parse_switches(wanted: Mapping[str, Any]) -> dict[str, bool]:
@@ -39,10 +40,8 @@ def parse_names(wanted: Any) -> list[str] | bool:
 def with_component(catalog: Catalog, *, enabled: bool) -> Catalog:
     name = str(catalog.component)
     _require_component(name, catalog.components())
-    if catalog.own_component.enabled == enabled:
-        return catalog
-    content = f"[Component]\nEnabled={'yes' if enabled else 'no'}\n".encode()
-    catalog = catalog.edited({f"/etc/sysupdate.{name}.component.d/{SWITCH_DROP_IN}": content})
+    path = f"/etc/sysupdate.{name}.component.d/{SWITCH_DROP_IN}"
+    catalog = catalog.edited({path: switch_text(catalog, path, catalog.own_component, "Component", enabled=enabled)})
     if catalog.own_component.enabled != enabled:
         raise FleetError(
             ErrorCode.FEATURE_OVERRIDDEN,

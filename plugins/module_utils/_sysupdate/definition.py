@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import ErrorCode, FleetError
-from .._system.files.config_files import ConfigTree, Special
-from .._system.files.lock import host_lock
+from .._system.files.config_files import ConfigTree
+from .._system.files.planned import Special
 from .._system.machine import Machine
 from .._values import Word, typed
 from .definitions.catalog import Catalog
@@ -73,19 +73,9 @@ class Definition:
         return typed(cls, params, name=name, kind=FileKind(kind), state=DefinitionState(state), settings=settings)
 
 
-@dataclass(frozen=True)
-class DefinitionResult:
-    path: str
-    changed: bool
-    diff: list[dict[str, str]]
-
-
-def define(machine: Machine, definition: Definition, lock_timeout: float, *, check_mode: bool) -> DefinitionResult:
-    with host_lock(machine.root, lock_timeout, check_mode=check_mode):
-        tree = with_definitions(machine, ConfigTree(machine.root), [definition])
-        path = Catalog(machine, tree, component=definition.component).local_path(definition.file_name)
-        path, diff = machine.root.resolve(path, follow=False), tree.apply(check_mode=check_mode)
-        return DefinitionResult(path, bool(diff), diff)
+def path_of(machine: Machine, definition: Definition) -> str:
+    catalog = Catalog(machine, ConfigTree(machine.root), component=definition.component)
+    return machine.root.resolve(catalog.local_path(definition.file_name), follow=False)
 
 
 def with_definitions(machine: Machine, tree: ConfigTree, definitions: Sequence[Definition]) -> ConfigTree:

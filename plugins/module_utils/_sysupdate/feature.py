@@ -1,4 +1,4 @@
-"""sysupdate_feature: turns features on and off with the drop-in that updatectl uses."""
+"""Turns features on and off with the drop-in that updatectl uses."""
 
 from __future__ import annotations
 
@@ -8,14 +8,11 @@ from typing import Any
 
 from .._errors import ErrorCode, FleetError
 from .._formats.text import closest
-from .._system.files.config_files import ConfigTree, Content, Special
-from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
-from .._system.machine import Machine
+from .._system.files.planned import Content, Special
 from .._values import Word, typed
-from .definitions.catalog import SWITCH_DROP_IN, Catalog, Feature
+from .definitions.catalog import SWITCH_DROP_IN, Catalog, Component, Feature
 from .definitions.schema import plain_name
 from .definitions.slips import feature_within
-from .info import FeatureReport, describe_features
 
 
 class FeatureState(Word):
@@ -33,41 +30,12 @@ class FeatureChoice:
     exclusive: bool
     allow_unknown: bool
 
-
-@dataclass(frozen=True)
-class FeatureOptions:
-    choice: FeatureChoice
-    component: str | None = None
-    lock_timeout: float = DEFAULT_LOCK_TIMEOUT
-
     @classmethod
-    def from_params(cls, params: Mapping[str, Any]) -> FeatureOptions:
+    def from_params(cls, params: Mapping[str, Any]) -> FeatureChoice:
         state = FeatureState(params["state"])
         if params["exclusive"] and state is not FeatureState.ENABLED:
             raise FleetError(ErrorCode.INVALID_OPTION, "exclusive goes only with state: enabled")
-        states = {feature_name(name): state for name in params["name"]}
-        return typed(cls, params, choice=typed(FeatureChoice, params, states=states))
-
-
-@dataclass(frozen=True)
-class FeatureResult:
-    features: dict[str, FeatureReport]
-    enabled_transfers: list[str]
-    disabled_transfers: list[str]
-    changed: bool
-    diff: list[dict[str, str]]
-
-
-def switch(machine: Machine, options: FeatureOptions, *, check_mode: bool) -> FeatureResult:
-    with host_lock(machine.root, options.lock_timeout, check_mode=check_mode):
-        before = Catalog(machine, ConfigTree(machine.root), component=options.component)
-        after = with_features(before, options.choice)
-        was_on = {transfer.name for transfer in before.transfers() if transfer.enabled}
-        transfers = after.transfers()
-        is_on = {transfer.name for transfer in transfers if transfer.enabled}
-        features = describe_features(after, transfers)
-        diff = after.tree.apply(check_mode=check_mode)
-        return FeatureResult(features, sorted(is_on - was_on), sorted(was_on - is_on), bool(diff), diff)
+        return typed(cls, params, states={feature_name(name): state for name in params["name"]})
 
 
 def feature_name(name: object) -> str:
@@ -85,7 +53,7 @@ def with_features(catalog: Catalog, choice: FeatureChoice) -> Catalog:
         is_known = name in features or (name in switched_ahead and state is not FeatureState.ENABLED)
         # Taken for a feature of the next version, such a slip would turn the true one off.
         if not is_known and (not choice.allow_unknown or feature_within(name, features)):
-            raise _unknown(catalog, name, features)
+            raise _unknown(catalog, name, features, may_be_allowed=not feature_within(name, features))
     if choice.exclusive:
         others = dict.fromkeys(switched_ahead, FeatureState.DEFAULT) | dict.fromkeys(features, FeatureState.DISABLED)
         wanted = {**others, **wanted}
@@ -112,18 +80,25 @@ def _edits(catalog: Catalog, name: str, state: FeatureState, feature: Feature | 
     if state is FeatureState.DEFAULT:
         is_our_mask = feature and feature.masked and feature.path == local_file
         return dict.fromkeys([drop_in, local_file] if is_our_mask else [drop_in], Special.ABSENT)
-    if feature and feature.enabled == (state is FeatureState.ENABLED):
-        return {}
-    if feature and feature.masked:
+    if feature and feature.masked and state is FeatureState.ENABLED:
         raise FleetError(
             ErrorCode.FEATURE_MASKED,
             f"the feature {name} is masked by {feature.path}",
             hint="Unmask it first; state: default removes a mask in /etc.",
         )
-    return {drop_in: f"[Feature]\nEnabled={'yes' if state is FeatureState.ENABLED else 'no'}\n".encode()}
+    return {drop_in: switch_text(catalog, drop_in, feature, "Feature", enabled=state is FeatureState.ENABLED)}
 
 
-def _unknown(catalog: Catalog, name: str, features: Mapping[str, Feature]) -> FleetError:
+def switch_text(catalog: Catalog, path: str, now: Feature | Component | None, section: str, *, enabled: bool) -> bytes:
+    """It is stored also where the vendor's default says the same, since the next image may have another."""
+    is_decided_there = now and (now.decided_by or "").startswith(f"{catalog.tree.root.resolve(path, follow=False)}:")
+    # updatectl writes the same file in other words.
+    if now and is_decided_there and now.enabled == enabled and isinstance(text := catalog.tree.read(path), bytes):
+        return text
+    return f"[{section}]\nEnabled={'yes' if enabled else 'no'}\n".encode()
+
+
+def _unknown(catalog: Catalog, name: str, features: Mapping[str, Feature], *, may_be_allowed: bool) -> FleetError:
     visible = [known for known, feature in features.items() if not feature.masked]
     if meant := closest(name, visible):
         hint = f"Did you mean {' or '.join(meant)}?"
@@ -132,8 +107,9 @@ def _unknown(catalog: Catalog, name: str, features: Mapping[str, Feature]) -> Fl
     else:
         components = ", ".join(catalog.components())
         hint = "No feature is defined here." + (f" The components are {components}." if components else "")
-    return FleetError(
-        ErrorCode.UNKNOWN_FEATURE,
-        f"there is no feature {name}",
-        hint=f"{hint} For one that a later version brings, allow unknown names.",
-    )
+    if may_be_allowed:
+        hint += (
+            " For one that a later version brings, set the variable sysupdate_allow_unknown_features, or in a task the"
+            " option allow_unknown, to true."
+        )
+    return FleetError(ErrorCode.UNKNOWN_FEATURE, f"there is no feature {name}", hint=hint)

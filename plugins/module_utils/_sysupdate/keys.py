@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from .._formats.openpgp import merge_keys, require_key
-from .._system.files.config_files import ConfigTree, Special
+from .._errors import ErrorCode, FleetError
+from .._formats.openpgp import describe_keys, merge_keys, require_key
+from .._payload.downloader import Downloader
+from .._system.files.config_files import ConfigTree
+from .._system.files.planned import Special
 from .._system.machine import Machine
 from .._system.openpgp.keyring import ADMIN_GPG, ADMIN_PGP, OWN_KEYS_ONLY, combines_keyrings, load_keyring, vendor_keys
+from .definitions.catalog import Catalog
+from .options import SourceOptions
+from .state.snapshot import note_sources
 
 _OWN_KEYS_NOTE = b"# Format 1. While this file exists, imagefleet.linux leaves out the keyring in /usr/lib/systemd.\n"
 
@@ -33,12 +40,63 @@ def with_keys(machine: Machine, tree: ConfigTree, given: Sequence[str], *, keep_
 @contextlib.contextmanager
 def planned_keyring(tree: ConfigTree) -> Iterator[str | None]:
     """New keys must verify the manifest before they are installed, and in check mode."""
-    edits = {path: tree.edits[path] for path in (ADMIN_GPG, ADMIN_PGP, OWN_KEYS_ONLY) if path in tree.edits}
-    if not edits:
+    if all(tree.edit_at(path) is None for path in (ADMIN_GPG, ADMIN_PGP, OWN_KEYS_ONLY)):
         yield None
         return
-    keys = load_keyring(tree.root, None, {path: new if isinstance(new, bytes) else None for path, new in edits.items()})
     with tempfile.NamedTemporaryFile() as file:
-        file.write(keys)
+        file.write(load_keyring(tree.planned, None))
         file.flush()
         yield file.name
+
+
+def require_verifying_keys(machine: Machine, tree: ConfigTree, sources: SourceOptions, keyring: str) -> None:
+    """`keyring` is the file from `planned_keyring`. A host must not lose the key that signs its repositories."""
+    new = load_keyring(tree.planned, None)
+    try:
+        old = load_keyring(machine.root, None)
+    except FleetError:
+        # A keyring that is missing or damaged verifies nothing now.
+        return
+    if len(merge_keys({"the new keys": new, "the old keys": old})) == len(new):
+        return
+    brief = replace(sources.download, retries=min(sources.download.retries, 1))
+    host = Catalog(machine.quiet, tree)
+    with (
+        Downloader(machine.quiet, replace(brief, keyring=keyring)) as after,
+        Downloader(machine.quiet, brief) as before,
+    ):
+        for downloader in (after, before):
+            note_sources(downloader, host, host.readable_transfers(), None)
+        for url, shown in dict(_verified_sources(host, sources)).items():
+            error = _refusal(after, url)
+            if error and error.code is ErrorCode.BAD_SIGNATURE and not _refusal(before, url):
+                raise _key_dropped(shown, describe_keys(old), describe_keys(new))
+            if error:
+                machine.warn(
+                    f"keys are dropped, and it is not known whether the others verify {shown}: {error.message}"
+                )
+
+
+def _key_dropped(url: str, old: Mapping[str, list[str]], new: Mapping[str, list[str]]) -> FleetError:
+    dropped = ", ".join(" ".join([key, *names]) for key, names in old.items() if key not in new) or "a subkey"
+    return FleetError(
+        ErrorCode.BAD_SIGNATURE,
+        f"the present keys verify {url}, and the new ones do not, as they lack {dropped}",
+        hint="Sign the repository with a new key first, and only then take the old one off the list.",
+    )
+
+
+def _verified_sources(host: Catalog, sources: SourceOptions) -> Iterator[tuple[str, str]]:
+    """Each URL, and how it may be shown. That of a feature that is off counts too, as it may be turned on."""
+    for component in (None, *host.components()):
+        for transfer in host.sibling(component).readable_transfers():
+            if "://" in transfer.source.path and (transfer.verify if sources.verify is None else sources.verify):
+                yield transfer.source.path, transfer.source.printable_path
+
+
+def _refusal(downloader: Downloader, url: str) -> FleetError | None:
+    try:
+        downloader.manifest(url, verify=True)
+    except FleetError as error:
+        return error
+    return None

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Collection, Iterator, Sequence
 
 from .._errors import ErrorCode, FleetError
-from .._system.files.config_files import ConfigTree, Special
+from .._system.files.config_files import ConfigTree
+from .._system.files.edits import Journal
+from .._system.files.planned import Special
 from .._system.files.root import Root
 from .._system.machine import Machine
 from .._system.services import has_manager, systemctl
@@ -34,15 +38,27 @@ def with_timers_masked(tree: ConfigTree, *, masked: bool) -> ConfigTree:
     return tree.edited(dict.fromkeys(paths, Special.MASK))
 
 
-def stop_timers(machine: Machine, *, check_mode: bool) -> bool:
-    """Whether any was running."""
+def running_timers(machine: Machine) -> list[str]:
     if not has_manager(machine.root):
-        return False
+        return []
     listed = systemctl(machine, "list-units", "--plain", "--no-legend", "--full", "--state=active", *TIMERS)
-    running = [line.split()[0] for line in listed.splitlines() if line.strip()]
-    if running and not check_mode:
+    return [line.split()[0] for line in listed.splitlines() if line.strip()]
+
+
+@contextlib.contextmanager
+def stopping_timers(
+    machine: Machine, running: Sequence[str], edited: Collection[str], journal: Journal
+) -> Iterator[None]:
+    """Around the edits. A timer that is masked while it runs is left failed, so it is stopped first."""
+    if running:
+        journal.on_undo(lambda: systemctl(machine, "start", *running))
         systemctl(machine, "stop", *running)
-    return bool(running)
+    reloads = has_manager(machine.root) and any(os.path.basename(path) in TIMERS for path in edited)
+    if reloads:
+        journal.on_undo(lambda: systemctl(machine, "daemon-reload"))
+    yield
+    if reloads:
+        systemctl(machine, "daemon-reload")
 
 
 def _own_name(root: Root, name: str) -> str | None:

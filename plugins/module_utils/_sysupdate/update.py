@@ -12,11 +12,12 @@ from .._payload.downloader import Downloader
 from .._system.boot.pcrlock import NOTIFY_DIRECTORY
 from .._system.files.lock import DEFAULT_LOCK_TIMEOUT, host_lock
 from .._system.machine import Machine
+from .._system.pending_reboot import remember_boot_files
 from .._values import Word, typed
 from .definitions.catalog import selected_catalog
 from .options import STRICT, Rules, Selection
 from .plan.actions import Action, Remove, require_possible
-from .plan.next_boot import boot_warnings, expected_state
+from .plan.next_boot import boot_files, boot_warnings, expected_state
 from .plan.planner import plan_install, plan_removal, plan_stage, plan_vacuum
 from .plan.report import ActionReport, KeptInstance, diff, kept_instances, report
 from .plan.safeguards import plan_warnings
@@ -166,6 +167,8 @@ def _apply(plan: Plan, snapshot: Snapshot, downloader: Downloader, lock_timeout:
     from .apply.install_database import record_patterns
 
     machine = snapshot.catalog.machine
+    if changing := boot_files(plan.installed, plan.actions):
+        remember_boot_files(machine.root, plan.installed.booted, changing)
     done = Applier(machine, downloader, lock_timeout, plan.installed.menu).apply(plan.actions)
     # What the host's own files do not define, systemd would take for orphaned and remove.
     if snapshot.is_hosts_own:

@@ -16,7 +16,7 @@ from .installation import Installation
 def lost_at_boot(machine: Machine, release_changes: Mapping[str, Any], renewed: Sequence[str]) -> list[str]:
     if not _may_have_any(machine):
         return []
-    from .._sysext.plan import boot_losses as losses
+    from .._sysext import boot_losses as losses
 
     return [f"{loss.name} ({loss.reason})" for loss in losses.lost_at_boot(machine, release_changes, renewed)]
 
@@ -26,7 +26,7 @@ def note_before_boot(machine: Machine, trial: Trial) -> None:
     if not _may_have_any(machine):
         trial.extensions, trial.unmerged = [], []
         return
-    from .._sysext.plan import boot_losses as losses
+    from .._sysext import boot_losses as losses
 
     old_version = re.compile(rf"[_-]{re.escape(trial.previous or '')}(?![0-9])")
     trial.extensions = [key for key in losses.lasting_merges(machine) if not old_version.search(key)]
@@ -37,7 +37,7 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
     """What was not merged before the trial is not held against it."""
     if not (trial.extensions or _may_have_any(machine)):
         return []
-    from .._sysext.plan import boot_losses as losses
+    from .._sysext import boot_losses as losses
 
     return [
         f"the {loss.kind} {loss.name} is not merged: {loss.reason}"
@@ -48,8 +48,8 @@ def missing(machine: Machine, trial: Trial) -> list[str]:
 
 def refresh(machine: Machine, kinds: Sequence[str], lock_timeout: int, installation: Installation) -> list[str]:
     """Says which of the component's own extensions do not merge, and why."""
+    from .._configure.merge import merge
     from .._sysext.info import InfoOptions, describe
-    from .._sysext.merge import merge
     from .._sysext.options import MergeOptions
     from .._sysext.state.inspection import Status
 

@@ -9,8 +9,8 @@ import subprocess
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._configure.merge import merge
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.merge import merge
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.options import MergeOptions
 from support import engine
 from support.extensions import mounts_below

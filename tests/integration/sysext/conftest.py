@@ -3,16 +3,15 @@ from functools import partial
 import pytest
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.configure import ConfigureOptions
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.configure import configure as configure_core
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.merge import merge as merge_core
+from ansible_collections.imagefleet.linux.plugins.module_utils._configure.merge import merge as merge_core
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.options import MergeOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
-from ansible_collections.imagefleet.linux.plugins.modules.sysext_configure import ARGUMENTS
+from ansible_collections.imagefleet.linux.plugins.modules import sysext_configure
 from support.ansible import run_module
 from support.extensions import Extensions, mounts_below
+from support.features import Vendor
 from support.systemd import RELEASES, run_systemd
 from support.tools import require_root, run
 
@@ -75,9 +74,9 @@ def configure_here(host, extensions):
 
     def configure(*, check_mode=False, run=run_program, **options):
         warned = []
-        params = ArgumentSpecValidator(ARGUMENTS).validate(options).validated_parameters
+        params = ArgumentSpecValidator(sysext_configure.ARGUMENTS).validate(options).validated_parameters
         machine = Machine(Root(str(host.root)), run, warned.append)
-        result = configure_core(machine, ConfigureOptions.from_params(params), check_mode=check_mode)
+        result = sysext_configure.run(machine, params, check_mode=check_mode)
         return {**plain(result), "warnings": warned}
 
     return configure
@@ -86,3 +85,11 @@ def configure_here(host, extensions):
 @pytest.fixture
 def info(host, extensions):
     return partial(run_module, "sysext_info", root=host.root)
+
+
+@pytest.fixture
+def vendor(host, extensions, repository, tmp_path):
+    """The host has both boot services, and neither is enabled."""
+    for kind in ("sysext", "confext"):
+        host.write(f"/usr/lib/systemd/system/systemd-{kind}.service", f"[Service]\nExecStart=systemd-{kind} refresh\n")
+    return Vendor(host, repository, tmp_path)

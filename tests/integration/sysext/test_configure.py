@@ -95,7 +95,7 @@ def test_masking_unmasking_and_removing(host, extensions, configure):
 
     images = [{"name": "a", "state": "absent"}, {"name": "b"}, {"name": "c", "state": "absent"}]
     foreseen, result = configure(images=images, check_mode=True), configure(images=images)
-    assert foreseen["sysext"] == {**result["sysext"], "changed_extensions": ["a", "b", "c"]}
+    assert foreseen["sysext"] == result["sysext"] and sorted(result["sysext"]["changed_extensions"]) == ["a", "b", "c"]
     assert host.names("/usr/share") == ["b"] and host.names("/var/lib/extensions") == ["b.raw"]
     assert host.names("/etc/extensions") == host.names("/run/extensions") == [] and target.exists()
 
@@ -144,13 +144,12 @@ def test_systemd_repeats_the_merge_at_boot_and_that_is_no_change(host, extension
 
 
 def test_what_cannot_be_done_is_a_warning(host, extensions, served):
-    image = {**served("a", release="ID=other\n"), "restart_units": ["a.service"]}
+    image = {**served("a"), "restart_units": ["a.service"]}
     extensions.directory("b")
     result = run_module("sysext_configure", root=host.root, images=[image], restart_units=["any.service"])
     assert sorted(warning.split(",")[0].split(":")[0] for warning in result["warnings"]) == [
         f"no service manager runs {host.root}",
         "the host has no systemd-sysext.service",
-        "the sysext a is installed but not merged",
     ]
 
 

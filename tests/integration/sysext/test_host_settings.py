@@ -92,9 +92,9 @@ def test_the_vendors_policy_refuses_a_plain_image(host, extensions, merge, boot)
 def test_our_policy_wins_at_boot_and_the_vendors_arguments_stay(host, extensions, merge, configure_here, boot):
     drop_in(host, *command("--noexec=yes refresh --image-policy root=open"), "ExecStartPost=true")
     extensions.directory("tree")
-    extensions.image("plain")
     assert configure_here(sysext={"image_policy": SIGNED_ONLY})["sysext"]["extensions"] == ["tree"]
     merge(state="unmerged")
+    extensions.image("plain")
     assert "policy" in boot().stderr and mounts_below(host.root) == []
     host.path("/var/lib/extensions/plain.raw").unlink()
     assert boot().returncode == 0 and os.statvfs(host.path("/usr")).f_flag & os.ST_NOEXEC

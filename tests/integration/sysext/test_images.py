@@ -82,7 +82,7 @@ def test_broken_images_are_skipped_with_their_reasons(host, extensions, merge, f
     expected = {
         "b": "it is empty",
         "junk": "holds no GPT",
-        "cut": "squashfs cannot be mounted",
+        "cut": "is cut short",
         "packed": "compressed with xz",
         "luks": "encrypted",
         "k3s-v1.32": "no /usr/lib/extension-release.d/extension-release.k3s-v1.32, only extension-release.k3s;",

@@ -269,7 +269,7 @@ def test_the_old_overlay_stays_if_the_new_one_cannot_be_mounted(host, extensions
     result = run_module("sysext_merge", root=host.root, mutable="yes", fails=True)
     assert result["error"] == "mount_failed" and os.strerror(errno.EINVAL) in result["msg"]
     assert host.names("/usr/share") == ["a"] and mounts_below(host.root) == ["srv", "usr"]
-    assert host.names("/var/lib/extensions.mutable") == ["opt", "usr"]
+    assert host.names("/var/lib/extensions.mutable") == ["opt"]
     assert loop_devices(host.root, expected=1) == 1
 
 

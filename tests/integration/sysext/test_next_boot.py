@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.plan.boot_losses import (
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.boot_losses import (
     lasting_merges,
     lost_at_boot,
     missing_after_boot,

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.mounts import syscalls as mounts
 from support.extensions import loop_devices, mounts_below
 from support.tools import run, sample
@@ -87,7 +88,7 @@ def test_an_old_kernel_gets_the_old_overlay_back(host, extensions, merge, old_ke
         attach(tree, path, beneath=beneath)
 
     monkeypatch.setattr(mounts, "attach", attach_failing_once)
-    with pytest.raises(OSError, match="allocate"):
+    with pytest.raises(FleetError, match="allocate"):
         merge()
     assert host.names("/usr/share") == ["a"] and loop_devices(host.root, expected=1) == 1
 

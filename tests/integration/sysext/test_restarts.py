@@ -4,6 +4,7 @@ import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import ErrorCode, FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysext.apply import restarts
+from support.engine import configure
 
 RELEASE = """ID=_any
 EXTENSION_RESTART_UNITS="a.service b.service"
@@ -13,13 +14,14 @@ EXTENSION_RELOAD_OR_RESTART_UNITS="b.service c@1.service"
 
 class Manager:
     def __init__(self):
-        self.failing, self.gone, self._calls = set(), set(), []
+        self.failing, self.failing_once, self.gone, self._calls = set(), set(), set(), []
 
     def systemctl(self, machine, verb, *arguments):
         if verb == "show":
             return "not-found" if arguments[-1] in self.gone and "LoadState" in arguments[1] else "active"
         self._calls.append(" ".join([verb, *arguments[1:]]))
-        if self._calls[-1] in self.failing:
+        if self._calls[-1] in self.failing | self.failing_once:
+            self.failing_once.discard(self._calls[-1])
             raise FleetError(ErrorCode.SERVICE_FAILED, f"systemctl {self._calls[-1]} failed")
         return ""
 
@@ -36,20 +38,29 @@ def manager(monkeypatch):
     return manager
 
 
-def test_a_failed_restart_is_retried_until_it_has_succeeded(host, extensions, merge, configure_here, manager):
+def test_a_failed_restart_takes_the_run_back(host, extensions, configure_here, manager):
     extensions.directory("k3s")
     options = {"images": [{"name": "k3s", "restart_units": ["k3s.service", "other.service"]}], "persist": False}
+    manager.failing_once = {"restart k3s.service"}
+    with pytest.raises(FleetError, match=r"restart k3s\.service failed.* The run was taken back\.$"):
+        configure_here(**options)
+    restarts = ["restart k3s.service", "restart other.service"]
+    assert [call for call in manager.calls() if "reset" not in call] == ["daemon-reload", *restarts] * 2
+    assert not host.path("/usr/share/k3s").exists() and host.names("/run") == []
+
+
+def test_a_restart_that_fails_with_the_old_files_too_stays_owed(host, extensions, merge, configure_here, manager):
+    extensions.directory("k3s")
+    options = {"images": [{"name": "k3s", "restart_units": ["k3s.service"]}], "persist": False}
     manager.failing = {"restart k3s.service"}
-    retry = ["daemon-reload", "reset-failed k3s.service", "restart k3s.service"]
-    for calls in (["daemon-reload", "restart k3s.service", "restart other.service"], retry):
-        with pytest.raises(FleetError, match=r"restart k3s\.service failed"):
-            configure_here(**options)
-        assert manager.calls() == calls
-    assert not merge()["changed"] and configure_here(**options, check_mode=True)["changed"] and manager.calls() == []
+    with pytest.raises(FleetError, match="taken back, but with the old files too"):
+        configure_here(**options)
+    manager.calls()
+    assert merge()["restarted_units"] == [] and configure_here(**options, check_mode=True)["changed"]
 
     manager.failing = set()
     assert configure_here(**options)["actions"] == [{"action": "restart", "kind": None, "target": "k3s.service"}]
-    assert manager.calls() == retry
+    assert manager.calls() == ["daemon-reload", "reset-failed k3s.service", "restart k3s.service"]
     assert not configure_here(**options)["changed"] and manager.calls() == [] and host.names("/run") == []
 
 
@@ -61,6 +72,14 @@ def test_a_failed_reload_loses_no_restart(extensions, configure_here, manager):
         configure_here(**options)
     manager.failing = set()
     assert configure_here(**options)["changed"] and manager.calls()[-1] == "restart a.service"
+
+
+def test_the_units_restart_for_a_feature_too(host, vendor, manager):
+    vendor.feature("devel")
+    settings = {"restart_units": ["all.service"], "images": [{"name": "devel_1", "restart_units": ["own.service"]}]}
+    for features, calls in ((["devel"], 3), (["devel"], 0), ([], 3)):
+        configure(host, features=features, extension_settings=settings)
+        assert manager.calls() == ["daemon-reload", "restart all.service", "restart own.service"][:calls]
 
 
 def test_an_extension_names_its_own_units(extensions, merge, manager):

@@ -45,7 +45,7 @@ def test_two_components_with_one_link_are_refused(k3s, installed, check_mode):
 def test_the_link_passes_on_once_its_holder_is_turned_off(k3s):
     update(k3s, component="k3s-v1.32")
     refused(k3s, "component_conflict", component="k3s-v1.33")
-    options = {"components": {"k3s-v1.32": False}, "update_components": True}
+    options = {"components": {"k3s-v1.32": False}, "update_components": True, "merge": False}
     check_apply_twice("sysupdate_configure", k3s.snapshot, root=k3s.root, **options)
     assert k3s.path(LINK).read_bytes() == b"the newer"
     assert steps(update(k3s, component="k3s-v1.32", state="absent", version="9")) == ["remove k3s-v1.32.9.raw"]

@@ -1,11 +1,14 @@
 """The role and the playbooks configure and status, through ansible-playbook."""
 
+import os
 import re
+from http.server import SimpleHTTPRequestHandler
 
 import pytest
 
 from support.ansible import check_apply_twice, run_module, run_playbook
-from support.engine import define_file, define_slots, sysupdate, update
+from support.engine import configure as configure_here
+from support.engine import define_file, define_slots, refused, sysupdate, update
 from support.host import GENERIC_TYPE, Host, foobar_release
 from support.repository import Signer
 
@@ -207,3 +210,40 @@ def test_new_keys_replace_the_old_but_not_the_vendors(host, signer):
         for suffix in ("gpg", "pgp"):
             listing = signer.gpg("--show-keys", host.path(f"/etc/systemd/import-pubring.{suffix}")).stdout
             assert set(re.findall(r"(\w+)@example", listing)) == expected
+
+
+def test_the_key_that_signs_a_repository_is_not_dropped(host, repository, signer):
+    define_file(host, repository.url, directory="/etc/sysupdate.app.d")
+    repository.publish({"a_1.raw": b"a payload"})
+    successor = Signer("successor")
+    old, new = (one.gpg("--armor", "--export").stdout for one in (signer, successor))
+    fingerprint = re.search(r"^fpr:+(\w+)", signer.gpg("--with-colons", "--list-keys").stdout, re.MULTILINE)[1]
+    for check_mode in (True, False):
+        message = refused(host, "bad_signature", call=configure_here, signing_keys=[new], check_mode=check_mode)
+        assert f"{fingerprint} release@example.invalid" in message
+
+    repository.requests.clear()
+    (diff,) = configure_here(host, signing_keys=[old, new])["diff"]
+    assert f"{fingerprint} release@" in diff["before"] and "successor@" in diff["after"] and repository.requests == []
+    (repository.path / "SHA256SUMS").unlink()
+    assert "it is not known" in configure_here(host, signing_keys=[new], check_mode=True)["warnings"][0]
+    repository.signer = successor
+    repository.publish({})
+    successor.close()
+    result = configure_here(host, signing_keys=[new])
+    assert result["changed"] and result["warnings"] == []
+
+
+def test_a_long_download_shows_its_progress_and_its_retries(tmp_path, host, repository, monkeypatch):
+    define_feature(host, repository.url)
+    repository.publish({"devel_1.raw": os.urandom(600_000)})
+    serve, busy = SimpleHTTPRequestHandler.do_GET, [503]
+
+    def get(handler):
+        return handler.send_error(busy.pop()) if busy and "devel_1" in handler.path else serve(handler)
+
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", get)
+    variables = {"sysupdate_root": host.root, "sysupdate_features": ["devel"], "rollout_progress_interval": 1}
+    variables["sysupdate_download"] = {"max_bandwidth": "150K"}
+    output = run_playbook(tmp_path, CONFIGURE, {"one": variables}).stdout
+    assert re.search(r"^one: devel_1.raw: .* of 585.9 KiB \(\d+ %\); retry 1 after: .*503", output, re.MULTILINE)

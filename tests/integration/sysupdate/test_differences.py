@@ -95,13 +95,13 @@ def test_a_subkey_inside_the_signature(host, repository, updates, expected):
 
 @outcomes(False, True, False)
 def test_the_vendors_key_when_only_ones_own_are_wanted(host, repository, signer, side, updates, expected):
-    define_file(host, repository.url)
     repository.publish({"a_2.raw": b"content"})
     vendors = [f"/usr/lib/systemd/import-pubring.{suffix}" for suffix in ("gpg", "pgp")]
     for path in vendors:
         host.write(path, signer.keyring.read_bytes())
     with contextlib.closing(Signer("own")) as own:
         configure(host, signing_keys=[own.gpg("--armor", "--export").stdout], keep_vendor_keys=False)
+    define_file(host, repository.url)
     script = f"""
         mount -t overlay -o lowerdir={host.root}/usr/lib/systemd:/usr/lib/systemd none /usr/lib/systemd
         systemd-sysupdate --root={host.root} update || true

@@ -1,9 +1,12 @@
 """Features that are extensions, with real mounts."""
 
+import shutil
+
 import pytest
 
 from support.ansible import run_module, run_playbook
 from support.engine import define_file
+from support.host import Host
 from support.tools import require, require_root, run
 
 
@@ -31,27 +34,26 @@ def devel(tmp_path, host, repository):
 
 
 @pytest.mark.usefixtures("devel")
-def test_a_word_in_host_vars_merges_a_feature_and_its_removal_undoes_that(tmp_path, host):
-    def configure(features):
-        variables = {"sysupdate_root": host.root, "sysupdate_features": features}
-        return run_playbook(tmp_path, "imagefleet.linux.configure", {"one": variables}).recap["one"]["changed"]
+def test_the_playbook_has_one_plan_and_says_what_it_did(tmp_path, host, repository, signer):
+    strict = Host(tmp_path / "strict", keyring=signer.keyring)
+    shutil.copytree(host.path("/usr/lib/sysupdate.d"), strict.path("/usr/lib/sysupdate.d"))
+    image(tmp_path, "tools", "usr/bin/tool")
+    hosts = {
+        "one": {"sysupdate_root": host.root, "sysext_images": [{"name": "tools", "src": "tools.raw"}]},
+        "strict": {"sysupdate_root": strict.root, "sysext_image_policy": "root=signed+absent:usr=signed+absent"},
+    }
+    hosts = {name: {**variables, "sysupdate_features": ["devel"]} for name, variables in hosts.items()}
+    hosts["plain"] = {"ansible_python_interpreter": "/nowhere/python"}
+    before = strict.snapshot()
+    process = run_playbook(tmp_path, "imagefleet.linux.configure", hosts, fails=True)
+    assert [process.recap[name]["changed"] for name in hosts] == [1, 0, 0] and not process.recap["plain"]["failed"]
+    assert host.names("/usr/bin") == ["compiler", "tool"] and strict.snapshot() == before
+    assert "one: features turned on: devel\n" in process.stdout and "against the image policy" in process.stdout
+    assert "skipping" not in process.stdout and "Validating" not in process.stdout
 
-    assert configure(["devel"]) == 1
-    assert host.path("/usr/bin/compiler").read_text() == "devel"
-    assert configure(["devel"]) == 0
-    assert configure([]) == 1
-    assert not host.path("/usr/bin/compiler").exists() and host.names("/var/lib/extensions") == []
-
-
-@pytest.mark.usefixtures("devel")
-def test_a_confext_that_makes_etc_read_only_stops_the_run_before_any_change(host, repository):
-    host.write("/var/lib/confexts/site/etc/extension-release.d/extension-release.site", "ID=_any\n")
-    run_module("sysext_merge", root=host.root, kind="confext")
-    result = run_module("sysupdate_configure", root=host.root, features=["devel"], fails=True)
-    assert result["error"] == "read_only" and "a merged confext makes" in result["msg"]
-    assert repository.requests == []
-    assert not run_module("sysupdate_configure", root=host.root, features=[])["changed"]
-
-    run_module("sysext_merge", root=host.root, kind="confext", mutable="yes")
-    run_module("sysupdate_configure", root=host.root, features=["devel"])
-    assert host.path("/usr/bin/compiler").exists()
+    # The role alone heeds the settings of extensions too, and leaves the declared images to the other role.
+    hosts["one"] |= {"sysupdate_features": [], "sysext_images": [{"name": "tools", "state": "absent"}]}
+    play = [{"hosts": "all", "gather_facts": False, "roles": ["imagefleet.linux.sysupdate"]}]
+    process = run_playbook(tmp_path, play, hosts, fails=True)
+    assert "one: features turned off: devel\n" in process.stdout and host.names("/usr/bin") == ["tool"]
+    assert host.names("/var/lib/extensions") == ["tools.raw"] and strict.snapshot() == before

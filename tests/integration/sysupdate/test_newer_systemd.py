@@ -78,7 +78,9 @@ def test_own_keys_only_holds_under_262(host, repository, signer, stranger, monke
     host.write(KEYRINGS[3], signer.keyring.read_bytes())
     keys = {"signing_keys": [stranger.gpg("--armor", "--export").stdout]}
     refused(host, "bad_signature", call=configure, keep_vendor_keys=False, update_components=True, **keys)
+    (repository.path / "SHA256SUMS").unlink()
     assert "still trusts" in configure(host, keep_vendor_keys=False, **keys)["warnings"][0]
+    repository.publish({})
     assert not trusts(host)
     configure(host, **keys)
     assert trusts(host)

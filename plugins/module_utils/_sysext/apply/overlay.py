@@ -94,6 +94,13 @@ def _mount(kind: Kind, overlay: Overlay, site: str, lower: Sequence[str], point:
             f"the overlay for {overlay.path} cannot be mounted: {error.strerror}; the host's mounts are as they were",
             hint="The kernel log has the cause." + (f" The options were {extra}." if extra else ""),
         ) from error
+    # If the kernel cannot make its files in the work directory, it mounts read-only and reports success.
+    if is_mutable and not flags & mounts.READ_ONLY and os.statvfs(point).f_flag & os.ST_RDONLY:
+        raise FleetError(
+            ErrorCode.MOUNT_FAILED,
+            f"the overlay for {overlay.path} would be read-only, because the kernel cannot write in {links['work']}",
+            hint="Free some space and inodes there, and run again.",
+        )
 
 
 def _directory_like(model: str, path: str) -> str:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
+from ..._system.files.edits import Journal
 from ..._system.files.root import Root, is_below, list_directory
 from ..._system.files.trees import remove_tree
 from ..._system.machine import Machine
@@ -21,7 +23,7 @@ from ..plan.overlay import Overlay, overlaps
 from ..plan.planner import Plan
 from ..state.markers import Merged
 from ..state.settings import Choice
-from ..state.workspace import Workspace
+from ..state.workspace import Workspace, unmerged_view
 from .overlay import build_overlay
 
 
@@ -29,18 +31,23 @@ from .overlay import build_overlay
 class _Built:
     """`tree` is a clone of the finished mount. `depth` is how many mounts its place has when nothing is merged."""
 
-    overlay: Overlay
     tree: int
     depth: int
 
 
 @dataclass(frozen=True)
 class Remount:
-    """`leaving` has, for each merge that gets no successor in its place, the mounts that must outlive it."""
+    """All by the real path of a hierarchy.
+
+    `leaving` has, for each merge that gets no successor in its place, the mounts that must outlive it.
+    `previous` has the overlays that run now, for the way back.
+    """
 
     merges: Sequence[Merged]
-    arriving: list[_Built]
+    overlays: Sequence[Overlay]
+    arriving: dict[str, _Built]
     leaving: dict[str, list[Submount]]
+    previous: dict[str, _Built]
 
 
 def prepare_remount(
@@ -51,41 +58,70 @@ def prepare_remount(
     merges: Sequence[Merged],
     workspace: Workspace,
     clones: contextlib.ExitStack,
+    journal: Journal,
 ) -> Remount:
     """Does all that may fail, for every hierarchy, in the unmerged view. `clones` closes what is built."""
-    arriving, leaving = [], {}
-    with contextlib.ExitStack() as undo:
-        for overlay in plan.overlays:
-            if overlay.work_directory:
-                undo.callback(_abandon, overlay.work_directory)
-            depth = len(mounts_at(overlay.path))
-            clones.callback(os.close, tree := build_overlay(root, kind, overlay, choice, plan.usable, workspace))
-            arriving.append(_Built(overlay, tree, depth))
-        for path in {merged.path for merged in merges} - {overlay.path for overlay in plan.overlays}:
-            leaving[path] = workspace.submounts[path]
-            for submount in leaving[path]:
-                _keep_mount_point(submount, path)
-        undo.pop_all()
-    return Remount(merges, arriving, leaving)
+    arriving, leaving = {}, {}
+    for overlay in plan.overlays:
+        journal.may_make(overlay.path)
+        if overlay.work_directory:
+            journal.may_make(overlay.write_directory)
+            journal.may_make(overlay.work_directory)
+            journal.on_undo(functools.partial(_empty_directory, overlay.work_directory))
+        depth = len(mounts_at(overlay.path))
+        clones.callback(os.close, tree := build_overlay(root, kind, overlay, choice, plan.usable, workspace))
+        arriving[overlay.path] = _Built(tree, depth)
+    for path in {merged.path for merged in merges} - arriving.keys():
+        leaving[path] = workspace.submounts[path]
+        for submount in leaving[path]:
+            _keep_mount_point(submount, path)
+    previous = {path: _Built(tree, len(mounts_at(path))) for path, tree in workspace.previous.items()}
+    return Remount(merges, plan.overlays, arriving, leaving, previous)
 
 
-def remount(machine: Machine, kind: Kind, ready: Remount) -> None:
-    overlays = [built.overlay for built in ready.arriving]
+def remount(machine: Machine, kind: Kind, ready: Remount, journal: Journal) -> None:
+    journal.has_begun = True
+    journal.on_undo(functools.partial(_restore, machine.quiet, kind, ready))
+    journal.on_finish(functools.partial(_clear_work_directories, machine.root, ready))
+    _swap(machine, kind, ready.arriving, ready.leaving)
+
+
+def _swap(machine: Machine, kind: Kind, arriving: Mapping[str, _Built], leaving: Mapping[str, list[Submount]]) -> None:
     # An overlay can go beneath another only in the same place, so one further up or down leaves first.
-    in_the_way = [path for path in ready.leaving if any(overlaps(path, new.path) for new in overlays)]
+    in_the_way = [path for path in leaving if any(overlaps(path, new) for new in arriving)]
     if in_the_way:
         machine.warn(f"the hierarchies have changed, so the files of {kind.name}s were missing for a moment")
     for path in sorted(in_the_way, reverse=True):
-        _take_away(kind, path, ready.leaving[path])
-    for built in ready.arriving:
-        _put_in_place(machine, kind, built)
-    for path in sorted(ready.leaving.keys() - in_the_way, reverse=True):
-        _take_away(kind, path, ready.leaving[path])
+        _take_away(kind, path, leaving[path])
+    for path, built in arriving.items():
+        _put_in_place(machine, kind, path, built)
+    for path in sorted(leaving.keys() - in_the_way, reverse=True):
+        _take_away(kind, path, leaving[path])
 
-    in_use = {os.path.dirname(new.work_directory): new.work_directory for new in overlays if new.work_directory}
-    old = {machine.root.resolve(each.work_directory, follow=False) for each in ready.merges if each.work_directory}
+
+def _restore(machine: Machine, kind: Kind, ready: Remount) -> None:
+    """Puts the very overlays back that ran before, with all that was written to an ephemeral one."""
+    with contextlib.ExitStack() as clones:
+        with unmerged_view(machine.root, kind, clones) as workspace:
+            leaving = {path: workspace.submounts[path] for path in workspace.running if path not in ready.previous}
+        displaced = {path: old for path, old in ready.previous.items() if not _shows(path, old)}
+        _swap(machine, kind, displaced, leaving)
+
+
+def _shows(path: str, built: _Built) -> bool:
+    return os.path.isdir(path) and os.stat(path).st_dev == os.fstat(built.tree).st_dev
+
+
+def _clear_work_directories(root: Root, ready: Remount) -> None:
+    """All but those of the overlays that run in the end, which a later remount of this run may have replaced."""
+    if not all(_shows(path, built) for path, built in ready.arriving.items()):
+        return
+    in_use = {os.path.dirname(new.work_directory): new.work_directory for new in ready.overlays if new.work_directory}
+    old = {root.resolve(each.work_directory, follow=False) for each in ready.merges if each.work_directory}
     for path in old | in_use.keys():
-        _clear_work_directory(path, keep=in_use.get(path))
+        _empty_directory(path, keep=in_use.get(path))
+        with contextlib.suppress(OSError):
+            os.rmdir(path)
 
 
 def _keep_mount_point(submount: Submount, path: str) -> None:
@@ -100,8 +136,7 @@ def _keep_mount_point(submount: Submount, path: str) -> None:
         ) from error
 
 
-def _put_in_place(machine: Machine, kind: Kind, built: _Built) -> None:
-    path = built.overlay.path
+def _put_in_place(machine: Machine, kind: Kind, path: str, built: _Built) -> None:
     if not merge_at(kind.name, path):
         mounts.attach(built.tree, path)
         return
@@ -147,14 +182,7 @@ def _take_away(kind: Kind, path: str, submounts: Sequence[Submount]) -> None:
             attach_submount(submount, path)
 
 
-def _abandon(work_directory: str) -> None:
-    _clear_work_directory(work_directory)
-    with contextlib.suppress(OSError):
-        os.rmdir(os.path.dirname(work_directory))
-
-
-def _clear_work_directory(path: str, *, keep: str | None = None) -> None:
-    """Removes `path`, or with `keep` all else in it."""
-    for entry in [os.path.join(path, name) for name in list_directory(path)] if keep else [path]:
-        if entry != keep and os.path.lexists(entry):
+def _empty_directory(path: str, *, keep: str | None = None) -> None:
+    for entry in (os.path.join(path, name) for name in ([] if os.path.islink(path) else list_directory(path))):
+        if entry != keep:
             remove_tree(entry)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from ..._errors import FleetError
-from ..._formats.text import parse_boolean
+from ..._errors import ErrorCode, FleetError
+from ..._formats.text import closest, parse_boolean
 from ..._system.files import durable
+from ..._system.files.edits import Journal
 from ..._system.machine import Machine
 from ..._system.services import has_manager, systemctl
+from ..._system.units import file_names, unit_files
 from ..._values import Word
 from ..definitions.image_specs import UNIT_NAME, ImageSpec
 from ..definitions.kinds import Kind
@@ -52,6 +54,10 @@ class Restarts:
         self._has_manager = has_manager(machine.root)
         self._owes_reload, self._pending = self._read()
         self._retried = set(self._pending)
+        self._before = self._owes_reload, dict(self._pending)
+        self._has_reloaded = False
+        self._tried: dict[str, Cause] = {}
+        self._named: list[str] = []
 
     @property
     def due(self) -> list[str]:
@@ -68,12 +74,12 @@ class Restarts:
         is_asked = releases is None or any(parse_boolean(each.get("EXTENSION_RELOAD_MANAGER", "")) for each in releases)
         if is_asked and self._may_reload and self._has_manager:
             self._owes_reload = True
-            self._save()
 
     def note_units(self, kind: Kind, changed: Sequence[str], releases: Iterable[Release] = ()) -> None:
-        """Called before the mounts change. `releases` are the old and new release data of the `changed` extensions."""
+        """`releases` are the old and new release data of the `changed` extensions."""
         specs = [spec for spec in self._specs if spec.kind is kind and spec.name in changed]
         named = [*(self._common if changed else ()), *(unit for spec in specs for unit in spec.restart_units)]
+        self._named += named
         if not self._has_manager:
             if units := ", ".join(dict.fromkeys(named)):
                 root = self._machine.root.path
@@ -84,14 +90,48 @@ class Restarts:
             wanted += [(unit, key) for key in _KEYS for unit in self._units_in(release, key)]
         for unit, cause in wanted:
             self._pending[unit] = min(cause, self._pending.get(unit, cause), key=list(Cause).index)
+
+    def require_units(self, merged: Sequence[ImageSpec], coming: Collection[str]) -> None:
+        """The units of the `merged` images and all that are due must be there now, or be among the files `coming`."""
+        root = self._machine.root
+        wanted = [unit for spec in merged for unit in spec.restart_units]
+        # A root that holds no units at all is none that systemd runs.
+        if not (wanted or self._named) or not ((present := unit_files(root)) or self._has_manager):
+            return
+        known = present.union(coming)
+        for unit in dict.fromkeys([*wanted, *self._named]):
+            if known.isdisjoint(file_names(unit)) and not (self._has_manager and self._is_known(unit)):
+                meant = closest(unit, sorted(known))
+                raise FleetError(
+                    ErrorCode.INVALID_OPTION,
+                    f"restart_units names {unit}, but neither the host nor an extension has such a unit",
+                    hint=f"Did you mean {' or '.join(meant)}?"
+                    if meant
+                    else "Correct its name, or take it off the list.",
+                )
+
+    def remember(self, journal: Journal) -> None:
+        """Called before the first change, so that a run that is killed later leaves its debts on record."""
+        journal.on_undo(self._take_back)
         self._save()
+
+    def _take_back(self) -> None:
+        """With the old merge back, the units that were restarted for the new one are restarted again."""
+        owed_reload, owed = self._before
+        self._owes_reload, self._pending = owed_reload or self._has_reloaded, {**owed, **self._tried}
+        self._retried = set(self._pending)
+        self._save()
+        if self._has_reloaded or self._tried:
+            self.reload_manager()
+            if failures := self.restart_units():
+                raise FleetError(ErrorCode.SERVICE_FAILED, f"with the old files too, {'; '.join(failures.values())}")
 
     def reload_manager(self) -> bool:
         """Returns whether it did."""
         if self._check_mode or not (self._may_reload and (self._owes_reload or self.due)):
             return False
         systemctl(self._machine, "daemon-reload")
-        self._owes_reload = False
+        self._owes_reload, self._has_reloaded = False, True
         self._save()
         return True
 
@@ -99,6 +139,7 @@ class Restarts:
         """Returns why, for each unit that failed."""
         failures = {}
         for unit in () if self._check_mode else self.due:
+            self._tried[unit] = self._pending[unit]
             try:
                 self._restart(unit)
             except FleetError as error:
@@ -119,8 +160,10 @@ class Restarts:
             systemctl(machine, "reload-or-restart" if cause is Cause.RELOAD_OR_RESTART else "restart", "--", unit)
         elif self._show(unit, "ActiveState") not in ("inactive", "failed"):
             systemctl(machine, "stop", "--", unit)
-        elif cause is Cause.TASK:
-            machine.warn(f"{unit} was not restarted, because there is no such unit")
+
+    def _is_known(self, unit: str) -> bool:
+        """The manager also has units that no file defines, and those that run on after their file has gone."""
+        return self._show(unit, "LoadState") != "not-found" or self._show(unit, "ActiveState") == "active"
 
     def _show(self, unit: str, name: str) -> str:
         return systemctl(self._machine, "show", "--value", f"--property={name}", "--", unit).strip()
@@ -141,7 +184,7 @@ class Restarts:
         return False, {}
 
     def _save(self) -> None:
-        if self._check_mode:
+        if self._check_mode or not self._has_manager:
             return
         path = self._machine.root.resolve(_PENDING)
         if self._owes_reload or self._pending:

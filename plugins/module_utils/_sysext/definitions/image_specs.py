@@ -34,8 +34,12 @@ class ImageSpec:
     kind: Kind
     name: str
     state: ImageState
-    source: Payload | None
-    restart_units: tuple[str, ...]
+    source: Payload | None = None
+    restart_units: tuple[str, ...] = ()
+
+    @property
+    def is_at_hand(self) -> bool:
+        return not self.source or bool(self.source.location)
 
     @property
     def path(self) -> str:

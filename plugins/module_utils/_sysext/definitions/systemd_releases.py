@@ -28,3 +28,5 @@ HEEDS_KERNEL_SWITCH = Change(261, is_assumed=True)
 # The characters that a version in a .v directory may have changed in between, and it is not known when.
 SEES_TILDE_IN_VERSIONS = Change(258, is_assumed=True)
 SKIPS_PLUS_IN_VERSIONS = Change(262, is_assumed=False)
+# IMAGE_ID= and IMAGE_VERSION= must be equal where both the extension and the host set them.
+COMPARES_IMAGE_FIELDS = Change(263, is_assumed=False)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.exec_line import Command
+from ..._system.files.planned import Link, Special, with_edits
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.mounts.merges import WRITE_DIRECTORIES
@@ -24,57 +25,55 @@ from ..state.boot_service import (
     service_commands,
     service_settings,
 )
-from ..state.own_drop_ins import OWN_SECTION, mask_drop_in, own_drop_ins, own_section
+from ..state.own_drop_ins import OWN_SECTION, mask_drop_in, own_drop_ins, own_section, without_own_drop_ins
 from ..state.settings import Choice
-from ..state.workspace import before_merge
-from .edits import Action, Edit
+from .changes import Action, Change
 
 _HEADER = "# Written by imagefleet.linux.sysext_configure. Changes here are overwritten."
 _REFRESH_SOCKET = "systemd-sysupdate-notify-sysext.socket"
 
 
-@dataclass(frozen=True)
-class BootFiles:
-    """`drop_ins` has the text for each path, or None where there should be none. `enabled` is the unit to enable."""
-
-    kind: Kind
-    drop_ins: Mapping[str, str | None]
-    enabled: str | None = None
-
-    def edits(self, root: Root) -> Iterator[Edit]:
-        for path, text in self.drop_ins.items():
-            if text is not None and root.read(path) != text.encode():
-                yield Edit(Action.WRITE, self.kind, "", path, text)
-            elif text is None and root.has(path):
-                yield Edit(Action.REMOVE, self.kind, "", path)
-        link = f"sysinit.target.wants/{self.kind.service}"
-        lasting = [each for each in enabling_links(root, self.kind.service) if not each.startswith("/run/")]
-        if self.enabled and not any(each.endswith(link) for each in lasting):
-            yield Edit(Action.ENABLE, self.kind, "", f"{ADMIN_UNITS}/{link}", self.enabled)
-
-
-def plan_boot(machine: Machine, kind: Kind, choice: Choice, specs: Sequence[ImageSpec], *, on: bool) -> BootFiles:
+def plan_boot(machine: Machine, kind: Kind, choice: Choice, *, on: bool) -> tuple[list[Change], str | None]:
+    """In the view in which the boot service starts. Returns its drop-ins, and the unit file that is to be enabled."""
     path, old_path = own_drop_ins(kind)
-    with before_merge(machine.root, kind):
-        vendor = read_unit(machine.root, kind.service, drop_ins={path: None, old_path: None})
-        if not vendor.path or vendor.is_masked:
-            if on:
-                problem = f"{vendor.path} is masked" if vendor.path else f"the host has no {kind.service}"
-                machine.warn(f"{problem}, so the {kind.name} merge lasts only until the next boot")
-            return BootFiles(kind, {})
-        drop_ins = {path: _winning_drop_in(machine.quiet, kind, vendor, choice, on=on), old_path: None}
-        _warn_of_plain_refresh(machine, kind, choice.settings)
-    for spec in specs if kind.search_paths[0].startswith("/run/") else ():
-        # A mask in /run is gone after a reboot, so the service makes it again.
-        mask = f"{kind.search_paths[0].removeprefix('/run/')}/{spec.name}"
-        lines = [f"RuntimeDirectory={mask}", "RuntimeDirectoryPreserve=yes"] if spec.state is ImageState.MASKED else []
-        drop_ins[mask_drop_in(kind, spec.name)] = _text({"Service": lines})
-    return BootFiles(kind, drop_ins, vendor.path if on else None)
+    vendor = read_unit(without_own_drop_ins(machine.root, kind), kind.service)
+    if not vendor.path or vendor.is_masked:
+        if on:
+            problem = f"{vendor.path} is masked" if vendor.path else f"the host has no {kind.service}"
+            machine.warn(f"{problem}, so the {kind.name} merge lasts only until the next boot")
+        return [], None
+    text = _winning_drop_in(machine.quiet, kind, vendor, choice, on=on)
+    _warn_of_plain_refresh(machine, kind, choice.settings)
+    return [_drop_in(kind, path, text), _drop_in(kind, old_path, None)], vendor.path if on else None
+
+
+def plan_enabling(root: Root, kind: Kind, unit_file: str) -> list[Change]:
+    link = f"sysinit.target.wants/{kind.service}"
+    is_enabled = any(
+        each.endswith(link) and not each.startswith("/run/") for each in enabling_links(root, kind.service)
+    )
+    return [] if is_enabled else [Change(Action.ENABLE, kind, f"{ADMIN_UNITS}/{link}", Link(unit_file))]
+
+
+def plan_lasting_mask(spec: ImageSpec) -> list[Change]:
+    """A mask in /run is gone after a reboot, so the service makes it again."""
+    kind = spec.kind
+    if not kind.search_paths[0].startswith("/run/"):
+        return []
+    mask = f"{kind.search_paths[0].removeprefix('/run/')}/{spec.name}"
+    lines = [f"RuntimeDirectory={mask}", "RuntimeDirectoryPreserve=yes"] if spec.state is ImageState.MASKED else []
+    return [_drop_in(kind, mask_drop_in(kind, spec.name), _text({"Service": lines}))]
+
+
+def _drop_in(kind: Kind, path: str, text: str | None) -> Change:
+    return (
+        Change(Action.WRITE, kind, path, text.encode()) if text else Change(Action.REMOVE, kind, path, Special.ABSENT)
+    )
 
 
 def _winning_drop_in(machine: Machine, kind: Kind, vendor: Unit, choice: Choice, *, on: bool) -> str | None:
     """Each attempt is read back with the rest of the unit, so one that would lose is never written."""
-    path, old_path = own_drop_ins(kind)
+    path, without = own_drop_ins(kind)[0], without_own_drop_ins(machine.root, kind)
     plain = service_settings(machine, kind, vendor, choice.release)
     usual, default = (each.as_overrides().given for each in (plain.settings, Settings.default(kind)))
     # A setting that would hold anyway is left out, as old releases of systemd know few flags.
@@ -94,7 +93,7 @@ def _winning_drop_in(machine: Machine, kind: Kind, vendor: Unit, choice: Choice,
                 OWN_SECTION: own_section(asked),
             }
         )
-        unit = read_unit(machine.root, kind.service, drop_ins={path: text, old_path: None})
+        unit = read_unit(with_edits(without, {path: (text or "").encode()}), kind.service)
         result = service_settings(machine, kind, unit, choice.release)
         found, wanted = (vars(each.spelt_out(kind)) for each in (result.settings, choice.settings))
         if not (lost := next((name for name in own.given if found[name] != wanted[name]), "")):
@@ -104,7 +103,7 @@ def _winning_drop_in(machine: Machine, kind: Kind, vendor: Unit, choice: Choice,
     raise FleetError(
         ErrorCode.INVALID_UNIT,
         f"{origin} would make {lost} {found[lost]} at boot, and {os.path.basename(path)} cannot override that",
-        hint="Take the setting out of that file, or give the file a name that sorts earlier. Nothing was changed.",
+        hint="Take the setting out of that file, or give the file a name that sorts earlier.",
     )
 
 

@@ -1,8 +1,11 @@
-"""What an overlay would hide, of the host or of an extension. A file that replaces a file hides nothing."""
+"""What an overlay would hide, of the host or of an extension. A file that replaces a file hides nothing,
+unless it is an index of other files.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import filecmp
 import os
 import stat
 from collections.abc import Iterator, Sequence
@@ -17,11 +20,26 @@ from ..state.workspace import Workspace
 from .overlay import Overlay
 
 _SHOWN = 10
+# Each is made from all files of its sort that were there when an image was built, and programs look at nothing else.
+_INDEXES = frozenset(
+    {"modules.dep", "modules.alias", "ld.so.cache", "hwdb.bin", "gschemas.compiled", "giomodule.cache", "loaders.cache"}
+    | {
+        "mime.cache",
+        "mimeinfo.cache",
+        "icon-theme.cache",
+        "locale-archive",
+        "gconv-modules.cache",
+        "ca-certificates.crt",
+    }
+)
 
 
 @dataclass(frozen=True)
 class HiddenPath:
-    """It is `harmful` if a directory of the host that shows now would lose its files, and not through a whiteout."""
+    """It is `harmful` if a directory of the host that shows now would lose its files, and not through a whiteout.
+
+    The same holds if other users could use that directory than can now.
+    """
 
     path: str
     reason: str
@@ -57,9 +75,8 @@ def report_hidden_paths(machine: Machine, found: Sequence[HiddenPath], *, allowe
     if not allowed and any(hidden.harmful for hidden in found):
         raise FleetError(
             ErrorCode.HIDES_FILES,
-            f"the merge would hide files of the host: {text}",
-            hint="Nothing was changed, but a boot merges all that is installed. Rebuild, remove or mask the "
-            "extension, or set allow_hiding.",
+            f"the merge would hide files of the host, or change who may use them: {text}",
+            hint="A boot merges all that is installed, so rebuild, remove or mask the extension, or set allow_hiding.",
         )
     if found:
         machine.warn(f"the merge hides files: {text}")
@@ -87,6 +104,7 @@ class _Search:
                 if (below := os.path.join(place, name)) not in (self._kind.marker_directory, *self._mounts):
                     merged = _merged_directories(entries)
                     yield from self._covered(below, entries, merged)
+                    yield from self._handed_over(below, merged) if merged else self._outdated(below, entries)
                     pending += [(below, merged)] if len(merged) > 1 else []
         for name in self._mounts:
             for entry in (each.child(name) for each in extensions):
@@ -114,6 +132,29 @@ class _Search:
             if merged and _is_directory(cover) and not _is_opaque(cover):
                 # No directory below this file shows either, so it is what covers them.
                 cover = entry
+
+    def _handed_over(self, place: str, merged: Sequence[_Entry]) -> Iterator[HiddenPath]:
+        """A joined directory has the owner and mode of its top layer."""
+        top, host = merged[0], merged[-1]
+        if top.is_extension and host.owner == self._host.owner and _access(top.path) != _access(host.path):
+            path = os.path.join(self._overlay.hierarchy, place)
+            shown = os.path.join(self._running, place) if self._running else host.path
+            reason = f"{path} has {_ownership(top.path)} in {top.owner}, and {_ownership(host.path)} on the host"
+            yield HiddenPath(path, reason, harmful=not os.path.isdir(shown) or _access(shown) != _access(top.path))
+
+    def _outdated(self, place: str, entries: Sequence[_Entry]) -> Iterator[HiddenPath]:
+        top, *others = entries
+        if os.path.basename(place) not in _INDEXES or not (top.is_extension and _is_file(top)):
+            return
+        path = os.path.join(self._overlay.hierarchy, place)
+        for entry in filter(_is_file, others):
+            # An extension is built on top of the host, so as a rule its index has all that the host's has.
+            is_checked = entry.is_extension or path.endswith("/modules.dep")
+            if is_checked and not _includes(top.path, entry.path):
+                reason = (
+                    f"{path} of {top.owner} replaces that of {entry.owner}, so what only that one lists is not found"
+                )
+                yield HiddenPath(path, reason, harmful=False)
 
     def _loses(
         self, path: str, entry: _Entry, content: list[str] | None, cover: _Entry, merged: Sequence[_Entry]
@@ -152,7 +193,7 @@ class _Search:
 
 
 def _collisions(directories: Sequence[_Entry]) -> Iterator[tuple[str, list[_Entry]]]:
-    """The names that an extension shares with another layer, unless all are plain files."""
+    """The names that an extension shares with another layer, unless all are plain files and none an index."""
     found: dict[str, list[tuple[_Entry, bool]]] = {}
     for directory in directories:
         with contextlib.suppress(FileNotFoundError, PermissionError), os.scandir(directory.path) as listing:
@@ -160,7 +201,8 @@ def _collisions(directories: Sequence[_Entry]) -> Iterator[tuple[str, list[_Entr
                 found.setdefault(each.name, []).append((directory, each.is_file(follow_symlinks=False)))
     for name in sorted(name for name, owners in found.items() if len(owners) > 1):
         owners = found[name]
-        if any(owner.is_extension for owner, dummy in owners) and not all(is_file for dummy, is_file in owners):
+        is_plain = name not in _INDEXES and all(is_file for dummy, is_file in owners)
+        if any(owner.is_extension for owner, dummy in owners) and not is_plain:
             yield name, [owner.child(name) for owner, dummy in owners]
 
 
@@ -176,6 +218,29 @@ def _merged_directories(entries: Sequence[_Entry]) -> list[_Entry]:
     return merged
 
 
+def _includes(index: str, other: str) -> bool:
+    if not index.endswith("/modules.dep"):
+        return filecmp.cmp(index, other, shallow=False)
+    with open(index, "rb") as one, open(other, "rb") as two:
+        return {line.partition(b":")[0] for line in two} <= {line.partition(b":")[0] for line in one}
+
+
+def _access(directory: str) -> tuple[object, ...]:
+    """Who may do what there. The superuser may do all anyway, and no other user is in its group."""
+    status = os.stat(directory)
+    owner, group, others = (status.st_mode >> shift & 7 for shift in (6, 3, 0))
+    members = (status.st_gid, group) if status.st_gid and group != others else None
+    is_sticky = bool(status.st_mode & stat.S_ISVTX and (others | (group if members else 0)) & 2)
+    acl = read_attribute(directory, "system.posix_acl_access")
+    return (status.st_uid, owner) if status.st_uid else None, members, others, is_sticky, acl
+
+
+def _ownership(directory: str) -> str:
+    status = os.stat(directory)
+    acl = ", with an ACL" if read_attribute(directory, "system.posix_acl_access") else ""
+    return f"the owner {status.st_uid}:{status.st_gid} and the mode {stat.S_IMODE(status.st_mode):04o}{acl}"
+
+
 def _describe(entry: _Entry) -> str:
     if os.path.islink(entry.path):
         return f"a link to {os.readlink(entry.path)}"
@@ -186,6 +251,10 @@ def _describe(entry: _Entry) -> str:
 
 def _is_directory(entry: _Entry) -> bool:
     return os.path.isdir(entry.path) and not os.path.islink(entry.path)
+
+
+def _is_file(entry: _Entry) -> bool:
+    return os.path.isfile(entry.path) and not os.path.islink(entry.path)
 
 
 def _is_opaque(entry: _Entry) -> bool:

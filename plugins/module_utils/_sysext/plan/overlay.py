@@ -42,6 +42,10 @@ class Overlay:
         return bool(self.work_directory) and self.write_directory == self.path
 
     @property
+    def shows_write_directory(self) -> bool:
+        return bool(self.work_directory or self.layout.imports) and os.path.isdir(self.write_directory)
+
+    @property
     def keeps_changes(self) -> bool:
         """Whether its write directory holds any, which show only while it is mounted."""
         return bool(self.work_directory and not self.writes_to_host and list_directory(self.write_directory))

@@ -80,11 +80,15 @@ def _describe(states: Sequence[tuple[str, Layout]], names: Sequence[str], marked
 
 def _holds(root: Root, merged: Merged, extension: Extension) -> bool:
     name = extension.image.name
+    if extension.image.is_coming:
+        return False
     if merged.record:
         return merged.record.fingerprints.get(name) == extension.fingerprint.digest
     # systemd merged this, at boot most likely. It is still right if neither the image nor its entry is newer.
-    entry = extension.image.entry
-    times = [os.lstat(root.resolve(entry, follow=follow)).st_ctime_ns for follow in (False, True)]
+    paths = [root.resolve(extension.image.entry, follow=follow) for follow in (False, True)]
+    if any(root.source(path) != path for path in paths):
+        return False
+    times = [os.lstat(path).st_ctime_ns for path in paths]
     return name in merged.extensions and max(extension.fingerprint.changed_at, *times) < merged.since
 
 

@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from ..._formats.versions import version_from_yaml
 from ..definitions.kinds import Kind
 
-COMPARED_FIELDS = ("ID", "ID_LIKE", "VERSION_ID", "SYSEXT_LEVEL", "CONFEXT_LEVEL")
+_IMAGE_FIELDS = ("IMAGE_ID", "IMAGE_VERSION")
+COMPARED_FIELDS = ("ID", "ID_LIKE", "VERSION_ID", "SYSEXT_LEVEL", "CONFEXT_LEVEL", *_IMAGE_FIELDS)
 
 
 def incompatibility(
-    kind: Kind, extension: Mapping[str, str], host: Mapping[str, str], *, scope: str, architecture: str
+    kind: Kind, extension: Mapping[str, str], host: Mapping[str, str], *, scope: str, architecture: str, by_image: bool
 ) -> str | None:
     """The reason why not, or None. The order of the tests is systemd's, and it matters."""
     if not extension:
@@ -27,6 +28,9 @@ def incompatibility(
 
     if not extension.get("ID"):
         return f"its extension-release file has no ID; set ID={host.get('ID')} or ID=_any"
+    for key in _IMAGE_FIELDS if by_image else ():
+        if extension.get(key) and host.get(key) and extension[key] != host[key]:
+            return _mismatch(extension, host, key)
     if extension["ID"] == "_any":
         return None
     if extension["ID"] not in (host.get("ID"), *host.get("ID_LIKE", "").split()):

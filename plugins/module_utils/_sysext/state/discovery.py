@@ -23,31 +23,35 @@ _TRIES = re.compile(r"(.*)\+([0-9]{1,10})(?:-([0-9]{1,10}))?")
 
 
 class ImageType(enum.Enum):
-    """MISSING is a link or .v directory that leads nowhere."""
+    """MISSING is a link or .v directory that leads nowhere, and MASK an empty directory."""
 
     DIRECTORY = enum.auto()
     FILE = enum.auto()
     BLOCK_DEVICE = enum.auto()
+    MASK = enum.auto()
     MISSING = enum.auto()
+
+
+_DIRECTORIES = (ImageType.DIRECTORY, ImageType.MASK)
 
 
 @dataclass(frozen=True)
 class Image:
     """`entry` is the name in the search path and `path` the real path of what it leads to.
 
-    `version` is the one that was picked from a .v directory. An image that `is_coming` lies elsewhere for now.
+    `version` is the one that was picked from a .v directory. `source` is where it can be opened for now, if at all.
     """
 
     name: str
     entry: str
     path: str
     type: ImageType
+    source: str | None
     version: str = ""
-    is_coming: bool = False
 
-
-def new_image(name: str, entry: str, path: str) -> Image:
-    return Image(name, entry, path, ImageType.FILE, is_coming=True)
+    @property
+    def is_coming(self) -> bool:
+        return self.source != self.path
 
 
 def search_paths(root: Root, kind: Kind) -> tuple[str, ...]:
@@ -68,10 +72,10 @@ def discover(machine: Machine, kind: Kind, *, only: Callable[[Image], bool] = la
             )
         if image.path == machine.root.resolve("/dev/null"):
             machine.warn(f"{image.entry}: a link to /dev/null masks no extension; an empty directory does")
-    return in_merge_order(found.values())
+    return _in_merge_order(found.values())
 
 
-def in_merge_order(images: Iterable[Image]) -> list[Image]:
+def _in_merge_order(images: Iterable[Image]) -> list[Image]:
     return sorted(images, key=lambda image: (version_key(image.name), image.name))
 
 
@@ -79,7 +83,8 @@ def all_images(root: Root, kind: Kind) -> Iterator[Image]:
     """In order of precedence, those that another of their name hides included."""
     for directory in search_paths(root, kind):
         for entry in root.names(directory):
-            if entry.isprintable() and not entry.startswith(_UNFINISHED_PREFIXES):
+            # An overlay may list a name that was made beneath it, and not show it until it is mounted anew.
+            if entry.isprintable() and not entry.startswith(_UNFINISHED_PREFIXES) and root.has(f"{directory}/{entry}"):
                 image = _image(root, kind, f"{directory}/{entry}")
                 if image and image.name not in ("", ".", ".."):
                     yield image
@@ -94,39 +99,51 @@ def unfinished_images(root: Root, kind: Kind) -> Iterator[Image]:
 
 
 def _image(root: Root, kind: Kind, entry: str) -> Image | None:
-    path, found_type = follow(root, entry)
+    path, found_type = _follow(root, entry)
+    is_directory = found_type in _DIRECTORIES
     file_name = os.path.basename(entry)
-    versioned = found_type is ImageType.DIRECTORY and file_name.endswith(".v")
+    versioned = is_directory and file_name.endswith(".v")
     if versioned:
         file_name = file_name.removesuffix(".v")
     if found_type is None or (found_type is ImageType.FILE and not file_name.endswith(".raw")):
         return None
-    stem = file_name if found_type is ImageType.DIRECTORY and not versioned else file_name.removesuffix(".raw")
+    stem = file_name if is_directory and not versioned else file_name.removesuffix(".raw")
     name = stem.removesuffix(f".{kind.name}")
+    version = ""
     if versioned:
-        return Image(name, entry, *_pick(root, entry, name, file_name[len(name) :]))
-    return Image(name, entry, path, found_type)
+        path, found_type, version = _pick(root, entry, name, file_name[len(name) :])
+    return Image(name, entry, path, found_type, root.source(path), version)
 
 
-def follow(root: Root, entry: str) -> tuple[str, ImageType | None]:
+def _follow(root: Root, entry: str) -> tuple[str, ImageType | None]:
     try:
         path = root.resolve(entry)
     except OSError:
         return root.resolve(entry, follow=False), ImageType.MISSING
-    if not os.path.exists(path) or path == root.resolve("/dev/null"):
+    found = root.type_of(path)
+    if found is None or path == root.resolve("/dev/null"):
         return path, ImageType.MISSING
+    if found == stat.S_IFDIR and not root.is_unfetched(path) and not _may_hold_any(root, entry):
+        return path, ImageType.MASK
     types = {stat.S_IFDIR: ImageType.DIRECTORY, stat.S_IFREG: ImageType.FILE, stat.S_IFBLK: ImageType.BLOCK_DEVICE}
-    return path, types.get(stat.S_IFMT(os.stat(path).st_mode))
+    return path, types.get(found)
+
+
+def _may_hold_any(root: Root, directory: str) -> bool:
+    try:
+        return bool(root.names(directory))
+    except PermissionError:
+        return True
 
 
 def _pick(root: Root, directory: str, name: str, suffix: str) -> tuple[str, ImageType, str]:
     """The best of NAME_VERSION[_ARCHITECTURE][+LEFT[-DONE]]SUFFIX, as systemd.v(7) ranks them."""
-    wanted = (ImageType.FILE, ImageType.BLOCK_DEVICE) if suffix.endswith(".raw") else (ImageType.DIRECTORY,)
+    wanted = (ImageType.FILE, ImageType.BLOCK_DEVICE) if suffix.endswith(".raw") else _DIRECTORIES
     candidates = []
     for entry in root.names(directory):
         if entry.startswith(f"{name}_") and entry.endswith(suffix):
             version, rank = _rank(entry[len(name) + 1 : len(entry) - len(suffix)])
-            path, found_type = follow(root, f"{directory}/{entry}")
+            path, found_type = _follow(root, f"{directory}/{entry}")
             if rank and found_type and found_type in wanted:
                 candidates.append((rank, entry, path, found_type, version))
     return max(candidates)[2:] if candidates else (root.resolve(directory), ImageType.MISSING, "")

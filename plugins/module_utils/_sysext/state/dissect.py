@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.architectures import SECONDARY_ARCHITECTURES
-from ..._formats.disk.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4
+from ..._formats.disk.file_systems import PROBE_SIZE, identify_content, is_older_than_ext4, stated_size
 from ..._formats.disk.gpt import Partition
 from ..._formats.disk.image_policy import DESIGNATORS, PROTECTIONS, ImagePolicy
 from ..._formats.disk.partition_types import (
@@ -44,8 +44,8 @@ class Protection(Word):
         return set(list(Protection)[: list(Protection).index(self) + 1])
 
 
-class HalfVerityError(FleetError):
-    """Only some of the verity files lie beside the image. systemd mounts it without verity."""
+class ToleratedError(FleetError):
+    """A fault that systemd does not notice: it mounts the image all the same."""
 
 
 class Extent(NamedTuple):
@@ -136,7 +136,7 @@ def _verity_beside(sidecars: Sidecars) -> Verity | None:
         return Verity(Extent(sidecars.hash_file), root_hash, sidecars.signatures.get("root"), is_hash_given=True)
     if sidecars.hash_file or sidecars.root_hashes or sidecars.signatures:
         missing = ".roothash" if sidecars.hash_file else ".verity"
-        raise HalfVerityError(ErrorCode.INVALID_IMAGE, f"it asks for verity, but its {missing} file is missing")
+        raise ToleratedError(ErrorCode.INVALID_IMAGE, f"it asks for verity, but its {missing} file is missing")
     return None
 
 
@@ -221,6 +221,13 @@ def _volume(designator: str, data: Extent, verity: Verity | None, policy: ImageP
         raise _broken(f"{subject} is compressed with {content} and must be unpacked first")
     if content is None or content not in _FILE_SYSTEMS:
         raise _broken(f"{subject} holds no GPT and none of these file systems: {', '.join(_FILE_SYSTEMS)}")
+    with open(data.path, "rb") as file:
+        room = file.seek(0, os.SEEK_END) - data.offset
+    size, needed = min(data.size or room, room), stated_size(content, head)
+    if size < needed:
+        # The kernel mounts an erofs that is cut short, and then fails to read its last files.
+        error = ToleratedError if content == "erofs" and not data.size else FleetError
+        raise error(ErrorCode.INVALID_IMAGE, f"{subject} is cut short: it has {size} of its {content}'s {needed} bytes")
 
     protection = _claimed_protection(verity)
     allowed = policy.flags(designator) & protection.satisfies

@@ -11,16 +11,19 @@ from dataclasses import dataclass, field
 
 from ..._errors import ErrorCode, FleetError, as_fleet_error
 from ..._formats.disk.image_policy import parse_image_policy
+from ..._system.files.planned import Content, PlannedRoot
 from ..._system.files.root import Root, list_directory
 from ..._system.machine import Machine, native_architecture
 from ..._system.os_release import in_initrd, os_release_fields
+from ..._system.systemd_release import systemd_release
 from ..._values import Word
 from ..definitions.kinds import KINDS, SYSEXT, Kind
 from ..definitions.settings import Settings
+from ..definitions.systemd_releases import COMPARES_IMAGE_FIELDS
 from .compatibility import incompatibility
 from .discovery import Image, ImageType, discover
 from .disk_image import mount_image
-from .dissect import DiskImage, HalfVerityError, Protection, dissect
+from .dissect import DiskImage, Protection, ToleratedError, dissect
 from .fingerprint import Fingerprint, take_fingerprint
 from .release import has_extension_release, read_extension_release
 from .sidecars import read_sidecars, sidecar_paths
@@ -30,12 +33,13 @@ _BTRFS_SUBVOLUME_INODE = 256
 
 
 class Status(Word):
-    """It is UNKNOWN without root."""
+    """It is UNKNOWN without root, and WAITING while it belongs to a version of the OS that does not run yet."""
 
     USABLE = "usable"
     INCOMPATIBLE = "incompatible"
     MASKED = "masked"
     MISSING = "missing"
+    WAITING = "waiting"
     BROKEN = "broken"
     UNKNOWN = "unknown"
 
@@ -79,23 +83,36 @@ class Skipped:
 
 
 def inspect_extensions(
-    machine: Machine, kind: Kind, settings: Settings, workspace: Workspace | None, images: Sequence[Image] | None = None
+    machine: Machine,
+    kind: Kind,
+    settings: Settings,
+    workspace: Workspace | None,
+    withheld: Mapping[str, Content] | None = None,
 ) -> list[Extension]:
-    """By default those that are installed. Without a workspace, disk images stay closed."""
-    images = discover(machine, kind) if images is None else images
-    host = os_release_fields(machine) if images else {}
+    """Those that are installed, as the edits `withheld` leave them. Without a workspace, disk images stay closed."""
+    running = dataclasses.replace(machine, root=PlannedRoot(machine.root, withheld)) if withheld else machine
+    images = discover(running, kind)
+    host, systemd = (os_release_fields(machine), systemd_release(machine.root)) if images else ({}, None)
     extensions = []
     for image in images:
         extension = open_extension(machine, kind, image, settings, workspace)
-        if extension.status is Status.USABLE and not settings.force:
-            reason = reason_against(machine.root, kind, extension.release, host)
-            if reason:
-                extension = dataclasses.replace(extension, status=Status.INCOMPATIBLE, reason=reason)
+        is_compared = extension.status is Status.USABLE and image.source and not settings.force
+        if is_compared and (reason := reason_against(machine.root, kind, extension.release, host, systemd)):
+            extension = dataclasses.replace(extension, status=Status.INCOMPATIBLE, reason=reason)
         extensions.append(extension)
-    return extensions
+    present = {image.name for image in images if image.type is not ImageType.MISSING}
+    waiting = {
+        image.name: Extension(image, Status.WAITING, "it belongs to a version of the OS that does not run yet")
+        for image in (discover(machine.quiet, kind) if withheld else ())
+        if image.name not in present and image.type is not ImageType.MISSING
+    }
+    return [*(one for one in extensions if one.image.name not in waiting), *waiting.values()]
 
 
-def reason_against(root: Root, kind: Kind, release: Mapping[str, str], host: Mapping[str, str]) -> str | None:
+def reason_against(
+    root: Root, kind: Kind, release: Mapping[str, str], host: Mapping[str, str], systemd: int | None
+) -> str | None:
+    """`systemd` is the release whose way of comparing counts."""
     if not host.get("ID"):
         raise FleetError(
             ErrorCode.NO_OS_RELEASE,
@@ -103,7 +120,8 @@ def reason_against(root: Root, kind: Kind, release: Mapping[str, str], host: Map
             hint="Set ID= in /usr/lib/os-release, or merge with force.",
         )
     scope = "initrd" if in_initrd(root) else "system"
-    return incompatibility(kind, release, host, scope=scope, architecture=native_architecture())
+    by_image = COMPARES_IMAGE_FIELDS.is_in(systemd)
+    return incompatibility(kind, release, host, scope=scope, architecture=native_architecture(), by_image=by_image)
 
 
 def skipped(extensions: Sequence[Extension]) -> list[Skipped]:
@@ -120,12 +138,15 @@ def open_extension(
     """Tells all but whether it fits the host. A fault of the machine, and not of the image, is raised."""
     if image.type is ImageType.MISSING:
         return Extension(image, Status.MISSING, f"{image.entry} leads to no image")
+    if image.type is ImageType.MASK:
+        return Extension(image, Status.MASKED, f"it is masked by the empty directory {image.entry}")
     extension = Extension(image, Status.USABLE)
-    tree = image.path
+    if not (tree := image.source):
+        # Check mode downloads nothing, and takes for granted that it merges.
+        layers = {settings.hierarchies[0]: workspace.new_directory()} if workspace else {}
+        return dataclasses.replace(extension, layers=layers, reaction=Reaction.MAY_MERGE_IT)
     try:
         if image.type is ImageType.DIRECTORY:
-            if not list_directory(tree):
-                return Extension(image, Status.MASKED, f"it is masked by the empty directory {image.entry}")
             is_subvolume = os.stat(tree).st_ino == _BTRFS_SUBVOLUME_INODE and not os.major(os.stat(tree).st_dev)
             extension = dataclasses.replace(extension, format="subvolume" if is_subvolume else "directory")
         elif workspace is None:
@@ -135,7 +156,7 @@ def open_extension(
         else:
             from_initrd = image.entry.startswith(kind.initrd_paths)
             policy = settings.image_policy or (kind.initrd_policy if from_initrd else kind.default_policy)
-            disk = dissect(image.path, read_sidecars(machine.root, image), parse_image_policy(policy, "image_policy"))
+            disk = dissect(tree, read_sidecars(machine.root, image), parse_image_policy(policy, "image_policy"))
             tree = workspace.new_directory()
             mounted = mount_image(machine, disk, tree)
             extension = dataclasses.replace(extension, format=disk.format, disk=disk, **mounted._asdict())
@@ -157,7 +178,7 @@ def open_extension(
 def _reaction(kind: Kind, extension: Extension, tree: Root | None, error: FleetError) -> Reaction:
     """`tree` is None if the image could not be opened."""
     # systemd needs no program for verity.
-    if error.code == ErrorCode.MISSING_PROGRAM or isinstance(error, HalfVerityError):
+    if error.code == ErrorCode.MISSING_PROGRAM or isinstance(error, ToleratedError):
         return Reaction.MAY_MERGE_IT
     if tree is None:
         return Reaction.MERGES_NOTHING
@@ -194,12 +215,11 @@ def _read_tree(machine: Machine, kind: Kind, extension: Extension, tree: Root, s
             raise FleetError(
                 ErrorCode.INVALID_IMAGE, f"a directory inside {hierarchy} cannot be merged over it; an image can"
             )
-    watched = (
-        layers.values() if image.type is ImageType.DIRECTORY else [image.path, *sidecar_paths(machine.root, image)]
-    )
+    is_tree = image.type is ImageType.DIRECTORY
+    watched = layers.values() if is_tree else [image.path, *sidecar_paths(machine.root, image).values()]
     return dataclasses.replace(extension, layers=layers, fingerprint=take_fingerprint(watched))
 
 
 def _name_image(message: str, tree: str, image: Image) -> str:
     """Where an image is mounted means nothing to the reader."""
-    return message if tree == image.path else message.replace(tree, f"{image.path}:")
+    return message.replace(tree, image.path if tree == image.source else f"{image.path}:")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from ..._errors import ErrorCode, FleetError
+from ..._system.files.planned import Special, with_edits
+from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.units import ADMIN_UNITS, read_assignments
 from ..definitions.kinds import Kind
@@ -17,6 +19,10 @@ _FORMAT = "1"
 def own_drop_ins(kind: Kind) -> tuple[str, str]:
     """Ours, whose name sorts after any that a vendor is likely to choose, and the one that release 1.0.0 wrote."""
     return f"{_directory(kind)}/zz-imagefleet.conf", f"{_directory(kind)}/50-imagefleet.conf"
+
+
+def without_own_drop_ins(root: Root, kind: Kind) -> Root:
+    return with_edits(root, dict.fromkeys(own_drop_ins(kind), Special.ABSENT))
 
 
 def mask_drop_in(kind: Kind, name: str) -> str:

@@ -14,7 +14,7 @@ from ..definitions.settings import MutableMode, Origin, Overrides, Settings, Tra
 from ..definitions.systemd_releases import READS_CONFIG_FILES
 from .boot_service import configured_settings, service_settings
 from .markers import Merged, Record
-from .own_drop_ins import own_drop_ins, read_own_settings
+from .own_drop_ins import read_own_settings, without_own_drop_ins
 from .workspace import before_merge
 
 
@@ -45,7 +45,7 @@ def choose_settings(
     root, given = machine.root, given or Overrides()
     with before_merge(root, kind):
         release = systemd_release(root)
-        unit = read_unit(root, kind.service, drop_ins=dict.fromkeys(own_drop_ins(kind)) if persist else None)
+        unit = read_unit(without_own_drop_ins(root, kind) if persist else root, kind.service)
         service = service_settings(machine, kind, unit, release)
         host = _with_unread_policy(machine, kind, service, release)
         own = read_own_settings(machine.quiet, kind, service.settings) if persist else []

@@ -28,23 +28,24 @@ def sidecar_names(image_path: str) -> list[str]:
     return [image_path.removesuffix(".raw") + suffix for suffix in _SUFFIXES]
 
 
-def sidecar_paths(root: Root, image: Image) -> list[str]:
-    """Those of a linked image lie beside the file that the link leads to."""
-    return [root.resolve(name) for name in sidecar_names(image.entry if image.is_coming else root.inside(image.path))]
+def sidecar_paths(root: Root, image: Image) -> dict[str, str]:
+    """By suffix. Those of a linked image lie beside the file that the link leads to."""
+    paths = (root.source(root.resolve(name)) for name in sidecar_names(root.inside(image.path)))
+    return {suffix: path for suffix, path in zip(_SUFFIXES, paths) if path and os.path.exists(path)}
 
 
 def read_sidecars(root: Root, image: Image) -> Sidecars:
-    paths = dict(zip(_SUFFIXES, sidecar_paths(root, image)))
+    paths = sidecar_paths(root, image)
     root_hashes, signatures = {}, {}
     for designator in ("root", "usr"):
-        attribute, path = f"user.verity.{designator}hash", paths[f".{designator}hash"]
-        if (text := read_attribute(image.path, attribute)) is not None:
+        attribute, path = f"user.verity.{designator}hash", paths.get(f".{designator}hash")
+        if (text := read_attribute(image.source or image.path, attribute)) is not None:
             root_hashes[designator] = parse_root_hash(text, f"its attribute {attribute}")
-        elif (data := read_file(path)) is not None:
+        elif path and (data := read_file(path)) is not None:
             root_hashes[designator] = parse_root_hash("".join(decode_text(data, path).lines), path)
-        if (signature := read_file(paths[f".{designator}hash.p7s"])) is not None:
+        if (path := paths.get(f".{designator}hash.p7s")) and (signature := read_file(path)) is not None:
             signatures[designator] = signature
-    return Sidecars(paths[".verity"] if os.path.exists(paths[".verity"]) else None, root_hashes, signatures)
+    return Sidecars(paths.get(".verity"), root_hashes, signatures)
 
 
 def parse_root_hash(text: str, origin: str) -> str:

@@ -68,13 +68,13 @@ def write_file(path: str, data: bytes, *, mode: int = 0o644) -> None:
         raise OSError(error.errno, error.strerror, path) from error
     finally:
         os.close(descriptor)
-    rename(temporary, path)
+    _rename_or_remove(temporary, path)
 
 
 def write_symlink(path: str, destination: str) -> None:
     temporary = _fresh_temporary(path)
     os.symlink(destination, temporary)
-    rename(temporary, path)
+    _rename_or_remove(temporary, path)
 
 
 def rename(old: str, new: str, *, in_service: bool = False) -> None:
@@ -109,6 +109,15 @@ def prune_directories(path: str, *, stop_at: str) -> None:
             return
         path = os.path.dirname(path)
         sync_path(path)
+
+
+def _rename_or_remove(temporary: str, path: str) -> None:
+    try:
+        rename(temporary, path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
+        raise
 
 
 def _fresh_temporary(path: str) -> str:

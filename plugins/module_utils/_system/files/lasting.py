@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import TypeVar
 
 from ..._errors import ErrorCode, FleetError
@@ -19,13 +20,59 @@ from .writable import nearest_existing, require_writable
 _T = TypeVar("_T")
 
 
+@dataclass(frozen=True)
+class View:
+    """That of the running host, or the one `beneath` a merge."""
+
+    beneath: Merge | None = None
+
+    def entered(self) -> contextlib.AbstractContextManager[object]:
+        if not self.beneath:
+            return contextlib.nullcontext()
+        # Most hosts have no such merge, and need not compile the code that mounts.
+        from ..mounts.beneath import beneath
+
+        return beneath(self.beneath.kind, [self.beneath.mount.path])
+
+    def takes(self, path: str) -> bool:
+        """Asked inside the view. Where the host is read-only beneath a mutable merge, the overlay keeps a change."""
+        return not (self.beneath and os.statvfs(nearest_existing(os.path.dirname(path))).f_flag & os.ST_RDONLY)
+
+
+def views_of(root: Root, path: str) -> list[View]:
+    """Those in which the real path `path` is edited. A read-only confext is mounted anew to show what lies beneath."""
+    merge = separate_view(root, os.path.dirname(path))
+    if merge and merge.writes is not Writes.REFUSED:
+        return [View(), View(merge)]
+    return [View(merge if merge and merge.kind == "confext" else None)]
+
+
+def needs_remount(root: Root, path: str) -> bool:
+    return views_of(root, path)[0].beneath is not None
+
+
+def require_editable(root: Root, path: str, warn: Callable[[str], None]) -> None:
+    """Asked before an edit is made in all its views."""
+    directory, view = os.path.dirname(path), views_of(root, path)[-1]
+    refuse_file_of_extension(root, path)
+    if not view.beneath or view.beneath.writes is Writes.PERSISTENT:
+        require_writable(directory)
+    with view.entered():
+        if view.beneath and view.beneath.writes is not Writes.PERSISTENT:
+            require_writable(directory)
+        elif not view.takes(path):
+            warn(
+                f"{root.inside(path)} is read-only beneath the overlay, so a boot sees the change only once it has "
+                "merged that, as systemd-confext-sysroot.service does from the start"
+            )
+
+
 def in_each_view(root: Root, path: str, work: Callable[[], _T]) -> list[_T]:
     """Calls `work` as the running host sees the real path `path`, and again beneath a merge that is mutable."""
     results = [work()]
-    merge = separate_view(root, path)
-    if merge and merge.writes is not Writes.REFUSED:
-        with _beneath(merge):
-            if not os.statvfs(nearest_existing(os.path.dirname(path))).f_flag & os.ST_RDONLY:
+    for view in views_of(root, path)[1:]:
+        with view.entered():
+            if view.takes(path):
                 results.append(work())
     return results
 
@@ -35,29 +82,25 @@ def change_in_each_view(root: Root, path: str, change: Callable[[str], None]) ->
 
 
 def require_changeable(root: Root, path: str) -> None:
-    """Asked before a change is made through `in_each_view`."""
-    merge = separate_view(root, path)
-    if not merge or merge.writes is not Writes.EPHEMERAL:
+    """Asked before a change is made through `in_each_view`, by a caller that mounts nothing anew."""
+    if needs_remount(root, path):
         require_writable(os.path.dirname(path))
-        return
-    refuse_file_of_extension(root, path)
-    with _beneath(merge):
-        require_writable(os.path.dirname(path))
+    require_editable(root, path, lambda text: None)
 
 
 def refuse_file_of_extension(root: Root, path: str) -> None:
     """Only a write directory can keep a change to what an extension brings."""
-    merge, shown = separate_view(root, path), _changed_at(path)
+    merge, shown = separate_view(root, os.path.dirname(path)), _changed_at(path)
     # What was written to the overlay is newer than the merge, and what shows through from beneath is that very file.
     if not merge or merge.writes is Writes.PERSISTENT or shown is None or shown >= merge.since:
         return
-    with _beneath(merge):
+    with View(merge).entered():
         if _changed_at(path) == shown:
             return
     raise FleetError(
         ErrorCode.READ_ONLY,
         f"{path} cannot be changed for good, because it comes with a {merge.kind} or from {WRITE_DIRECTORIES}",
-        hint="Change it there, or merge with mutable: yes. Nothing was changed.",
+        hint="Change it there, or merge with mutable: yes.",
     )
 
 
@@ -69,7 +112,7 @@ def require_seen_at_boot(root: Root, directory: str, kinds: Collection[str]) -> 
             ErrorCode.READ_ONLY,
             f"an extension in {directory} would be lost: it would lie in the {merge.kind} overlay of "
             f"{merge.mount.path}, and a boot looks for extensions before it mounts that",
-            hint="Keep the images in /var, or unmerge first. Nothing was changed.",
+            hint="Keep the images in /var, or unmerge first.",
         )
 
 
@@ -81,13 +124,6 @@ def separate_view(root: Root, path: str) -> Merge | None:
     from ..mounts.beneath import may_mount
 
     return merge if may_mount() and not merge.writes_to_host(root) else None
-
-
-def _beneath(merge: Merge) -> contextlib.AbstractContextManager[object]:
-    # Most hosts have no such merge, and need not compile the code that mounts.
-    from ..mounts.beneath import beneath
-
-    return beneath(merge.kind, [merge.mount.path])
 
 
 def _changed_at(path: str) -> int | None:

@@ -39,13 +39,12 @@ class Root:
                 del resolved[-1:]
                 continue
             candidate = os.path.join(self.path, *resolved, part)
-            if not (follow or remaining) or not os.path.islink(candidate):
+            if not (follow or remaining) or (destination := self.destination(candidate)) is None:
                 resolved.append(part)
                 continue
             links += 1
             if links > _MAX_SYMLINKS:
                 raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), candidate)
-            destination = os.readlink(candidate)
             if destination.startswith("/"):
                 resolved.clear()
             remaining += _parts(destination)
@@ -64,10 +63,39 @@ class Root:
 
     def has(self, path: str) -> bool:
         """Whether anything is there, be it a link that leads nowhere."""
-        return os.path.lexists(self.resolve(path, follow=False))
+        return self.type_of(self.resolve(path, follow=False)) is not None
+
+    def is_file(self, path: str) -> bool:
+        return self.type_of(self.resolve(path)) == stat.S_IFREG
+
+    def is_directory(self, path: str) -> bool:
+        return self.type_of(self.resolve(path)) == stat.S_IFDIR
 
     def names(self, path: str) -> list[str]:
         return list_directory(self.resolve(path))
+
+    def type_of(self, real_path: str) -> int | None:
+        return file_type(real_path)
+
+    def source(self, real_path: str) -> str | None:
+        """Where to open it. That is another place, or none, only in a root with planned edits."""
+        return real_path
+
+    def is_unfetched(self, real_path: str) -> bool:
+        """Whether it is planned, and check mode has not downloaded it."""
+        return False
+
+    def destination(self, real_path: str) -> str | None:
+        """None unless it is a link."""
+        return os.readlink(real_path) if os.path.islink(real_path) else None
+
+
+def file_type(real_path: str) -> int | None:
+    """One of the S_IF constants, or None if nothing can be seen there. A link is not followed."""
+    try:
+        return stat.S_IFMT(os.lstat(real_path).st_mode)
+    except (OSError, ValueError):
+        return None
 
 
 def read_file(real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:

@@ -42,7 +42,9 @@ def merge_at(kind: str, path: str) -> Merge | None:
         return None
     writes = Writes.PERSISTENT if read_marker(kind, path, "work_dir") else Writes.EPHEMERAL
     since = os.stat(Root(path).resolve(f"{marker_directory(kind)}/dev")).st_mtime_ns
-    return Merge(kind, stack[-1], writes if "rw" in stack[-1].options else Writes.REFUSED, since)
+    # An overlay that cannot make its work directory turns read-only, though its mount still says rw.
+    is_writable = "rw" in stack[-1].options and "ro" not in stack[-1].file_system_options
+    return Merge(kind, stack[-1], writes if is_writable else Writes.REFUSED, since)
 
 
 def merge_over(path: str) -> Merge | None:

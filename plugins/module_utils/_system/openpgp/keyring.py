@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.openpgp import Keyring
@@ -25,24 +25,24 @@ def combines_keyrings(root: Root) -> bool:
 
 
 def vendor_keys(root: Root) -> dict[str, bytes]:
-    return _read(root, _names(root)[1], {})
+    return _read(root, _names(root)[1])
 
 
-def load_keyring(root: Root, keyring: str | None, planned: Mapping[str, bytes | None] | None = None) -> bytes:
-    """The file `keyring` alone, else the host's, as one binary keyring. `planned` stands in for files on the disk.
+def load_keyring(root: Root, keyring: str | None) -> bytes:
+    """The file `keyring` alone, else the host's, as one binary keyring.
 
     Any of the host's keyrings can revoke a key, also one whose own keys do not count.
     """
-    planned, combines = planned or {}, combines_keyrings(root)
+    combines = combines_keyrings(root)
     keyring = keyring or (os.environ.get("SYSTEMD_OPENPGP_KEYRING") if combines else None)
     if keyring:
         data = read_file(keyring, limit=_MAX_KEYRING_SIZE)
         found, paths = {} if data is None else {keyring: data}, [keyring]
     else:
         admin_choices, vendor = _names(root)
-        found = next(filter(None, (_read(root, names, planned) for names in admin_choices)), {})
-        if not found or (combines and not _read(root, [OWN_KEYS_ONLY], planned)):
-            found.update(_read(root, vendor, planned))
+        found = next(filter(None, (_read(root, names) for names in admin_choices)), {})
+        if not found or (combines and not _read(root, [OWN_KEYS_ONLY])):
+            found.update(_read(root, vendor))
         paths = [root.resolve(name) for names in (*admin_choices, vendor) for name in names]
     if not found:
         raise FleetError(
@@ -55,7 +55,7 @@ def load_keyring(root: Root, keyring: str | None, planned: Mapping[str, bytes | 
         # A damaged file that nothing else reads must not stop updates.
         with contextlib.suppress(FleetError, OSError):
             if root.resolve(name) not in found:
-                trusted.heed_revocations_in(Keyring(_read(root, [name], planned)))
+                trusted.heed_revocations_in(Keyring(_read(root, [name])))
     return trusted.encode()
 
 
@@ -69,6 +69,6 @@ def _names(root: Root) -> tuple[list[list[str]], list[str]]:
     return [[ADMIN_PGP], [ADMIN_GPG]], [_VENDOR_PGP]
 
 
-def _read(root: Root, names: Sequence[str], planned: Mapping[str, bytes | None]) -> dict[str, bytes]:
-    contents = {name: planned[name] if name in planned else root.read(name, limit=_MAX_KEYRING_SIZE) for name in names}
+def _read(root: Root, names: Sequence[str]) -> dict[str, bytes]:
+    contents = {name: root.read(name, limit=_MAX_KEYRING_SIZE) for name in names}
     return {root.resolve(name): data for name, data in contents.items() if data is not None}

@@ -47,7 +47,7 @@ class Applier:
             kind: installer(machine, downloader, self._receipts, lock_timeout)
             for kind, installer in _INSTALLERS.items()
         }
-        self._done: list[Action] = []
+        self.done: list[Action] = []
 
     def apply(self, actions: Sequence[Action]) -> list[Action]:
         """Returns what was done, which differs from the plan
@@ -57,14 +57,18 @@ class Applier:
                 with os_errors_at(target_of(action).location):
                     self._run(action)
         except FleetError as error:
-            for action in actions:
-                if isinstance(action, Acquire):
-                    self._discard(action, keep_data=error.code in _PASSING_FAULTS)
+            self.discard(actions, error)
             raise
-        return self._done
+        return self.done
+
+    def discard(self, actions: Sequence[Action], cause: FleetError | None) -> None:
+        """Clears away the downloads of a run that has failed, unless a rerun can use them."""
+        for action in actions:
+            if isinstance(action, Acquire):
+                self._discard(action, keep_data=bool(cause and cause.code in _PASSING_FAULTS))
 
     def _run(self, action: Action) -> None:
-        if any(action is done for done in self._done):
+        if any(action is done for done in self.done):
             return
         if isinstance(action, (Name, Commit)):
             action = boot_counters.as_found(action, self._menu)
@@ -94,14 +98,14 @@ class Applier:
             _relink(self._root, action)
         else:
             rewrite_table(target.location, [], lock_timeout=self._lock_timeout)
-        self._done.append(action)
+        self.done.append(action)
 
     def _acquire(self, installer: Installer, action: Acquire) -> None:
         try:
             with os_errors_at(action.new.target.location):
                 installer.acquire(action)
         except FleetError as error:
-            spare = [removal for removal in action.spare if not any(removal is done for done in self._done)]
+            spare = [removal for removal in action.spare if not any(removal is done for done in self.done)]
             if error.code != ErrorCode.NO_SPACE or not spare:
                 raise
             self._discard(action, keep_data=False)
@@ -114,7 +118,7 @@ class Applier:
         # The first error is the one to report.
         with contextlib.suppress(OSError, FleetError):
             self._installers[type(new.target)].discard(new, keep_data=keep_data)
-        was_staged = any(isinstance(done, Stage) and done.new is new for done in self._done)
+        was_staged = any(isinstance(done, Stage) and done.new is new for done in self.done)
         if not keep_data and not was_staged:
             self._receipts.forget(new.target, new.name)
 

@@ -41,6 +41,7 @@ class Notifier:
         self._updates = {one: paths for one, paths in untold.items() if has_version(versions, one)}
         # A rerun compares with the policy from before the update, which its operator may have renewed since.
         self._policy = policy if self._updates else _admitted(kernel_values(root))
+        self._was_owed = bool(untold)
         self._add(arrivals(actions))
         # The policy is made last, from whatever the others have put in place.
         names = sorted(root.names(NOTIFY_DIRECTORY), key=lambda name: name == RENEWAL_SOCKET) if self._updates else []
@@ -66,6 +67,14 @@ class Notifier:
                     self._check_policy(version, problem)
                 if problem:
                     self._machine.warn(f"{path} was to be told of version {version}, and failed: {problem}")
+        self._forget()
+
+    def take_back(self) -> None:
+        """For a run that is undone. What an earlier run still has to tell stays on record."""
+        if not self._was_owed:
+            self._forget()
+
+    def _forget(self) -> None:
         if self.sockets:
             with contextlib.suppress(OSError):
                 durable.remove_file(self._record)

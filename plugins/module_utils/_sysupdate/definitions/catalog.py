@@ -12,7 +12,8 @@ from typing import Any
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import closest
-from ..._system.files.config_files import ConfigTree, Content, Special
+from ..._system.files.config_files import ConfigTree
+from ..._system.files.planned import Content, Special
 from ..._system.files.root import Root
 from ..._system.machine import Machine
 from ..._system.os_release import os_release_fields

@@ -124,6 +124,10 @@ class Transfer:
         return bool(self.features or self.requisite_features)
 
     @property
+    def states_mode(self) -> bool:
+        return self.target.mode is not None or any("@m" in pattern.text for pattern in self.source.match_pattern)
+
+    @property
     def is_boot_entry(self) -> bool:
         """Whether a boot loader reads these files."""
         return self.boot_role is not BootRole.NONE

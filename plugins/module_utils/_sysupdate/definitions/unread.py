@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from ..._errors import FleetError
 from ..._formats.text import decode_text, is_spelling_of
-from ..._system.files.config_files import ConfigTree, Special
+from ..._system.files.config_files import ConfigTree
+from ..._system.files.planned import Special
 from .schema import FileKind
 
 _KINDS = {"[Transfer]": "transfer", "[Source]": "transfer", "[Target]": "transfer", "[Feature]": "feature"}
@@ -110,7 +111,7 @@ def _is_in_force(tree: ConfigTree, directories: Sequence[str], name: str) -> boo
 
 def _leads_nowhere(tree: ConfigTree, path: str) -> bool:
     real_path = tree.root.resolve(path)
-    if path in tree.edits or (os.path.isdir if path.endswith(".d") else os.path.isfile)(real_path):
+    if tree.edit_at(path) is not None or (os.path.isdir if path.endswith(".d") else os.path.isfile)(real_path):
         return False
     return tree.root.has(path) and real_path != tree.root.resolve("/dev/null")
 

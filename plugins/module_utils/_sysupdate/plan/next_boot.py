@@ -17,10 +17,9 @@ from .actions import Action, Commit, Name, Remove, target_of
 def expected_state(installed: Installed, actions: Sequence[Action]) -> Installed:
     """For check mode. An entry that is still to be fetched is taken to be like one that its transfer has."""
     gone = [action.instance for action in actions if isinstance(action, (Remove, Commit))]
-    installed, menu = installed.after_removing(gone), installed.menu
-    if not menu:
-        return installed
-    entries = [entry for entry in menu.entries if not any(entry.path == instance.path for instance in gone)]
+    changed = installed.boot_files_changed or bool(boot_files(installed, actions))
+    installed, menu = replace(installed.after_removing(gone), boot_files_changed=changed), installed.menu
+    entries = [entry for entry in (menu.entries if menu else ()) if not any(entry.path == one.path for one in gone)]
     targets = {target.transfer.name: target for target in installed.targets}
     for action in actions:
         target = targets[target_of(action).transfer.name]
@@ -38,9 +37,27 @@ def expected_state(installed: Installed, actions: Sequence[Action]) -> Installed
         else:
             continue
         targets[target.transfer.name] = replace(target, instances=(*target.instances, arrival))
-        if target.transfer.boot_role >= BootRole.IMAGE:
+        if menu and target.transfer.boot_role >= BootRole.IMAGE:
             entries += _entries_like([one for one in menu.entries if one.transfer == target.transfer.name], arrival)
-    return replace(installed, targets=tuple(targets.values()), menu=menu.with_entries(entries))
+    return replace(installed, targets=tuple(targets.values()), menu=menu and menu.with_entries(entries))
+
+
+def boot_files(installed: Installed, actions: Sequence[Action]) -> list[str]:
+    """The real paths of the addons and initrd extensions that come or go, and that the running version boots with."""
+    paths = []
+    for action in actions:
+        target = target_of(action)
+        if isinstance(action, (Name, Commit)):
+            version = action.new.version if isinstance(action, Name) else action.instance.version
+            path = os.path.join(target.location, action.name)
+        elif isinstance(action, Remove) and action.instance.state is State.INSTALLED:
+            version, path = action.instance.version, action.instance.path
+        else:
+            continue
+        is_for_every_kernel = "/loader/addons/" in path or "/loader/extensions/" in path
+        if target.transfer.boot_role is BootRole.SUPPORT and (installed.is_booted(version) or is_for_every_kernel):
+            paths.append(path)
+    return paths
 
 
 def boot_warnings(installed: Installed, version: str, actions: Sequence[Action]) -> Iterator[str]:

@@ -13,6 +13,7 @@ from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_menu
 from ..._system.boot.pcrlock import sealed_disk_risk
 from ..._system.os_release import release_version
+from ..._system.pending_reboot import awaits_reboot
 from ..._system.rollout_record import Standing, read_standing
 from ..definitions.catalog import Catalog
 from ..definitions.transfer import BootRole, Transfer
@@ -45,6 +46,7 @@ class Installed:
     rules: Rules
     sealed_disk: str | None
     unread: FleetError | None
+    boot_files_changed: bool
 
     @functools.cached_property
     def enabled(self) -> list[Target]:
@@ -97,6 +99,8 @@ class Installed:
 
     def needs_reboot(self, current: str | None) -> bool:
         """Whether a reboot would change what runs. Only where the boot menu cannot tell is `current` taken to."""
+        if self.boot_files_changed:
+            return True
         menu = self.menu
         entry = menu.next_entry if menu and not menu.loader.is_foreign else None
         if menu and entry and self.booted and (self.has_any(self.booted) or not self.component):
@@ -172,7 +176,19 @@ def read_installed(
     except (FleetError, OSError) as caught:
         standing, unread = Standing({}, None, None), unread or as_fleet_error(caught)
     sealed_disk = sealed_disk_risk(root) if menu else None
-    return Installed(settled, booted, catalog.component, errors, claimed, menu, standing, rules, sealed_disk, unread)
+    return Installed(
+        settled,
+        booted,
+        catalog.component,
+        errors,
+        claimed,
+        menu,
+        standing,
+        rules,
+        sealed_disk,
+        unread,
+        awaits_reboot(root, booted),
+    )
 
 
 def _settle_claims(targets: Sequence[Target]) -> tuple[Target, ...]:

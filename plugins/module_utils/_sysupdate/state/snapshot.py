@@ -56,7 +56,7 @@ class Snapshot:
         self._unread = catalog.unread(only_features=is_inline) if needs_files else None
         self.installed = self.read_again()
         if selection.sources.download.credential.authorization:
-            _note_sources(downloader, catalog, self.transfers, claims)
+            note_sources(downloader, catalog, self.transfers, claims)
         root, warn = catalog.machine.root, catalog.machine.warn
         self._sources = {
             transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
@@ -247,7 +247,7 @@ class Snapshot:
         self.installed = replace(self.installed, targets=tuple(map(without, self.installed.targets)))
 
 
-def _note_sources(
+def note_sources(
     downloader: Downloader, catalog: Catalog, own: Sequence[Transfer], claims: Sequence[Claim] | None
 ) -> None:
     """One credential is often set for all tasks of a host, so the servers of its other components count too."""

@@ -66,6 +66,9 @@ class FileInstaller(Installer):
             durable.sync_path(os.path.dirname(path))
             self._download(new, Destination(path, 0, None, new.target.location))
         mode = _DEFAULT_MODE if new.fields.mode is None else new.fields.mode
+        # Whoever can read an extension's image can read every file in it.
+        if not new.target.transfer.states_mode and _is_extension(new.target):
+            mode &= 0o700
         self._set_time_and_mode(new, mode & ~0o222 if new.fields.read_only else mode)
 
     def _set_time_and_mode(self, new: NewInstance, mode: int | None) -> None:
@@ -90,3 +93,9 @@ class FileInstaller(Installer):
         trees.remove_tree(path)
         durable.sync_path(os.path.dirname(path))
         durable.prune_directories(os.path.dirname(path), stop_at=target.location)
+
+
+def _is_extension(target: Target) -> bool:
+    """Also in a directory such as extensions.d, from which another tool links it."""
+    names = target.definition.path.split("/")
+    return bool(target.extension_kinds) or any(name.partition(".")[0] in ("extensions", "confexts") for name in names)

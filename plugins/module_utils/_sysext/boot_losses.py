@@ -6,20 +6,20 @@ import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from ..._errors import FleetError
-from ..._system.machine import Machine
-from ..._system.units import read_unit
-from ..definitions.kinds import KINDS, Kind
-from ..definitions.systemd_releases import OVERLAY_WITHOUT_EXTENSIONS
-from ..state.boot_service import Service, directory_triggers, service_state
-from ..state.compatibility import release_changes
-from ..state.discovery import Image, ImageType, discover
-from ..state.inspection import Extension, Status, inspect_extensions
-from ..state.markers import merged_names, read_merges
-from ..state.settings import Choice, choose_settings
-from ..state.workspace import Workspace, unmerged_view
-from .boot_refusals import Forecast, NextRelease, forecast, is_volatile
-from .overlay import Overlay
+from .._errors import FleetError
+from .._system.machine import Machine
+from .._system.units import read_unit
+from .definitions.kinds import KINDS, Kind
+from .definitions.systemd_releases import OVERLAY_WITHOUT_EXTENSIONS
+from .plan.overlay import Overlay
+from .state.boot_refusals import Forecast, NextRelease, forecast, is_volatile
+from .state.boot_service import Service, directory_triggers, service_state
+from .state.compatibility import release_changes
+from .state.discovery import Image, ImageType, discover
+from .state.inspection import Extension, Status, inspect_extensions
+from .state.markers import merged_names, read_merges
+from .state.settings import Choice, choose_settings
+from .state.workspace import Workspace, unmerged_view
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,13 @@ class Loss:
         return f"the {self.kind} {self.name} ({self.reason})"
 
 
-def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Sequence[str] = ()) -> list[Loss]:
+def lost_at_boot(
+    machine: Machine, os_release: Mapping[str, object], renewed: Sequence[str] = (), systemd: int | None = None
+) -> list[Loss]:
     """Those that are merged or would be now, and not after a boot. What lives in /run is not meant to last.
 
     `os_release` has the fields that an update changes. The images below the directories `renewed` change with them.
+    `systemd` is the release of systemd that the update brings, if that is known.
     """
     quiet, losses = machine.quiet, []
     for kind in KINDS.values():
@@ -54,7 +57,7 @@ def lost_at_boot(machine: Machine, os_release: Mapping[str, object], renewed: Se
         except FleetError as error:
             losses += [Loss(kind.name, name, None, error.message) for name in merged_names(merges)]
             continue
-        next_release = NextRelease(release_changes(os_release), tuple(renewed))
+        next_release = NextRelease(release_changes(os_release), tuple(renewed), systemd)
         # Asked before the view changes, since systemctl may need what is merged.
         service = service_state(machine, kind)
         with contextlib.ExitStack() as clones, unmerged_view(machine.root, kind, clones) as workspace:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,12 +16,12 @@ from ..._system.systemd_release import kernel_options, systemd_release
 from ..definitions import systemd_releases as changes
 from ..definitions.kinds import Kind
 from ..definitions.settings import MutableMode, Settings
-from ..state.discovery import Image, ImageType, discover, unfinished_images
-from ..state.dissect import DiskImage, Volume
-from ..state.inspection import Extension, Reaction, Status, open_extension, reason_against
-from ..state.markers import write_directory
-from ..state.own_drop_ins import mask_drop_in
-from ..state.workspace import Workspace
+from .discovery import Image, ImageType, discover, unfinished_images
+from .dissect import DiskImage, Volume
+from .inspection import Extension, Reaction, Status, open_extension, reason_against
+from .markers import write_directory
+from .own_drop_ins import mask_drop_in
+from .workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -36,10 +35,14 @@ class Refusal:
 
 @dataclass(frozen=True)
 class NextRelease:
-    """The os-release fields that an update changes. It also renews the images below the directories `renewed`."""
+    """The os-release fields that an update changes. It also renews the images below the directories `renewed`.
+
+    `systemd` is the release of systemd that it brings, where that is known.
+    """
 
     changes: Mapping[str, str] = field(default_factory=dict)
     renewed: tuple[str, ...] = ()
+    systemd: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def forecast(
     """`settings` are those of the boot service. What is `opened` with the same policy and force is not opened again."""
     root = machine.root
     quiet = machine.quiet
-    known = {extension.image: extension for extension in opened}
+    known = {extension.image: extension for extension in opened if extension.status is not Status.WAITING}
     extensions = {
         image.name: known.get(image) or open_extension(quiet, kind, image, settings, workspace)
         for image in discover(quiet, kind, only=lambda image: _is_there_at_boot(root, kind, image))
@@ -94,13 +97,13 @@ def is_volatile(root: Root, image: Image) -> bool:
 
 
 def _is_there_at_boot(root: Root, kind: Kind, image: Image) -> bool:
-    return not is_volatile(root, image) or os.path.exists(root.resolve(mask_drop_in(kind, image.name)))
+    return not is_volatile(root, image) or root.is_file(mask_drop_in(kind, image.name))
 
 
 class _Systemd:
     def __init__(self, machine: Machine, kind: Kind, settings: Settings, next_release: NextRelease) -> None:
         self._root, self._kind, self._settings, self._next = machine.root, kind, settings, next_release
-        self._release = systemd_release(machine.root)
+        self._release = next_release.systemd or systemd_release(machine.root)
         host = read_os_release(machine)
         self._host = host.fields if host else {}
         self._host_as_read = fields_for_systemd(host.data) if host else {}
@@ -133,7 +136,7 @@ class _Systemd:
         for hierarchy in self._settings.hierarchies:
             # The kernel takes no overlay whose only layer is systemd's marker.
             has_layer = self._root.names(hierarchy) or any(hierarchy in extension.layers for extension in taken)
-            if not has_layer and not os.path.isdir(self._root.resolve(directory := write_directory(hierarchy))):
+            if not has_layer and not self._root.is_directory(directory := write_directory(hierarchy)):
                 return f"in the mutable mode {mode} it cannot mount an empty {hierarchy} unless {directory} exists"
         return None
 
@@ -158,10 +161,9 @@ class _Systemd:
         if is_renewed and self._next.changes:
             return None
         fields = fields_for_systemd(extension.release_data)
-        reason = reason_against(self._root, self._kind, fields, {**self._host_as_read, **self._next.changes})
-        if reason and not reason_against(
-            self._root, self._kind, extension.release, {**self._host, **self._next.changes}
-        ):
+        host, host_as_read = ({**one, **self._next.changes} for one in (self._host, self._host_as_read))
+        reason = reason_against(self._root, self._kind, fields, host_as_read, self._release)
+        if reason and not reason_against(self._root, self._kind, extension.release, host, self._release):
             return f"as systemd reads the release files, {reason}"
         return reason
 

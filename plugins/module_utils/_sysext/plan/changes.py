@@ -1,9 +1,10 @@
-"""The changes to files that sysext_configure plans."""
+"""Edits to extensions and their boot service, each with the word by which a result names it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..._system.files.planned import Content
 from ..._values import Word
 from ..definitions.kinds import Kind
 
@@ -18,22 +19,17 @@ class Action(Word):
     WRITE = "write"
     ENABLE = "enable"
     LINK = "link"
+    PROTECT = "protect"
     MERGE = "merge"
     UNMERGE = "unmerge"
     RESTART = "restart"
 
 
 @dataclass(frozen=True)
-class Edit:
-    """`name` is the extension's, or empty for the boot service.
-
-    `content` is the text to write, the destination of a link, or the real path of the file to install.
-    It is made `beneath` a merged confext, or else where the running host sees it.
-    """
+class Change:
+    """`path` is spelt from within the root."""
 
     action: Action
     kind: Kind
-    name: str
     path: str
-    content: str = ""
-    beneath: bool = False
+    content: Content

@@ -1,0 +1,67 @@
+"""The controller's side of sysupdate_configure and sysext_configure: the module's run, and what the operator reads."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ...module_utils._errors import FleetError
+from .._ansible import Ansible
+from .._controller_files import controller_file
+from .._progress import say, showing_progress
+from .._role_variables import read_variable
+from .._runtime.ensure import HostRuntime, with_runtime
+from .files import armoured_keys, with_checksum
+
+SYSUPDATE = "imagefleet.linux.sysupdate_configure"
+SYSEXT = "imagefleet.linux.sysext_configure"
+
+
+def run_configure(ansible: Ansible, module: str, arguments: dict[str, Any], *, speaks: bool) -> dict[str, Any]:
+    """A role or playbook `speaks` of the run's progress and outcome. An operator's own task only returns its result."""
+    if keys := arguments.get("signing_keys"):
+        arguments["signing_keys"] = [armoured_keys(ansible, keys if isinstance(keys, list) else [keys])]
+    declared = arguments if module == SYSEXT else arguments.get("extensions")
+    images = declared.get("images") if isinstance(declared, dict) else None
+    if declared and isinstance(images, list):
+        images = declared["images"] = [with_checksum(ansible, image) for image in images]
+
+    def run(runtime: HostRuntime) -> dict[str, Any]:
+        runtime.ensure()
+        interval = read_variable(ansible.role_variable, "rollout_progress_interval") if speaks else 0
+        is_quiet = not interval or ansible.check_mode
+        with contextlib.nullcontext() if is_quiet else showing_progress(ansible, arguments.get("root", "/"), interval):
+            result = runtime.run_module(module, arguments)
+            while images and (needed := result.pop("uploads_needed", None)):
+                for index in map(int, needed):
+                    with controller_file(ansible, str(images[index]["src"])) as path:
+                        images[index]["uploaded"] = ansible.upload(path, f"image-{index}")
+                result = ansible.run_module(module, arguments)
+        return result
+
+    try:
+        result = with_runtime(ansible, run)
+    finally:
+        ansible.clean_up()
+    for line in _news(result, check_mode=ansible.check_mode) if speaks else ():
+        say(ansible, line)
+    return result
+
+
+def failure(error: FleetError) -> dict[str, Any]:
+    return {"failed": True, "msg": str(error), "error": error.code.value}
+
+
+def _news(result: Mapping[str, Any], *, check_mode: bool) -> Iterator[str]:
+    for enabled, word in ((True, "on"), (False, "off")):
+        names = [
+            f"{one['name']} (of {one['component']})" if one["component"] else one["name"]
+            for one in result.get("switched", ())
+            if one["enabled"] is enabled
+        ]
+        if names:
+            yield f"features {'that would be ' * check_mode}turned {word}: {', '.join(names)}"
+    yield from (f"{one['name']} stays: it is {one['reason']}" for one in result.get("kept", ()))
+    if result.get("reboot_required"):
+        yield "a reboot is required"
