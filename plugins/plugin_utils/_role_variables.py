@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ._ansible import Ansible
 from ._role_table import rollout, runtime, sysext, sysupdate
-from ._role_table.names import near_misses
 from ._variables import Variable, is_empty
 
 ROLES = {"sysupdate": sysupdate, "sysext": sysext, "rollout": rollout, "runtime": runtime}
@@ -48,10 +47,3 @@ def read_variable(look_up: LookUp, name: str) -> Any:
 
 def role_variables(ansible: Ansible, of_other_host: Mapping[str, Any] | None = None) -> Variables:
     return Variables(functools.cache(lambda name: ansible.role_variable(name, of_other_host)))
-
-
-def warn_of_near_misses(names: Iterable[str]) -> None:
-    from ansible.utils.display import Display
-
-    for miss in near_misses((one for one in names if one not in OUTPUTS and not one.startswith("ansible_")), INPUTS):
-        Display().warning(str(miss))

@@ -5,7 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from ...module_utils._formats.text import parse_boolean
-from .._variables import Variable, as_boolean, as_list, as_mapping, as_names, as_options, as_text, list_of, parsed
+from .._variables import (
+    Variable,
+    as_boolean,
+    as_list,
+    as_mapping,
+    as_names,
+    as_options,
+    as_text,
+    list_of,
+    parsed,
+    some_of,
+)
 
 SUMMARY = "Make a host's signing keys, definitions and features match its variables"
 ADDED = "1.0.0"
@@ -82,6 +93,14 @@ VARIABLES = {
         "V(true) stops and masks the timers with which systemd updates and reboots the host, under all their names. "
         "V(false) takes the masks away. Undefined leaves the timers alone.",
         added="1.1.0",
+    ),
+    "sysupdate_tolerate": Variable(
+        some_of("sealed_disk", "no_fallback"),
+        "A list of the risks that an update may take. Without V(sealed_disk), a new kernel is refused where the disk "
+        "is sealed to the installed ones and nothing renews that. Without V(no_fallback), a kernel is refused that "
+        "cannot have a boot counter. Rollouts go by C(rollout_tolerate) instead.",
+        default=[],
+        added="1.2.0",
     ),
     "sysupdate_merge": Variable(
         as_boolean, "Refresh the merged extensions, once, after all files are in place.", default=True

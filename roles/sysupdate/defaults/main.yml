@@ -7,6 +7,7 @@ sysupdate_keys: []
 sysupdate_keep_vendor_keys: true
 sysupdate_components: {}
 sysupdate_update_components: false
+sysupdate_tolerate: []
 sysupdate_merge: true
 sysupdate_download: {}
 sysupdate_root: /

@@ -56,6 +56,13 @@ argument_specs:
           under all their names. V(false) takes the masks away. Undefined leaves the timers alone.
         type: raw
         version_added: 1.1.0
+      sysupdate_tolerate:
+        description: A list of the risks that an update may take. Without V(sealed_disk), a new kernel
+          is refused where the disk is sealed to the installed ones and nothing renews that. Without V(no_fallback),
+          a kernel is refused that cannot have a boot counter. Rollouts go by C(rollout_tolerate) instead.
+        type: raw
+        default: []
+        version_added: 1.2.0
       sysupdate_merge:
         description: Refresh the merged extensions, once, after all files are in place.
         type: raw

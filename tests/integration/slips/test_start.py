@@ -10,6 +10,7 @@ import yaml
 from support.ansible import playbook_command
 from support.docs_pages import saved_files
 from support.fleet import Fleet
+from support.host import Host
 from support.interpreters import ansible_programs, find_python
 from support.tools import CHECKOUT, run, thorough
 
@@ -123,24 +124,28 @@ def in_project(fleet, playbook, *arguments):
     return run(*command[:3], playbook, *arguments, env=environment, cwd=fleet.directory / "project", check=False)
 
 
-def test_the_recipes_for_awx_heed_the_projects_variables_and_a_wrapper_that_cannot_is_refused(fleet):
-    host = fleet.add("web1")
-    host.write("/usr/lib/sysupdate.d/devel2.feature", "[Feature]\n")
+def test_the_play_for_awx_heeds_the_projects_variables_and_a_wrapper_that_cannot_is_refused(fleet):
+    fleet.add("web1")
     wrapper = RECIPES["configure.yml"].replace("linux.configure", "linux.rollout")
-    values = {"rollout_version": "1", "sysupdate_features": {"devel2": True}}
-    save(fleet.directory / "project", {**RECIPES, "wrapper.yml": wrapper, "group_vars/all.yml": json.dumps(values)})
+    save(fleet.directory / "project", {**RECIPES, "wrapper.yml": wrapper, "group_vars/all.yml": 'rollout_version: "1"'})
 
     refused = in_project(fleet, "wrapper.yml")
-    assert refused.returncode and "all.yml sets rollout_version, sysupdate_features for web1" in refused.stdout
+    assert refused.returncode and "all.yml sets rollout_version for web1" in refused.stdout
     assert "Clean. 1 already current." in in_project(fleet, "rollout.yml").stdout
     assert fleet.running() == {"web1": "1"}
 
-    fleet.inventory["web1"].update(values)
+
+def test_the_wrapper_for_awx_works_with_an_inventory_that_is_sourced_from_the_project(fleet):
+    values = {"sysupdate_features": {"tools": True}}
+    host = Host(fleet.directory / "web1")
+    host.write("/usr/lib/sysupdate.d/tools.feature", "[Feature]\n")
+    fleet.inventory["web1"] = {"sysupdate_root": host.root, **values}
+    save(fleet.directory / "project", {**RECIPES, "group_vars/all.yml": json.dumps(values)})
     assert in_project(fleet, "configure.yml").returncode == 0
-    assert "devel2.feature.d" in host.names("/etc/sysupdate.d")
+    assert host.names("/etc/sysupdate.d") == ["tools.feature.d"]
 
 
-@pytest.mark.parametrize("playbook", ["status"])
+@pytest.mark.parametrize("playbook", [pytest.param("status", marks=thorough), "configure"])
 def test_a_pattern_in_group_vars_stops_every_host(fleet, playbook):
     fleet.inventory.update(h1={"sysupdate_root": fleet.directory / "h1"}, h2={"sysupdate_root": fleet.directory / "h2"})
     save(fleet.directory, {"group_vars/all.yml": "imagefleet_hosts: h1"})

@@ -33,6 +33,7 @@ CLEAN = {
     "sysupdate_component_features": {"apps": ["devel"]},
     "sysupdate_components": {"apps": True},
     "sysupdate_update_components": ["apps", "tools"],
+    "sysupdate_tolerate": ["sealed_disk", "no_fallback"],
     "sysupdate_download": {"mirrors": [{"url": "http://mirror.invalid/"}], "max_threads": 2},
     "sysext_root": "/mnt",
     "sysext_images": [{"name": "a", "state": "masked", "restart_units": ["a.service"]}],
@@ -175,7 +176,8 @@ def test_roles_take_an_ini_inventory_and_the_command_line(tmp_path):
     extra = "sysupdate_transfers=[] sysupdate_feature=games sysext_persit=1"
     run = run_playbook(tmp_path, play, hosts, "-i", "more.ini", "-e", extra, fails=True)
 
-    assert host.names("/etc/sysupdate.d") == ["devel.feature.d", "gpu.feature.d"]
+    drop_ins = host.path("/etc/sysupdate.d").glob("*.feature.d/*")
+    assert {path.parent.name for path in drop_ins if "=yes" in path.read_text()} == {"devel.feature.d", "gpu.feature.d"}
     assert {name: counts["failed"] for name, counts in run.recap.items()} == dict(zip(hosts, (0, 1, 1, 0)))
     assert re.search(r"no_sudo: .*/missing/sudo: not found", run.stdout)
     failures = [line for line in run.stdout.splitlines() if line.startswith("fatal:")]
