@@ -8,19 +8,18 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import hashlib
-import json
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import IO, Any
 
-from .._errors import FleetError
 from .._secrets import Secrets
-from .._system.files.root import STATE_DIRECTORY, Root, read_file
+from .._system.files.root import STATE_DIRECTORY, Root
+from .._system.store import Store
 from .values import Destination
 
-_FORMAT = 1
+_STORE: Store[dict[str, Any]] = Store(1, dict, limit=1 << 14)
 _INTERVAL = 0.25
 _LONGEST_CAUSE = 500
 
@@ -37,7 +36,7 @@ def read_progress(root: Root) -> Progress | None:
     with contextlib.suppress(OSError):
         for name in root.names(STATE_DIRECTORY):
             path = root.resolve(f"{STATE_DIRECTORY}/{name}")
-            record = _load(path) if name.startswith("download-") and name.endswith(".json") else {}
+            record = _STORE.read_if_sound(path) if name.startswith("download-") and name.endswith(".json") else None
             if record and _is_locked(path):
                 return Progress(record.get("name"), record.get("bytes_done"), record.get("bytes_total"))
     return None
@@ -50,14 +49,14 @@ class Record:
         place = os.fsencode(f"{destination.path}:{destination.offset}")
         self._directory = root.resolve(STATE_DIRECTORY)
         self._path = os.path.join(self._directory, f"download-{hashlib.sha256(place).hexdigest()[:16]}.json")
-        self._fixed = {"format": _FORMAT, "name": name, "identity": identity}
-        self._file: IO[str] | None = None
+        self._fixed = {"name": name, "identity": identity}
+        self._file: IO[bytes] | None = None
         self._made_directories = []
         parent = self._directory
         while not os.path.lexists(parent):
             self._made_directories.append(parent)
             parent = os.path.dirname(parent)
-        earlier = _load(self._path)
+        earlier = _STORE.read_if_sound(self._path) or {}
         self.was_started = earlier.get("identity") == identity
         copied = earlier.get("bytes_copied")
         self.bytes_copied = copied if self.was_started and isinstance(copied, int) and copied > 0 else 0
@@ -95,8 +94,8 @@ class Record:
         with self._lock, contextlib.suppress(OSError), contextlib.ExitStack() as to_close:
             self._figures.update(figures)
             os.makedirs(self._directory, 0o755, exist_ok=True)
-            file = to_close.enter_context(open(self._path + ".new", "w", encoding="ascii"))
-            json.dump({**self._fixed, **self._figures}, file)
+            file = to_close.enter_context(open(self._path + ".new", "wb"))
+            file.write(_STORE.encode({**self._fixed, **self._figures}))
             file.flush()
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             os.replace(file.name, self._path)
@@ -117,14 +116,6 @@ class Record:
         for directory in self._made_directories or [self._directory]:
             with contextlib.suppress(OSError):
                 os.rmdir(directory)
-
-
-def _load(path: str) -> dict[str, Any]:
-    try:
-        record = json.loads(read_file(path, limit=1 << 14) or b"")
-    except (OSError, ValueError, RecursionError, FleetError):
-        return {}
-    return record if isinstance(record, dict) and record.get("format") == _FORMAT else {}
 
 
 def _is_locked(path: str) -> bool:

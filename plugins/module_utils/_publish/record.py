@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import FleetError
-from .._system.files.root import read_file
+from .._system.store import Store
 
 RECORD_NAME = ".imagefleet-hashes.json"
-_FORMAT = 2
-_MAX_SIZE = 256 << 20
 
 
 @dataclass
@@ -31,7 +27,12 @@ class Record:
     mirrored: list[str] = field(default_factory=list)
 
     def encode(self) -> bytes:
-        return json.dumps({"format": _FORMAT, **vars(self), "held": sorted(self.held)}, sort_keys=True).encode()
+        return _STORE.encode(
+            {
+                name: dict(sorted(part.items())) if isinstance(part, dict) else part
+                for name, part in {**vars(self), "held": sorted(self.held)}.items()
+            }
+        )
 
 
 def stamp_of(path: str) -> list[int]:
@@ -42,22 +43,24 @@ def stamp_of(path: str) -> list[int]:
 
 def load_record(folder: str, listed: Iterable[str]) -> Record:
     """`listed` are the names in the manifest. A record that cannot be read counts as none."""
-    try:
-        stored = json.loads(read_file(os.path.join(folder, RECORD_NAME), limit=_MAX_SIZE) or b"")
-        files = {name: entry for name, entry in stored["files"].items() if len(entry) == 5 and len(entry[4]) == 64}
-        if stored["format"] == 1:
-            record = Record(files, held={*files, *listed})
-        elif stored["format"] == _FORMAT:
-            texts = ({key: str(value) for key, value in stored[part].items()} for part in ("published", "spared"))
-            record = Record(files, set(map(str, stored["held"])), next(texts), next(texts), list(stored["mirrored"]))
-        else:
-            return Record()
-    except (OSError, FleetError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return Record()
-    if not any(_is_same_file(os.path.join(folder, name), entry) for name, entry in files.items()):
+    record, version = _STORE.read_if_sound(os.path.join(folder, RECORD_NAME)) or (Record(), 0)
+    if version == 1:
+        record.held = {*record.files, *listed}
+    if not any(_is_same_file(os.path.join(folder, name), entry) for name, entry in record.files.items()):
         # The record was copied here, perhaps without the payloads.
         record.held = {name for name in record.held if os.path.isfile(os.path.join(folder, name))}
     return record
+
+
+def _parse(document: Any) -> tuple[Record, int]:
+    files = {name: entry for name, entry in document["files"].items() if len(entry) == 5 and len(entry[4]) == 64}
+    if document["format"] == 1:
+        return Record(files), 1
+    published, spared = ({key: str(text) for key, text in document[part].items()} for part in ("published", "spared"))
+    return Record(files, set(map(str, document["held"])), published, spared, list(document["mirrored"])), 2
+
+
+_STORE = Store(2, _parse, limit=256 << 20)
 
 
 def _is_same_file(path: str, entry: list[Any]) -> bool:

@@ -6,7 +6,6 @@ A host with a sealed disk depends on that, so what is still to be told is on rec
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +14,9 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import has_version, same_version
 from ..._system import varlink
 from ..._system.boot.pcrlock import NOTIFY_DIRECTORY, POLICY, RENEWAL_SOCKET, kernel_values
-from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.machine import Machine
+from ..._system.store import Store
 from ..definitions.transfer import BootRole
 from ..options import Risk
 from ..plan.actions import Action, Commit, Name, arrivals, target_of
@@ -25,7 +24,6 @@ from ..state.installed import Installed
 
 _METHOD = "io.systemd.SysUpdate.Notify.OnCompletedUpdate"
 _TIMEOUT = 300
-_FORMAT = 1
 
 
 class Notifier:
@@ -37,7 +35,7 @@ class Notifier:
         self._machine, self._installed, root = machine, installed, machine.root
         name = f"untold.{installed.component}.json" if installed.component else "untold.json"
         self._record = root.resolve(f"{STATE_DIRECTORY}/{name}", follow=False)
-        untold, policy = _read(root, self._record)
+        untold, policy = _STORE.read_if_sound(self._record) or ({}, [])
         self._updates = {one: paths for one, paths in untold.items() if has_version(versions, one)}
         # A rerun compares with the policy from before the update, which its operator may have renewed since.
         self._policy = policy if self._updates else _admitted(kernel_values(root))
@@ -50,8 +48,7 @@ class Notifier:
     def remember(self) -> None:
         if self.sockets:
             with contextlib.suppress(OSError):
-                content = {"format": _FORMAT, "updates": self._updates, "policy": self._policy}
-                durable.write_file(self._record, json.dumps(content).encode())
+                _STORE.write(self._record, {"updates": self._updates, "policy": self._policy})
 
     def tell(self, done: Sequence[Action]) -> None:
         """A service that fails draws a warning, as under systemd, unless the next boot depends on it."""
@@ -77,8 +74,7 @@ class Notifier:
     def _forget(self) -> None:
         if self.sockets:
             with contextlib.suppress(OSError):
-                durable.remove_file(self._record)
-                os.rmdir(os.path.dirname(self._record))
+                _STORE.remove(self._record)
 
     def _add(self, namings: Sequence[tuple[str, Name | Commit]]) -> None:
         for version, action in namings:
@@ -124,10 +120,8 @@ def _is_subscriber(root: Root, name: str) -> bool:
     return name == RENEWAL_SOCKET or varlink.is_bound(path)
 
 
-def _read(root: Root, path: str) -> tuple[dict[str, dict[str, str]], list[str]]:
-    with contextlib.suppress(FleetError, OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        content = json.loads(root.read(root.inside(path)) or b"")
-        if content["format"] == _FORMAT:
-            updates = {version: dict(paths) for version, paths in content["updates"].items()}
-            return updates, list(content.get("policy", ()))
-    return {}, []
+def _parse(document: Any) -> tuple[dict[str, dict[str, str]], list[str]]:
+    return {version: dict(paths) for version, paths in document["updates"].items()}, list(document.get("policy", ()))
+
+
+_STORE = Store(1, _parse)

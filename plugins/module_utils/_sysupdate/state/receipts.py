@@ -4,33 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import json
 import os
 from typing import Any
 
-from ..._errors import FleetError
 from ..._formats.disk.gpt import Partition
 from ..._payload.values import Written
 from ..._system.disk.table import hash_range
-from ..._system.files import durable
 from ..._system.files.root import STATE_DIRECTORY, Root
+from ..._system.store import Store
 from .instance import Instance
 from .new_instance import NewInstance
 from .targets.interface import Target
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"
-_FORMAT = 1
+_STORE: Store[dict[str, Any]] = Store(1, lambda document: dict(document["written"]))
 _MAX_RECEIPTS = 200
 
 
 class Receipts:
     def __init__(self, root: Root) -> None:
         self._root = root
-        self._entries: dict[str, Any] = {}
-        with contextlib.suppress(FleetError, OSError, ValueError, RecursionError):
-            stored = json.loads(root.read(_PATH) or b"{}")
-            if isinstance(stored, dict) and stored.get("format") == _FORMAT and isinstance(stored.get("written"), dict):
-                self._entries = stored["written"]
+        self._entries = _STORE.read_in(root, _PATH) or {}
 
     def vouch_for(self, new: NewInstance, path: str, partition: Partition | None) -> bool:
         """Whether an earlier run left exactly this payload here."""
@@ -77,11 +71,9 @@ class Receipts:
         path = self._root.resolve(_PATH, follow=False)
         with contextlib.suppress(OSError):
             if self._entries:
-                newest = dict(list(self._entries.items())[-_MAX_RECEIPTS:])
-                durable.write_file(path, json.dumps({"format": _FORMAT, "written": newest}).encode())
+                _STORE.write(path, {"written": dict(list(self._entries.items())[-_MAX_RECEIPTS:])})
             else:
-                durable.remove_file(path)
-                os.rmdir(os.path.dirname(path))
+                _STORE.remove(path)
 
 
 def tree_hash(path: str) -> str:

@@ -6,24 +6,21 @@ Other programs take such a slot for free and may write it, so the record is beli
 
 from __future__ import annotations
 
-import contextlib
-import json
 import os
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 from uuid import UUID
 
-from ..._errors import FleetError
 from ..._formats.disk.gpt import MAX_LABEL_UNITS, Partition, Table, label_length
 from ..._system.boot.partitions import find_esp, find_xbootldr
 from ..._system.disk.table import hash_range
-from ..._system.files import durable
-from ..._system.files.root import STATE_DIRECTORY, Root, read_file
+from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.files.writable import nearest_existing
+from ..._system.store import Store
 from .names import EMPTY_LABEL
 
 _NAME = "staged-slots.json"
-_FORMAT = 1
+_STORE: Store[list[StagedSlot]] = Store(1, lambda document: [_parse(entry) for entry in document["slots"]])
 # Whoever writes an image starts here, and this much can be read on every look at a host.
 HEAD_SIZE = 64 << 10
 
@@ -81,7 +78,8 @@ class StagedSlots:
         partitions = filter(None, (find_esp(root), find_xbootldr(root)))
         paths = [Root(partition).resolve(f"loader/imagefleet/{_NAME}", follow=False) for partition in partitions]
         last_resort = root.resolve(f"{STATE_DIRECTORY}/{_NAME}", follow=False)
-        self._files = {path: _read(path) for path in (*paths, last_resort)}
+        # A record that cannot be read stages nothing. That costs a download and no more.
+        self._files = {path: _STORE.read_if_sound(path) or [] for path in (*paths, last_resort)}
         self.path = next((path for path in paths if os.access(nearest_existing(path), os.W_OK)), last_resort)
         self.is_in_var = self.path == last_resort
 
@@ -109,22 +107,10 @@ class StagedSlots:
         if slots == self._files[path]:
             return
         if slots:
-            content = {"format": _FORMAT, "slots": [asdict(staged) for staged in slots]}
-            durable.write_file(path, json.dumps(content, indent=1, default=str).encode() + b"\n")
+            _STORE.write(path, {"slots": [asdict(staged) for staged in slots]})
         else:
-            durable.remove_file(path)
-            with contextlib.suppress(OSError):
-                os.rmdir(os.path.dirname(path))
+            _STORE.remove(path)
         self._files[path] = slots
-
-
-def _read(path: str) -> list[StagedSlot]:
-    """A record that is damaged, or of a format to come, stages nothing. That costs a download and no more."""
-    with contextlib.suppress(FleetError, OSError, ValueError, KeyError, TypeError, RecursionError):
-        content = json.loads(read_file(path) or b"")
-        if content["format"] == _FORMAT:
-            return [_parse(entry) for entry in content["slots"]]
-    return []
 
 
 def _parse(entry: Any) -> StagedSlot:
