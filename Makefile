@@ -8,7 +8,8 @@ TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs
 	cryptsetup-bin libarchive-tools curl
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
 	cryptsetup-bin dosfstools mtools
-SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl mmdebstrap debian-archive-keyring prometheus haproxy
+SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl mmdebstrap debian-archive-keyring prometheus haproxy \
+	prometheus-node-exporter
 SERVICES := $(BUILD)/services
 
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/sbin
@@ -63,6 +64,7 @@ lint-sanity: setup
 	tools/sanity
 
 docs: setup
+	$(VENV)/bin/python tools/write_roles.py roles
 	$(VENV)/bin/python tools/write_reference.py docs/reference
 
 setup: $(VENV)/ready $(COLLECTION)

@@ -28,6 +28,15 @@ STAGES = {
     "_sysupdate": ("definitions", "state", "plan", "apply"),
     "_sysext": ("definitions", "state", "plan", "apply"),
 }
+MOUNTING = {
+    "before_merge",
+    "in_both_views",
+    "unmerged_view",
+    "inspect_extensions",
+    "open_extension",
+    "forecast",
+    "syscalls",
+}
 MAX_FILES = 14
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
@@ -63,6 +72,8 @@ def objection(name: Name, is_relative: bool, imported: Name) -> str | None:
     order = STAGES.get(own, ()) if other == own and len(name) > 3 and len(imported) > 2 else ()
     if name[2:3] and name[2] in order and imported[2] in order[order.index(name[2]) + 1 :]:
         return f"{own}/{name[2]} must not import {imported[2]}"
+    if name[2:3] == ("plan",) and imported[-1] in MOUNTING:
+        return f"a plan enters no namespace and mounts nothing, as {imported[-1]} does"
     return None
 
 

@@ -36,7 +36,8 @@ def publish_examples(directory, signer):
 
     def extension(name, version):
         release = f"ID=_any\nSYSEXT_VERSION_ID={version}\n"
-        return make_image(directory / "extension.raw", name, release=release).read_bytes()
+        files = {f"usr/share/{name}": name, f"usr/lib/systemd/system/{name}.service": "[Service]\nExecStart=true\n"}
+        return make_image(directory / "extension.raw", name, release=release, files=files).read_bytes()
 
     image = {f"{name}_{version}.raw": extension(name, version) for name in _FEATURES for version in "123"}
     for version in "123":
