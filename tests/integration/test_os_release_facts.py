@@ -135,6 +135,7 @@ def test_filters_and_the_version_test(tmp_path, host):
         "[9, '10', '10~a'] | map('string') | imagefleet.linux.sort_versions(reverse=true) == ['10', '10~a', '9']",
         "[{'v': 10}, {'v': '9'}] | imagefleet.linux.sort_versions('v') == [{'v': '9'}, {'v': 10}]",
         "[] | imagefleet.linux.newest_version is none",
+        "os_release == ansible_facts.os_release",
         "parsed.version_id == '1.10' and parsed.id == 'linux'",
         "parsed.name | length == 11 and parsed.name == ansible_facts.os_release.name",
     ]
@@ -154,7 +155,8 @@ def test_filters_and_the_version_test(tmp_path, host):
         {"assert": {"that": truths}},
         *({"debug": {"msg": f"{{{{ {mistake} }}}}"}, "ignore_errors": True} for mistake in mistakes),
     ]
-    process = run_playbook(tmp_path, [{"hosts": "all", "gather_facts": False, "tasks": tasks}], {"host1": {}})
+    hosts = {"host1": {"os_release": "the inventory's own, which the fact replaces"}}
+    process = run_playbook(tmp_path, [{"hosts": "all", "gather_facts": False, "tasks": tasks}], hosts)
     assert "os-release text:3: not a KEY=value line" in process.stderr
     failures = re.findall(r"^fatal: .*", process.stdout, re.MULTILINE)
     for message, failure in zip(mistakes.values(), failures, strict=True):

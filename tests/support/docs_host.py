@@ -94,7 +94,7 @@ class Scene:
                 source={"Type": "url-file", "Path": f"{server.url}foobarOS/", "MatchPattern": f"{name}_@v.raw"},
                 target={"Type": "regular-file", "Path": "/var/lib/extensions", "MatchPattern": f"{name}_@v.raw"},
             )
-        for folder, version in (("/srv/www/foobarOS", "4"), ("/srv/www/testing", "4"), ("/build/output", "5")):
+        for folder, version in (("/srv/www/testing", "4"), ("/build/output", "5")):
             for name, content in foobar_release(version).items():
                 self.host.write(f"{folder}/{name}", content)
         self.host.write("/usr/lib/python3/dist-packages/gnupg.py", Path(gnupg.__file__).read_bytes())

@@ -7,7 +7,7 @@ import pytest
 from support.ansible import playbook_command, run_playbook
 from support.bare_host import MINIMAL_PYTHON, PASSWORD
 from support.interpreters import ansible_programs, find_python, library, oldest_ansible
-from support.tools import run
+from support.tools import run, thorough
 
 # pam_systemd prints the same around each session of sudo, from systemd 258.
 SUDO_WITH_OSC_3008 = r"""#!/bin/sh
@@ -36,14 +36,13 @@ def small(tmp_path):
     return {"imagefleet_runtime_archive": tmp_path / "small.tar", "imagefleet_runtime_cache": tmp_path / "cache"}
 
 
+def fact_cache(directory):
+    return {"ANSIBLE_CACHE_PLUGIN": "jsonfile", "ANSIBLE_CACHE_PLUGIN_CONNECTION": str(directory / "facts")}
+
+
 def dry_run_that_fails(tmp_path, hosts, programs, environment):
     """Returns the Python that the fact cache then names for each host. That of `known` was /usr/bin/old before."""
-    environment = {
-        "ANSIBLE_CACHE_PLUGIN": "jsonfile",
-        "ANSIBLE_CACHE_PLUGIN_CONNECTION": str(tmp_path / "facts"),
-        "ANSIBLE_PIPELINING": "0",
-        **environment,
-    }
+    environment = {**fact_cache(tmp_path), "ANSIBLE_PIPELINING": "0", **environment}
     earlier = {"set_fact": {PYTHON: "/usr/bin/old", "cacheable": True}, "when": "inventory_hostname == 'known'"}
     play = {
         "hosts": "all",
@@ -94,14 +93,38 @@ def test_a_dry_run_leaves_nothing_on_the_oldest_ansible(tmp_path, bare_host, sma
 
 
 def test_the_runtime_reaches_root_over_connections_that_carry_no_input(tmp_path, bare_host, small):
-    settings = {"paramiko": PARAMIKO, "terminal": {"ansible_ssh_extra_args": "-tt"}}
+    """The last host only runs `configure`, with nothing declared, and so needs none."""
+    settings = {"paramiko": PARAMIKO, "terminal": {"ansible_ssh_extra_args": "-tt"}, "undeclared": {}}
     hosts = {name: bare_host(has_sftp=True) for name in settings}
     environment = {
         "PYTHONPATH": str(library(oldest_ansible(), "paramiko")),
         "ANSIBLE_PIPELINING": "0",
         "HOME": str(tmp_path),
     }
-    play = {"hosts": "all", "gather_facts": False, "roles": ["imagefleet.linux.runtime"]}
+    plays = [
+        {"import_playbook": "imagefleet.linux.configure"},
+        {"hosts": "!undeclared", "gather_facts": False, "roles": ["imagefleet.linux.runtime"]},
+    ]
     inventory = {name: host.variables(**small, **settings[name]) for name, host in hosts.items()}
-    run_playbook(tmp_path, [play], inventory, program=oldest_ansible() / "ansible-playbook", env=environment)
-    assert [len(host.runtimes()) for host in hosts.values()] == [1, 1]
+    run_playbook(tmp_path, plays, inventory, program=oldest_ansible() / "ansible-playbook", env=environment)
+    assert [len(host.runtimes()) for host in hosts.values()] == [1, 1, 0]
+
+
+@thorough
+@pytest.mark.parametrize("playbook", ["configure", "stage", "status"])
+def test_ansible_finds_the_hosts_own_python_after_a_dry_run_on_a_lent_one(tmp_path, bare_host, repository, playbook):
+    host = bare_host()
+    host.install_python()
+    host.write("/usr/lib/sysupdate.d/devel.feature", "[Feature]\n")
+    source = {"Type": "url-file", "Path": repository.url, "MatchPattern": "os_@v.raw"}
+    host.define("os", source=source, target={**source, "Type": "regular-file", "Path": "/images"})
+    host.write("/images/os_1.raw", "one")
+    repository.publish({"os_2.raw": b"two"})
+    variables = {
+        "imagefleet_runtime": "always",
+        "sysupdate_features": ["devel"],
+        "rollout_tolerate": ["no_fallback", "no_guard"],
+    }
+    host.play(playbook, "--check", variables=variables, env=fact_cache(tmp_path))
+    host.play([{"hosts": "all", "gather_facts": False, "tasks": [{"ping": None}]}], env=fact_cache(tmp_path))
+    assert not host.runtimes()
