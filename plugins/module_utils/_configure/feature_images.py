@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +13,7 @@ from .._sysext.plan.images import closed_mode
 from .._sysext.state.discovery import ImageType, all_images
 from .._system.files.planned import Content, Special
 from .._system.files.root import STATE_DIRECTORY, Root
+from .._system.store import Store
 from .._sysupdate.plan.actions import Acquire, Relink, arrivals, target_of
 from .._sysupdate.plan.next_boot import expected_state
 from .._sysupdate.state.installed import Installed
@@ -23,7 +22,7 @@ from .._sysupdate.update import Plan
 
 # A note for each mask that hides a feature, to tell it from a mask that the operator has made.
 _MASK_NOTES = f"{STATE_DIRECTORY}/feature-masks"
-_FORMAT = 1
+_NOTE = Store(1, lambda note: (note["component"], str(note["image"])))
 
 
 @dataclass
@@ -95,8 +94,8 @@ def plan_feature_masks(
         for image in all_images(planned, kind) if found.off else ():
             if image.name not in taken and image.name not in noted and image.path in found.off:
                 specs.append(ImageSpec(kind, image.name, ImageState.MASKED))
-                note = {"format": _FORMAT, "component": found.off[image.path], "image": planned.inside(image.path)}
-                notes[_note_path(kind, image.name)] = json.dumps(note).encode()
+                note = {"component": found.off[image.path], "image": planned.inside(image.path)}
+                notes[_note_path(kind, image.name)] = _NOTE.encode(note)
             if image.type is not ImageType.MISSING:
                 taken.add(image.name)
     return specs, notes
@@ -107,10 +106,5 @@ def _note_path(kind: Kind, name: str) -> str:
 
 
 def _read_notes(root: Root, kind: Kind) -> Mapping[str, tuple[str | None, str]]:
-    notes = {}
-    for name in root.names(f"{_MASK_NOTES}/{kind.name}"):
-        with contextlib.suppress(ValueError, KeyError, TypeError):
-            note = json.loads(root.read(_note_path(kind, name)) or b"")
-            if note["format"] == _FORMAT and not name.startswith(".#"):
-                notes[name] = note["component"], str(note["image"])
-    return notes
+    names = (name for name in root.names(f"{_MASK_NOTES}/{kind.name}") if not name.startswith(".#"))
+    return {name: note for name in names if (note := _NOTE.read_in(root, _note_path(kind, name)))}

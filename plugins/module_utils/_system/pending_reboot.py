@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import json
 from collections.abc import Iterable
 
 from .files import durable
 from .files.root import Root
+from .store import Store
 
 # A boot empties /run, and so ends the wait.
 RECORD = "/run/imagefleet-reboot.json"
-_FORMAT = 1
+_STORE = Store(1, lambda record: (record["booted"], dict(record["files"])))
 
 
 def awaits_reboot(root: Root, booted: str | None) -> bool:
@@ -22,7 +22,7 @@ def awaits_reboot(root: Root, booted: str | None) -> bool:
 def record_before(root: Root, booted: str | None, changing: Iterable[str]) -> bytes:
     """The record as it must be before the real paths `changing` come or go."""
     files = {**{path: root.has(path) for path in map(root.inside, changing)}, **_at_boot(root, booted)}
-    return json.dumps({"format": _FORMAT, "booted": booted, "files": files}, sort_keys=True).encode()
+    return _STORE.encode({"booted": booted, "files": dict(sorted(files.items()))})
 
 
 def remember_boot_files(root: Root, booted: str | None, changing: Iterable[str]) -> None:
@@ -31,8 +31,5 @@ def remember_boot_files(root: Root, booted: str | None, changing: Iterable[str])
 
 
 def _at_boot(root: Root, booted: str | None) -> dict[str, bool]:
-    with contextlib.suppress(ValueError, KeyError, TypeError, OSError):
-        record = json.loads(root.read(RECORD) or b"")
-        if record["format"] == _FORMAT and record["booted"] == booted:
-            return dict(record["files"])
-    return {}
+    version, files = _STORE.read_in(root, RECORD) or (None, {})
+    return files if version == booted else {}

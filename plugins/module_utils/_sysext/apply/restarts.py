@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
@@ -13,6 +12,7 @@ from ..._system.files import durable
 from ..._system.files.edits import Journal
 from ..._system.machine import Machine
 from ..._system.services import has_manager, systemctl
+from ..._system.store import Store
 from ..._system.units import file_names, unit_files
 from ..._values import Word
 from ..definitions.image_specs import UNIT_NAME, ImageSpec
@@ -20,7 +20,6 @@ from ..definitions.kinds import Kind
 
 # A boot starts every unit afresh, so the list need not outlast one.
 _PENDING = "/run/imagefleet-restarts.json"
-_FORMAT = 1
 _UNIT = re.compile(r".*[^@]\.(service|socket|target|device|mount|automount|swap|timer|path|slice|scope)")
 
 Release = Mapping[str, str]
@@ -35,6 +34,7 @@ class Cause(Word):
 
 
 _KEYS = (Cause.RESTART, Cause.RELOAD_OR_RESTART)
+_STORE = Store(1, lambda owed: (bool(owed["reload"]), {unit: Cause(cause) for unit, cause in owed["units"].items()}))
 
 
 class Restarts:
@@ -177,18 +177,13 @@ class Restarts:
         return units
 
     def _read(self) -> tuple[bool, dict[str, Cause]]:
-        with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
-            document = json.loads(self._machine.root.read(_PENDING) or b"")
-            if self._has_manager and document["format"] == _FORMAT:
-                return bool(document["reload"]), {unit: Cause(cause) for unit, cause in document["units"].items()}
-        return False, {}
+        return (_STORE.read_in(self._machine.root, _PENDING) if self._has_manager else None) or (False, {})
 
     def _save(self) -> None:
         if self._check_mode or not self._has_manager:
             return
         path = self._machine.root.resolve(_PENDING)
         if self._owes_reload or self._pending:
-            document = {"format": _FORMAT, "reload": self._owes_reload, "units": self._pending}
-            durable.write_file(path, json.dumps(document).encode())
+            _STORE.write(path, {"reload": self._owes_reload, "units": self._pending})
         else:
             durable.remove_file(path)

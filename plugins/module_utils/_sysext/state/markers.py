@@ -14,13 +14,14 @@ from ..._formats.unit_file import unescape
 from ..._system.files.root import Root
 from ..._system.mounts.merges import WRITE_DIRECTORIES, device_text, merge_at, read_marker
 from ..._system.mounts.mountinfo import Mount, read_mounts
+from ..._system.store import Store
 from ..definitions.kinds import Kind
 from ..definitions.settings import Layout, MutableMode, Overrides, Settings, parse_mutable_mode
 
 _T = TypeVar("_T")
 
 _RECORD_FILE = "imagefleet.json"
-_RECORD_FORMAT = 1
+_STORE: Store[dict[str, Any]] = Store(1, dict)
 _SYSTEMD_WORKSPACE = "/run/systemd/sysext/"
 
 
@@ -76,8 +77,8 @@ def marker_files(
     kind: Kind, hierarchy: str, record: Record, *, work_directory: str | None, backing_device: int
 ) -> dict[str, str]:
     """All but `dev`, which is known only once the overlay is mounted."""
-    document = json.dumps({"format": _RECORD_FORMAT, "hierarchy": hierarchy, **asdict(record)})
-    files = {kind.names_file: "".join(f"{name}\n" for name in record.fingerprints), _RECORD_FILE: f"{document}\n"}
+    document = _STORE.encode({"hierarchy": hierarchy, **asdict(record)}).decode()
+    files = {kind.names_file: "".join(f"{name}\n" for name in record.fingerprints), _RECORD_FILE: document}
     if work_directory:
         escaped = (chr(b) if 32 < b < 127 and b != ord("\\") else f"\\{b:03o}" for b in os.fsencode(work_directory))
         files["work_dir"] = "".join(escaped).lstrip("/") + "\n"
@@ -102,7 +103,7 @@ def _read_merged(root: Root, kind: Kind, hierarchy: str) -> Merged | None:
     path = root.resolve(hierarchy)
     if not (merge := merge_at(kind.name, path)):
         return None
-    record = _parse_record(kind, _read_json(kind, path, _RECORD_FILE))
+    record = _parse_record(kind, _STORE.decode_if_sound(read_marker(kind.name, path, _RECORD_FILE)) or {})
     imports = bool(record.imported) if record else _systemd_imports(merge.mount)
     origin = _read_json(kind, path, "origin")
     return Merged(
@@ -145,9 +146,8 @@ def _field(document: Mapping[str, Any], key: str, shape: type[_T]) -> _T | None:
 
 
 def _parse_record(kind: Kind, found: Mapping[str, Any]) -> Record | None:
-    """None unless it is of the format that we write."""
     values, fingerprints = _field(found, "settings", dict), _field(found, "fingerprints", dict)
-    if found.get("format") != _RECORD_FORMAT or values is None or fingerprints is None:
+    if values is None or fingerprints is None:
         return None
     settings = replace(
         Settings.default(kind).overridden(Overrides.parse(values, f"{_RECORD_FILE}:")),
