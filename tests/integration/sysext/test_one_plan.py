@@ -397,3 +397,10 @@ def test_now_gives_the_running_version_the_feature(host, vendor, configure):
 def test_the_hint_of_an_unknown_feature_names_the_options(vendor, refused):
     message = refused("unknown_feature", features=["later"])
     assert "sysupdate_allow_unknown_features" in message and "option allow_unknown" in message
+
+
+def test_a_mask_after_systemds_own_merge_leaves_nothing_for_a_second_run(extensions, vendor, configure, systemd):
+    extensions.directory("a")
+    systemd("merge")
+    declared = images({"name": "b", "state": "masked"})
+    assert configure(**declared)["changed"] and not configure(**declared)["changed"]

@@ -86,19 +86,15 @@ def _holds(root: Root, merged: Merged, extension: Extension) -> bool:
         return merged.record.fingerprints.get(name) == extension.fingerprint.digest
     # systemd merged this, at boot most likely. It is still right if neither the image nor its entry is newer.
     paths = [root.resolve(extension.image.entry, follow=follow) for follow in (False, True)]
-    if any(root.source(path) != path for path in paths):
-        return False
-    times = [os.lstat(path).st_ctime_ns for path in paths]
-    return name in merged.extensions and max(extension.fingerprint.changed_at, *times) < merged.since
+    is_newer = extension.fingerprint.changed_at >= merged.since
+    return name in merged.extensions and not (is_newer or any(root.has_changed(path, merged.since) for path in paths))
 
 
 def _may_have_been_hidden(root: Root, kind: Kind, merged: Merged, extension: Extension) -> bool:
     """Whether systemd may have merged another image of this name, which has left a search path since."""
     directories = search_paths(root, kind)
     earlier = map(root.resolve, directories[: directories.index(os.path.dirname(extension.image.entry))])
-    return not merged.record and any(
-        os.stat(path).st_ctime_ns >= merged.since for path in earlier if os.path.isdir(path)
-    )
+    return not merged.record and any(root.has_changed(path, merged.since) for path in earlier)
 
 
 def _is_as_wanted(

@@ -90,6 +90,10 @@ class PlannedRoot(Root):
         is_made = content is Special.EMPTY_DIRECTORY or any(self._children.get(real_path, {}).values())
         return found or (stat.S_IFDIR if is_made else None)
 
+    def has_changed(self, real_path: str, since: int) -> bool:
+        is_edited = real_path in self._children or self.source(real_path) != real_path
+        return is_edited or super().has_changed(real_path, since)
+
     def is_unfetched(self, real_path: str) -> bool:
         return isinstance(content := self.edits.get(real_path), Moved) and not content.source
 

@@ -81,6 +81,10 @@ class Root:
         """Where to open it. That is another place, or none, only in a root with planned edits."""
         return real_path
 
+    def has_changed(self, real_path: str, since: int) -> bool:
+        """`since` is in nanoseconds. A directory changes when a name in it comes or goes."""
+        return os.path.lexists(real_path) and os.lstat(real_path).st_ctime_ns >= since
+
     def is_unfetched(self, real_path: str) -> bool:
         """Whether it is planned, and check mode has not downloaded it."""
         return False
