@@ -5,9 +5,9 @@ COLLECTION := $(BUILD)/collections/ansible_collections/imagefleet/linux
 DEMO_PACKAGES := python3-venv gpg gpg-agent gpgv fdisk
 TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs-progs erofs-utils squashfs-tools \
 	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git \
-	cryptsetup-bin libarchive-tools curl
+	cryptsetup-bin libarchive-tools curl grub-common libubootenv-tool u-boot-tools
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
-	cryptsetup-bin dosfstools mtools
+	cryptsetup-bin dosfstools mtools e2fsprogs
 SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl mmdebstrap debian-archive-keyring prometheus haproxy \
 	prometheus-node-exporter
 SERVICES := $(BUILD)/services

@@ -80,6 +80,7 @@ class ErrorCode(Word):
     NO_BOOT_PROFILE = "no_boot_profile"
     UNKNOWN_BOOT_LOADER = "unknown_boot_loader"
     NO_EFI_VARIABLES = "no_efi_variables"
+    INVALID_BOOT_ENVIRONMENT = "invalid_boot_environment"
     NO_COMMON_VERSION = "no_common_version"
     ROLLOUT_RISK = "rollout_risk"
     MARKED_BAD = "marked_bad"
