@@ -13,6 +13,7 @@ from ansible.module_utils.basic import AnsibleModule
 from . import _compile_once  # noqa: F401  # pylint: disable=unused-import
 from ._errors import FleetError, as_fleet_error
 from ._secrets import Secrets
+from ._system.boot.options import LoaderOptions
 from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
 from ._system.files.root import Root
 from ._system.machine import CommandResult, Machine
@@ -101,7 +102,9 @@ def run_module(module: Module, work: Callable[[Machine], object]) -> None:
     gc.enable()
     try:
         root = Root(module.params.get("root") or "/")
-        result = plain(work(Machine(root=root, run=run, warn=warn, check_mode=module.check_mode)))
+        loader = module.params.get("boot_loader")
+        machine = Machine(root, run, warn, module.check_mode, LoaderOptions.from_params(loader) if loader else None)
+        result = plain(work(machine))
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
     except Exception:

@@ -6,10 +6,13 @@ import os
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from .._formats.architectures import architecture_name
 from .files.root import Root
+
+if TYPE_CHECKING:
+    from .boot.options import LoaderOptions
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Machine:
     run: Runner
     warn: Callable[[str], None]
     check_mode: bool = False
+    boot_loader: LoaderOptions | None = None
 
     @property
     def quiet(self) -> Machine:

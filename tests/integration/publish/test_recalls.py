@@ -65,6 +65,11 @@ def test_keep_counts_no_revoked_release_and_deletes_no_stepping_stone(site):
     assert site.listed() == files_of("1", "5") and site.publish(keep=1)["revoked"] == ["4"]
 
 
+def test_a_bare_number_recalls_no_other_version(site):
+    result = run_module("sysupdate_publish", fails=True, path=site.path, patterns=PATTERNS, revoke=1.10)
+    assert "Quote it" in result["msg"]
+
+
 def test_lost_facts_are_not_taken_for_no_recall(site):
     site.release("1", "2").publish(revoke=["2"])
     next(site.path.glob("releases1=*")).unlink()
@@ -120,6 +125,15 @@ def test_a_feature_gets_no_file_of_a_revoked_version(site, fleet):
     define_file(fleet, site.url, "70-devel", pattern="devel_@v.raw", transfer={"Features": "devel"})
     assert "revoked" in refusal("version_revoked", configure, fleet, features={"devel": True})
     assert fleet.names("/srv") == files_of("1")
+
+
+def test_a_revoked_version_that_awaits_a_reboot_does_not_stop_a_feature(site, fleet):
+    update(fleet)
+    site.add("devel_1.raw", "devel_3.raw").publish(revoke=["3"])
+    fleet.write("/usr/lib/sysupdate.d/devel.feature", "[Feature]\n")
+    define_file(fleet, site.url, "70-devel", pattern="devel_@v.raw", transfer={"Features": "devel"})
+    assert any("3 is revoked" in warning for warning in configure(fleet, features={"devel": True})["warnings"])
+    assert fleet.names("/srv") == ["devel_1.raw", *files_of("1", "3")]
 
 
 def test_another_product_keeps_its_version_of_that_spelling(site, host):
