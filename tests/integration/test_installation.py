@@ -1,11 +1,13 @@
 """The collection as users get it, on the oldest and the newest Ansible and Python that it supports."""
 
 import os
+import re
 import tarfile
 
 import pytest
 
 from support.ansible import run_playbook
+from support.docs_pages import saved_files
 from support.extensions import make_image
 from support.fleet import Fleet, events, note, running
 from support.host import foobar_content
@@ -63,14 +65,14 @@ def test_all_host_code_loads_on_the_oldest_python(tmp_path):
 
 
 def test_the_tarball_runs_a_fleet_on_the_oldest_ansible_and_python(tmp_path, repository, tarball):
-    install_and_run(tmp_path, repository, tarball, oldest_ansible(), oldest_python())
+    install_and_run(tmp_path, repository, [tarball], oldest_ansible(), oldest_python())
 
 
 def test_a_git_repository_runs_a_fleet_on_the_newest_ansible_and_python(tmp_path, repository):
     require("git")
     # A repository of the files as they are now, committed or not.
     origin = tmp_path / "origin.git"
-    run("git", "init", "--bare", origin)
+    run("git", "init", "--bare", "--initial-branch=main", origin)
     git = [
         "git",
         f"--git-dir={origin}",
@@ -83,13 +85,15 @@ def test_a_git_repository_runs_a_fleet_on_the_newest_ansible_and_python(tmp_path
     run(*git, "add", "--all", cwd=CHECKOUT)
     run(*git, "commit", "--no-gpg-sign", "--message", "Everything")
     python = find_python(11)
-    install_and_run(tmp_path, repository, f"git+file://{origin}", ansible_programs(python), bare_python(python))
+    requirements = saved_files(CHECKOUT / "docs/own-plays.md")["requirements.yml"]
+    (tmp_path / "requirements.yml").write_text(re.sub(r"https://\S+", f"file://{origin}", requirements))
+    install_and_run(tmp_path, repository, ["-r", "requirements.yml"], ansible_programs(python), bare_python(python))
 
 
 def install_and_run(directory, repository, source, programs, host_python):
     require_root()
     installed = {"ANSIBLE_COLLECTIONS_PATH": str(directory / "collections"), "ANSIBLE_HOME": str(directory / "home")}
-    run(programs / "ansible-galaxy", "collection", "install", source, cwd=directory, env={**os.environ, **installed})
+    run(programs / "ansible-galaxy", "collection", "install", *source, cwd=directory, env={**os.environ, **installed})
 
     fleet = Fleet(directory, repository)
     fleet.publish("2")
@@ -116,7 +120,10 @@ def install_and_run(directory, repository, source, programs, host_python):
         {"imagefleet.linux.sysupdate_info": {}, "register": "info"},
         {"assert": {"that": checks}},
     ]
-    defaults = {"group/imagefleet.linux.all": {"root": host.root}}
+    defaults = {
+        "group/imagefleet.linux.all": {"root": host.root},
+        "group/imagefleet.linux.download": {"max_bandwidth": "10M"},
+    }
     plays = [
         *({"import_playbook": f"imagefleet.linux.{name}"} for name in ("rollout", "configure", "status")),
         {"hosts": "all", "gather_facts": False, "module_defaults": defaults, "tasks": tasks},

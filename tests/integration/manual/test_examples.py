@@ -16,17 +16,23 @@ def run_example(scene, block, *flags):
     if block.marker.startswith("skip, "):
         assert yaml.safe_load(block.text)
         return ""
-    example = yaml.safe_load(scene.localize(block.text))
-    if block.marker.startswith("vars for "):
-        process = scene.run(block.marker.removeprefix("vars for "), example, *flags)
-    elif block.marker.startswith("file "):
+    if block.marker.startswith("file "):
+        assert yaml.safe_load(block.text)
         scene.save(block.marker.removeprefix("file "), block.text)
         return ""
+    example = yaml.safe_load(scene.localize(block.text))
+    if block.marker == "first plays":
+        scene.first_plays = example
+        return ""
+    if block.marker.startswith("vars for "):
+        process = scene.run(block.marker.removeprefix("vars for "), example, *flags)
     else:
         assert not block.marker and isinstance(example, list), "neither plays nor tasks, and no marker says what it is"
         are_plays = any("hosts" in item or "import_playbook" in str(list(item)) for item in example)
         plays = example if are_plays else [{"hosts": "all", "gather_facts": False, "tasks": example}]
-        process = scene.run(plays, {}, *flags)
+        is_mixed = any(item.get("hosts") == "all" for item in [*scene.first_plays, *example])
+        process = scene.run([*scene.first_plays, *plays], {}, *flags, is_mixed=is_mixed)
+        assert "no hosts matched" not in process.stdout
     assert any(counters["ok"] for counters in process.recap.values()), "the example ran no task"
     return scene.as_in_the_docs(process.stdout + process.stderr)
 
