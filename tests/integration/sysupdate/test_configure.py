@@ -9,8 +9,10 @@ import pytest
 from support.ansible import check_apply_twice, run_module, run_playbook
 from support.engine import configure as configure_here
 from support.engine import define_file, define_slots, refused, sysupdate, update
+from support.extensions import make_image
 from support.host import GENERIC_TYPE, Host, foobar_release
 from support.repository import Signer
+from support.tools import require_root
 
 CONFIGURE = "imagefleet.linux.configure"
 
@@ -27,8 +29,9 @@ def configure(host, **options):
 
 
 @pytest.fixture
-def manual_examples(host, repository):
+def manual_examples(host, repository, tmp_path):
     """The three examples of sysupdate.features(5)."""
+    require_root()
     host.install_foobar(repository.url)
     host.write("/usr/lib/sysupdate.d/devel.feature", "[Feature]\nDescription=Development Tools\nEnabled=false\n")
     host.write("/usr/lib/sysupdate.d/mvisual-driver.feature", "[Feature]\nAppStream=https://example.com/%A.xml.gz\n")
@@ -45,14 +48,19 @@ def manual_examples(host, repository):
         patterns = {"source": f"foobarOS_@v{source}.xz", "pattern": f"foobarOS_@v{pattern}"}
         transfer = {**condition, "ProtectVersion": "%A"}
         define_file(host, repository.url, name, transfer=transfer, **patterns, **place, Mode="0444", InstancesMax=2)
-        repository.publish({f"foobarOS_{version}{source}.xz": f"{source} {version}".encode() for version in "12"})
+        for version in "12":
+            stem, files = f"foobarOS_{version}{pattern[:-4]}", {f"usr/share/{pattern[1:-4]}": version}
+            content = make_image(tmp_path / "a.raw", stem, files=files).read_bytes() if place is extensions else b"boot"
+            repository.publish({f"foobarOS_{version}{source}.xz": content})
     repository.publish({**foobar_release("1"), **foobar_release("2")})
+    yield
+    run_module("sysext_merge", root=host.root, state="unmerged")
 
 
 @pytest.mark.usefixtures("manual_examples")
 def test_the_examples_of_the_manual(tmp_path, host, signer):
     def play(features, *arguments):
-        variables = {"sysupdate_root": host.root, "sysupdate_features": features, "sysupdate_merge": False}
+        variables = {"sysupdate_root": host.root, "sysupdate_features": features}
         return run_playbook(tmp_path, CONFIGURE, {"one": variables}, *arguments)
 
     before = host.snapshot()
@@ -60,14 +68,15 @@ def test_the_examples_of_the_manual(tmp_path, host, signer):
     assert "+foobarOS_1_devel.raw" in preview.stdout and "+Enabled=yes" in preview.stdout
     assert host.snapshot() == before
 
-    play(["devel"])
+    configure_here(host, features=["devel"])
     assert host.names("/var/lib/extensions") == ["foobarOS_1_devel.raw"]
     assert host.path("/var/lib/extensions/foobarOS_1_devel.raw").stat().st_mode & 0o777 == 0o444
     assert host.disk.labels() == ["foobarOS_1_verity", "_empty", "foobarOS_1", "_empty"]
     assert re.search(r"Enabled: yes", sysupdate(host, "features", "devel", keyring=signer.keyring).stdout)
 
     update(host)
-    play(["devel", "mvisual-driver"])
+    assert "one: a reboot is required" in play(["devel", "mvisual-driver"]).stdout
+    assert [host.path(f"/usr/share/{name}").read_text() for name in ("devel", "mvisual")] == ["1", "1"]
     for version in "12":
         assert host.names(f"/efi/EFI/Linux/foobarOS_{version}.efi.extra.d") == [
             "foobarOS_mvisual.addon.efi",
@@ -80,6 +89,7 @@ def test_the_examples_of_the_manual(tmp_path, host, signer):
     assert again.stdout.count("Using module file") == 1
 
     removal = play([])
+    assert host.names("/usr/share") == [] and "one: features turned off: devel, mvisual-driver" in removal.stdout
     assert host.names("/var/lib/extensions") == ["foobarOS_1_devel.raw", "foobarOS_1_mvisual.raw"]
     assert "foobarOS_2.efi.extra.d" not in host.names("/efi/EFI/Linux")
     assert "foobarOS_1_devel.raw stays: it is named by ProtectVersion= in 50-devel.transfer" in removal.stdout
