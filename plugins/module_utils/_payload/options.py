@@ -83,7 +83,7 @@ class DownloadOptions:
             keyring=given["keyring"],
             delta=given["delta"],
             retries=given["download_retries"],
-            bytes_per_second=_parse_rate(given["max_bandwidth"]),
+            bytes_per_second=parse_rate(given["max_bandwidth"], "max_bandwidth"),
             threads=min(given["max_threads"] or cores, cores),
         )
 
@@ -107,13 +107,13 @@ def _authorization(given: Mapping[str, Any]) -> str | None:
     return f"Bearer {token.strip()}"
 
 
-def _parse_rate(text: object) -> float | None:
+def parse_rate(text: object, name: str) -> float | None:
     if text is None:
         return None
     match = _RATE.fullmatch(str(text).strip())
     if not match:
         raise FleetError(
-            ErrorCode.INVALID_OPTION, f"max_bandwidth {text!r} is not a rate", hint="Write it like 500K, 10M or 80Mbit."
+            ErrorCode.INVALID_OPTION, f"{name} {text!r} is not a rate", hint="Write it like 500K, 10M or 80Mbit."
         )
     power = ("", "K", "M", "G").index(match[2].upper())
     return float(float(match[1]) * (1000**power / 8 if match[3] == "bit" else 1024**power)) or None
