@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,12 +16,12 @@ from ..._system.files import durable
 from ..._system.files.lock import wait_for_lock
 from ..._system.files.root import STATE_DIRECTORY
 from ..._system.machine import Machine
+from ..._system.store import Store
 from .installed import Installed
 from .instance import State
 from .sources.interface import Source, SourceInstance
 
 _PATH = f"{STATE_DIRECTORY}/release-facts.json"
-_FORMAT = 1
 _LOCK_TIMEOUT = 10
 _NO_NEWS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.MANIFEST_EXPIRED)
 
@@ -129,13 +128,9 @@ class Recalls:
 
     def _load(self) -> _Memory:
         try:
-            content = self._machine.root.read(_PATH, limit=MAX_FACTS_SIZE)
-            stored: Any = {"format": _FORMAT, "sources": []} if content is None else json.loads(content)
-            if stored["format"] != _FORMAT:
-                raise ValueError("it has another format")
-            return {(one["place"], one["verified"]): facts_from_json(one["facts"]) for one in stored["sources"]}
-        except (OSError, FleetError, ValueError, LookupError, TypeError, RecursionError) as error:
-            self._machine.warn(f"{_PATH} cannot be read, so only the sources can tell what is revoked: {error}")
+            return _STORE.read(self._machine.root.resolve(_PATH)) or {}
+        except (OSError, FleetError) as error:
+            self._machine.warn(f"only the sources can tell what is revoked: {as_fleet_error(error).message}")
             return {}
 
     def _remember(self, news: _Memory) -> None:
@@ -153,9 +148,16 @@ class Recalls:
                     {"place": place, "verified": verified, "facts": facts_as_json(facts)}
                     for (place, verified), facts in memory.items()
                 ]
-                durable.write_file(path, json.dumps({"format": _FORMAT, "sources": sources}).encode())
+                _STORE.write(path, {"sources": sources})
         except OSError as error:
             self._machine.warn(f"the host cannot remember what is revoked: {as_fleet_error(error).message}")
+
+
+def _parse(document: Any) -> _Memory:
+    return {(one["place"], one["verified"]): facts_from_json(one["facts"]) for one in document["sources"]}
+
+
+_STORE = Store(1, _parse, limit=MAX_FACTS_SIZE)
 
 
 def _place(source: Source) -> str:
