@@ -40,8 +40,43 @@ options:
     version_added: 1.2.0
 """
 
-    SOURCES = r"""
+    LOADER = r"""
 options:
+  boot_loader:
+    description:
+      - The boot loader of the host. Without it, systemd-boot is assumed.
+      - Under GRUB and U-Boot, an update never removes a version that the loader's environment names.
+    type: dict
+    version_added: 1.2.0
+    suboptions:
+      type:
+        description: Which loader starts the host.
+        type: str
+        choices: [systemd-boot, grub, u-boot]
+        required: true
+      entry:
+        description: The loader's name for the entry of a version, such as V(os_@v). GRUB and U-Boot need it.
+        type: str
+      shared_directory:
+        description:
+          - A directory that all versions see, for the record of rollouts.
+          - If omitted, the record is on the ESP or, with none, in C(/var/lib/imagefleet).
+        type: str
+      environment:
+        description:
+          - For GRUB its environment block, by default C(/boot/grub/grubenv) or C(/boot/grub2/grubenv).
+          - For U-Boot the file that says where its environment is, by default C(/etc/fw_env.config).
+        type: str
+      default_variable:
+        description: The variable that names the default entry. If omitted, C(saved_entry).
+        type: str
+      next_variable:
+        description: The variable that names the entry to boot once. If omitted, C(next_entry).
+        type: str
+"""
+
+    # A module that reads sources also installs, and so has to know what boots.
+    SOURCES = f"""{LOADER}
   transfer_source:
     description:
       - The directory that sources with C(PathRelativeTo=explicit) lie in. It is a path as given, not below O(root).

@@ -12,11 +12,14 @@ description:
   - Works on Boot Loader Specification entries of type 1 (C(loader/entries/*.conf)) and type 2 (C(EFI/Linux/*.efi)),
     on the ESP and the extended boot loader partition. It needs no C(bootctl).
   - Each profile of a unified kernel image is an entry of its own. A counter belongs to the file, and so to all of them.
+  - With GRUB or U-Boot as O(boot_loader), it works on two variables of that loader's environment. The entries are then
+    the versions that are installed whole, and any other that a variable names.
   - Without O(state) it only reads.
 extends_documentation_fragment:
   - imagefleet.linux._common
   - imagefleet.linux._common.root
   - imagefleet.linux._common.lock
+  - imagefleet.linux._sysupdate.loader
 options:
   state:
     description: What the entry is to become.
@@ -44,6 +47,9 @@ options:
     type: int
     default: 3
 notes:
+  - GRUB and U-Boot have no counters. There V(trial) is the same as V(next), V(good) makes an entry the default if it
+    runs or is to boot once, V(bad) takes its one try away and fails for the default, and V(automatic) takes any one
+    try away. O(entry) is the loader's own name for an entry.
   - A counter is refused where the boot loader would then start the wrong profile, as systemd-boot 257 does.
   - A counter is part of the file's name. Before you give one to an entry that sysupdate installed, make sure that
     the transfer's C(MatchPattern=) has a form with C(+@l-@d).
@@ -64,6 +70,12 @@ EXAMPLES = r"""
   imagefleet.linux.sysupdate_boot:
     state: next
     version: "7"
+
+- name: Boot version 7 once, through GRUB
+  imagefleet.linux.sysupdate_boot:
+    boot_loader: {type: grub, entry: os_@v}
+    state: next
+    version: "7"
 """
 
 RETURN = r"""
@@ -75,8 +87,8 @@ entries:
   contains:
     id: {description: 'The file name without its counter, and with C(@ID) for a profile.', type: str}
     profile: {description: The number of the profile. The main one is 0., type: int, version_added: 1.1.0}
-    path: {description: The file., type: str}
-    type: {description: 1 or 2., type: int}
+    path: {description: The file. Null under GRUB and U-Boot., type: str}
+    type: {description: 1 or 2. Null under GRUB and U-Boot., type: int}
     title: {description: The title that the entry states., type: str}
     version: {description: The version that the entry states or else the one in its name., type: str}
     status: {description: 'V(good) with no counter, V(trial) with tries left, else V(bad).', type: str}
@@ -113,8 +125,21 @@ from ..module_utils._python import require_python
 
 require_python()
 
+from typing import Any
+
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
+from ..module_utils._system.boot.options import LOADER_OPTION
+from ..module_utils._system.machine import Machine
 from ..module_utils._sysupdate.boot import BootOptions, BootState, set_boot_state
+
+
+def run(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> object:
+    options = BootOptions.from_params(params)
+    if not machine.boot_loader or machine.boot_loader.has_menu:
+        return set_boot_state(machine, options, check_mode=check_mode)
+    from ..module_utils._sysupdate.boot_variables import set_boot_variables
+
+    return set_boot_variables(machine, options, check_mode=check_mode)
 
 
 def main() -> None:
@@ -124,16 +149,14 @@ def main() -> None:
             "version": {"type": "raw"},
             "entry": {"type": "str"},
             "tries": {"type": "int", "default": 3},
+            **LOADER_OPTION,
             **ROOT_OPTION,
             **LOCK_OPTION,
         },
         mutually_exclusive=[("version", "entry")],
         supports_check_mode=True,
     )
-    run_module(
-        module,
-        lambda machine: set_boot_state(machine, BootOptions.from_params(module.params), check_mode=module.check_mode),
-    )
+    run_module(module, lambda machine: run(machine, module.params, check_mode=module.check_mode))
 
 
 if __name__ == "__main__":

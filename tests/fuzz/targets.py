@@ -11,8 +11,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats import delta_index, openpgp
-from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot import entries, uki
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.boot import entries, grubenv, u_boot_env, uki
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.disk import gpt
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.manifest import parse_manifest
 from ansible_collections.imagefleet.linux.plugins.module_utils._formats.patterns import parse_pattern
@@ -99,6 +100,57 @@ def _boot_entries():
         offset += len(content)
     entry = b"os-1.2+3-1.conf\ntitle 'A b'\n# note\nversion 1.2\nlinux /a/linux\noptions quiet\noptions rw\n"
     return [image + b"".join(content for name, content in sections), entry, b"os_1.2+03.efi\n"]
+
+
+def _grubenv(data):
+    """Whatever is accepted can be changed, and is sound after each sector."""
+    data = data[:8192]
+    before = grubenv.parse_grubenv(data, "grubenv")
+    for value in ("os_22", None):
+        block, after = bytearray(data), {name: one for name, one in before.items() if name != "saved_entry"}
+        after |= {"saved_entry": value} if value else {}
+        for offset, sector in grubenv.sector_writes(data, "saved_entry", value, "grubenv"):
+            block[offset : offset + len(sector)] = sector
+            assert len(block) == len(data) and _grub_variables(block) in (before, after)
+        assert _grub_variables(block) == after
+
+
+def _grub_variables(block):
+    try:
+        return grubenv.parse_grubenv(bytes(block), "grubenv")
+    except FleetError as error:
+        raise AssertionError("a write has damaged the block") from error
+
+
+def _grubenvs():
+    texts = (b"", b"# note\nsaved_entry=os_1\na=b\\\nc\\\\\n", b"a=%s\nsaved_entry=os_1\n####\nb=c\n" % (b"x" * 470))
+    return [(grubenv.SIGNATURE + text).ljust(1024, b"#") for text in texts]
+
+
+def _u_boot(data):
+    """fw_env.config if it starts like one, and else two copies of an environment."""
+    if data.startswith((b"/", b"#")):
+        u_boot_env.parse_config(_text(data), "config")
+    elif (size := len(data) // 2) >= 16:
+        copies = [data[:size], data[size : 2 * size]]
+        before = u_boot_env.copy_in_use(copies, "config")
+        index, copies[index] = before.changed({"next_entry": "os_2", "a": None}, "config")
+        after = u_boot_env.copy_in_use(copies, "config")
+        expected = {name: value for name, value in before.variables.items() if name != "a"} | {"next_entry": "os_2"}
+        assert len(copies[index]) == size and (after.index, after.variables) == (index, expected)
+
+
+def _u_boots():
+    copies = (b"crc.%ca=1\0next_entry=os_1\0b=\0\0" % serial for serial in (255, 0))
+    environment = bytearray(b"".join(copy.ljust(64, b"\xff") for copy in copies))
+    return [b"# copies\n/dev/mmcblk0 0x1000 4000\n/dev/mtd1 -010 0x4000 0x200 2\n", bytes(_repair_u_boot(environment))]
+
+
+def _repair_u_boot(data):
+    size = len(data) // 2
+    for start in (0, size) if size >= 16 and not data.startswith((b"/", b"#")) else ():
+        struct.pack_into("<I", data, start, zlib.crc32(data[start + 5 : start + size]))
+    return data
 
 
 def _gpt(data):
@@ -211,6 +263,10 @@ TARGETS = {
     "patterns": Target(_pattern, _patterns, [b"@%c" % letter for letter in b"vufagrtmsdlh@"] + [b"**/", b".."]),
     "manifest": Target(lambda data: parse_manifest(data, "SHA256SUMS"), _manifests, [b"./", b"../", b") = ", b" *"]),
     "boot-entries": Target(_boot_entry, _boot_entries, [b"+1", b"-1", b".efi", b".profile", b"\noptions a"]),
+    "grubenv": Target(_grubenv, _grubenvs, [b"\\", b"\n", b"#", b"##\n", b"\nsaved_entry=a\n"]),
+    "u-boot": Target(
+        _u_boot, _u_boots, [b"\0", b"\0\0", b"a=", b"\0next_entry=", b" 0x", b"\n/a 0 20"], _repair_u_boot
+    ),
     "gpt": Target(_gpt, _disks, [bytes([number]) for number in range(_SECTORS + 1)], _repair_gpt),
     "openpgp": Target(_keyring, _keyrings, [b"\xc6\1\4", b"\xc2\2\4\x20", b"\xc2\xff", b"KBXf", b"-----END PGP "]),
     "delta-index": Target(lambda data: delta_index.parse_index(data, "index"), _indexes),

@@ -7,14 +7,14 @@ import pytest
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.options import LoaderOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import Machine
-from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.boot import BootOptions, set_boot_state
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.info import InfoOptions, describe
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import update as _update
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
-from ansible_collections.imagefleet.linux.plugins.modules import sysupdate_configure
+from ansible_collections.imagefleet.linux.plugins.modules import sysupdate_boot, sysupdate_configure
 from support.downloads import run_program
 from support.systemd import run_systemd, start_systemd
 
@@ -23,7 +23,9 @@ _ESP = {"SYSTEMD_ESP_PATH": "/efi", "SYSTEMD_RELAX_ESP_CHECKS": "1"}
 
 
 def machine_of(host, warnings=None):
-    return Machine(Root(str(host.root)), run_program, (warnings if warnings is not None else []).append)
+    loader = LoaderOptions.from_params(host.boot_loader) if getattr(host, "boot_loader", None) else None
+    warn = (warnings if warnings is not None else []).append
+    return Machine(Root(str(host.root)), run_program, warn, boot_loader=loader)
 
 
 def update(host, *, check_mode=False, **options):
@@ -49,7 +51,7 @@ def configure(host, *, check_mode=False, module=sysupdate_configure, **options):
 
 
 def boot(host, *, check_mode=False, **options):
-    return plain(set_boot_state(machine_of(host), BootOptions.from_params(options), check_mode=check_mode))
+    return plain(sysupdate_boot.run(machine_of(host), options, check_mode=check_mode))
 
 
 def refused(host, code, *, call=update, unchanged=True, **options):

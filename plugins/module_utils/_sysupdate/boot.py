@@ -45,8 +45,8 @@ class BootOptions:
 @dataclass(frozen=True)
 class EntryReport:
     id: str
-    path: str
-    type: int
+    path: str | None
+    type: int | None
     title: str | None
     version: str | None
     profile: int
@@ -97,7 +97,7 @@ def set_boot_state(machine: Machine, options: BootOptions, *, check_mode: bool) 
 
 def _plan(menu: BootMenu, state: BootState, options: BootOptions) -> BootMenu:
     if state in (BootState.AUTOMATIC, BootState.DEFAULT, BootState.NEXT):
-        menu.require_systemd_boot(hint="Use that loader's own tools.")
+        menu.require_systemd_boot(hint="For GRUB or U-Boot, set boot_loader.")
     if state is BootState.AUTOMATIC:
         if menu.has_variables:
             return menu.asking(default=None, preferred=None, one_shot=None)

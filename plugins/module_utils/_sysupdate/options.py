@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._payload.options import DOWNLOAD_OPTIONS, DownloadOptions
+from .._system.boot.options import LOADER_OPTION
 from .._values import Word, typed
 
 
@@ -24,6 +25,7 @@ SOURCE_OPTIONS: dict[str, Any] = {
     "transfer_source": {"type": "path"},
     "verify": {"type": "bool"},
     **DOWNLOAD_OPTIONS,
+    **LOADER_OPTION,
 }
 SELECTION_OPTIONS: dict[str, Any] = {
     "root": {"type": "path", "default": "/"},

@@ -32,15 +32,19 @@ class BootRole(IntEnum):
 
     NONE = 0
     SUPPORT = 1
-    IMAGE = 2
-    ENTRY = 3
+    KERNEL = 2
+    IMAGE = 3
+    ENTRY = 4
 
 
 _BOOT_ROLES = {
     BootRole.ENTRY: re.compile(r"/loader/entries/[^/]+\.conf$", re.IGNORECASE),
     BootRole.IMAGE: re.compile(r"/EFI/Linux/[^/]+\.efi$", re.IGNORECASE),
-    BootRole.SUPPORT: re.compile(r"\.efi$|/EFI/|/loader/entries/", re.IGNORECASE),
+    BootRole.SUPPORT: re.compile(r"\.efi$|/EFI/|/loader/entries/|^/boot/", re.IGNORECASE),
 }
+# A script of GRUB or U-Boot starts a version as soon as it finds that version's kernel.
+_KERNEL = re.compile(r"(^|[._-])(vmlinu[xz]|(bz|z|u|fit)?Image|[Kk]ernel\d*|linux)([._@-]|$)|\.(itb|fit)$")
+_BESIDE_KERNEL = re.compile(r"initr|dtb|config|\bmap\b|modules|firmware|cmdline|\.(sig|hmac)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -139,7 +143,10 @@ class Transfer:
             return BootRole.NONE
         names = [os.path.normpath(f"{target.path}/{pattern.text}") for pattern in target.match_pattern]
         otherwise = BootRole.SUPPORT if target.path_relative_to in BOOT_ANCHORS else BootRole.NONE
-        return next((role for role, form in _BOOT_ROLES.items() if any(map(form.search, names))), otherwise)
+        role = next((role for role, form in _BOOT_ROLES.items() if any(map(form.search, names))), otherwise)
+        is_in_boot = role is BootRole.SUPPORT or (role is BootRole.NONE and "/boot/" in names[0])
+        is_kernel = any(_KERNEL.search(one) and not _BESIDE_KERNEL.search(one) for one in map(os.path.basename, names))
+        return BootRole.KERNEL if is_in_boot and is_kernel else role
 
     @property
     def os_mount(self) -> str:

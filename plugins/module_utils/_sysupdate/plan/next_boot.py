@@ -55,7 +55,8 @@ def boot_files(installed: Installed, actions: Sequence[Action]) -> list[str]:
         else:
             continue
         is_for_every_kernel = "/loader/addons/" in path or "/loader/extensions/" in path
-        if target.transfer.boot_role is BootRole.SUPPORT and (installed.is_booted(version) or is_for_every_kernel):
+        is_loaded = target.transfer.boot_role in (BootRole.SUPPORT, BootRole.KERNEL)
+        if is_loaded and (installed.is_booted(version) or is_for_every_kernel):
             paths.append(path)
     return paths
 
@@ -76,6 +77,8 @@ def boot_warnings(installed: Installed, version: str, actions: Sequence[Action])
 def _surprise(installed: Installed, version: str) -> str | None:
     """Why the next boot is not `version` in the running profile, if it is not."""
     menu = installed.menu
+    if installed.boot and installed.boot.next and not same_version(installed.boot.next, version):
+        return f"the next boot starts {installed.boot.next} and not {version}. Choose with sysupdate_boot"
     entry = menu.next_entry if menu and menu.entries_of(version) and not menu.loader.is_foreign else None
     if not (menu and entry):
         return None

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ..._formats.boot.entries import EntryStatus
 from ..._formats.versions import VersionKey, has_version, newest_version, version_key
+from ..._system.boot.interface import Boot
 from ..._system.boot.menu import BootMenu
 from ..._system.rollout_record import Standing
 from ..options import Rules
@@ -94,10 +95,14 @@ class Holds:
 
 
 def held_versions(
-    booted: str | None, whole: Sequence[str], menu: BootMenu | None, standing: Standing, rules: Rules
+    booted: str | None, whole: Sequence[str], menu: BootMenu | None, boot: Boot | None, standing: Standing, rules: Rules
 ) -> dict[VersionKey, str]:
-    """The version that runs, and those of a trial."""
+    """The version that runs, those of a trial, and those that the boot loader's environment names."""
     held = {}
+    if boot and boot.next and not rules.in_rollout:
+        held[boot.next] = "what the boot loader starts next (see sysupdate_boot)"
+    if boot and boot.default:
+        held[boot.default] = "the boot loader's default (see sysupdate_boot)"
     if fallback := _counted_fallback(booted, whole, menu):
         held[fallback] = f"the fallback of {booted}, whose boot is not yet marked good (see sysupdate_boot)"
     tried, fallback = standing.on_trial, standing.fallback

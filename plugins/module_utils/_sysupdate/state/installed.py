@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from ..._errors import FleetError, as_fleet_error
 from ..._formats.patterns import claim_rank
 from ..._formats.versions import compare_versions, has_version, newest_version, same_version, sort_versions, version_key
+from ..._system.boot.interface import Boot, Versions
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_menu
 from ..._system.boot.pcrlock import sealed_disk_risk
+from ..._system.machine import Machine
 from ..._system.os_release import release_version
 from ..._system.pending_reboot import awaits_reboot
 from ..._system.rollout_record import Standing, read_standing
@@ -32,6 +34,7 @@ class Installed:
     """`targets` are in the order of installation. `booted` is None for a component that is no part of the OS.
 
     `claimed` is the version in os-release, and `menu` is there if a transfer installs boot entries.
+    `boot` is there in its place under a boot loader that has no such menu.
     `sealed_disk` says why a new kernel might not unlock the disk.
     `unread` is a definition or record that could not be read, without which nobody knows what is whole or held.
     """
@@ -47,6 +50,7 @@ class Installed:
     sealed_disk: str | None
     unread: FleetError | None
     boot_files_changed: bool
+    boot: Boot | None = None
 
     @functools.cached_property
     def enabled(self) -> list[Target]:
@@ -82,8 +86,25 @@ class Installed:
 
     def next_version(self) -> str | None:
         """The one that the boot loader starts next, if that is one of these."""
+        if self.boot:
+            return self.boot.next
         entry = self.menu.next_entry if self.menu and not self.menu.loader.is_foreign else None
         return version_started_by(entry, self.targets) if entry else None
+
+    def for_loader(self) -> Versions:
+        needed = core(self.targets)
+        entries = [target for target in self.enabled if target.transfer.boot_role >= BootRole.IMAGE]
+        has_kernel = any(one.transfer.boot_role >= BootRole.KERNEL or one.transfer.os_mount for one in needed)
+        last = (needed[-1].find(version, State.INSTALLED) for version in (self.whole_versions() if needed else ()))
+        patterns = [target.definition.match_pattern for target in entries]
+        return Versions(
+            running=self.booted,
+            installed=self.versions(State.INSTALLED)[::-1],
+            whole=[instance.version for instance in last if instance],
+            has_entries=bool(self.menu) or has_kernel or not self.component,
+            menu=self.menu,
+            counts_boots=bool(entries) and all(any("+@l-@d" in one.text for one in own) for own in patterns),
+        )
 
     def after_removing(self, gone: Sequence[Instance]) -> Installed:
         keys = {instance.key for instance in gone}
@@ -101,6 +122,8 @@ class Installed:
         """Whether a reboot would change what runs. Only where the boot menu cannot tell is `current` taken to."""
         if self.boot_files_changed:
             return True
+        if self.boot and self.boot.next and self.booted:
+            return not self.is_booted(self.boot.next)
         menu = self.menu
         entry = menu.next_entry if menu and not menu.loader.is_foreign else None
         if menu and entry and self.booted and (self.has_any(self.booted) or not self.component):
@@ -120,7 +143,7 @@ class Installed:
 
     @functools.cached_property
     def holds(self) -> Holds:
-        versions = held_versions(self.booted, self.whole_versions(), self.menu, self.standing, self.rules)
+        versions = held_versions(self.booted, self.whole_versions(), self.menu, self.boot, self.standing, self.rules)
         return Holds(self.targets, versions, self.rules)
 
     def protection(self, target: Target, instance: Instance) -> str | None:
@@ -166,7 +189,8 @@ def read_installed(
     targets.sort(key=lambda target: target.transfer.boot_role)
     root, menu = catalog.machine.root, None
     settled = with_links(root, with_loop_devices(_settle_claims(targets)))
-    if any(target.transfer.enabled and target.transfer.boot_role >= BootRole.IMAGE for target in settled):
+    has_menu = not catalog.machine.boot_loader or catalog.machine.boot_loader.has_menu
+    if has_menu and any(target.transfer.enabled and target.transfer.boot_role >= BootRole.IMAGE for target in settled):
         menu = with_versions(root, read_menu(catalog.machine), settled)
     claimed = release_version(catalog.os_release) if follows_os else None
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
@@ -176,7 +200,7 @@ def read_installed(
     except (FleetError, OSError) as caught:
         standing, unread = Standing({}, None, None), unread or as_fleet_error(caught)
     sealed_disk = sealed_disk_risk(root) if menu else None
-    return Installed(
+    installed = Installed(
         settled,
         booted,
         catalog.component,
@@ -189,6 +213,18 @@ def read_installed(
         unread,
         awaits_reboot(root, booted),
     )
+    return installed if has_menu else _with_boot(catalog.machine, installed)
+
+
+def _with_boot(machine: Machine, installed: Installed) -> Installed:
+    # Other hosts need not compile the loaders.
+    from ..._system.boot.choice import choose_loader
+
+    versions = installed.for_loader()
+    try:
+        return replace(installed, boot=choose_loader(machine).read(versions)) if versions.has_entries else installed
+    except (FleetError, OSError) as caught:
+        return replace(installed, unread=installed.unread or as_fleet_error(caught))
 
 
 def _settle_claims(targets: Sequence[Target]) -> tuple[Target, ...]:
