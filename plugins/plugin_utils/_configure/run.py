@@ -37,7 +37,7 @@ def run_configure(ansible: Ansible, module: str, arguments: dict[str, Any], *, s
                 for index in map(int, needed):
                     with controller_file(ansible, str(images[index]["src"])) as path:
                         images[index]["uploaded"] = ansible.upload(path, f"image-{index}")
-                result = ansible.run_module(module, arguments)
+                result = runtime.run_module(module, arguments)
         return result
 
     try:
