@@ -46,3 +46,25 @@ argument_specs:
         description: The folder in which the controller keeps the runtimes that it has made. Without it,
           that is C(imagefleet/runtime) below E(XDG_CACHE_HOME) or C(~/.cache).
         type: raw
+      imagefleet_relay:
+        description: With V(controller), the host opens no connection to a repository or mirror. The controller
+          fetches what the host asks for, and sends it through the host's Ansible connection.
+        type: raw
+        default: none
+        version_added: 1.2.0
+      imagefleet_relay_sources:
+        description: A list of the URLs below which the controller may fetch for a relayed host. Those
+          in C(sysupdate_transfers), C(sysext_images) and the download option C(mirrors) need not be listed.
+        type: raw
+        default: []
+        version_added: 1.2.0
+      imagefleet_relay_max_bandwidth:
+        description: The most that the controller sends in a second to all relayed hosts together, such
+          as C(10M) or C(80Mbit). It fetches for them no faster than that either.
+        type: raw
+        version_added: 1.2.0
+      imagefleet_relay_cache:
+        description: The folder in which the controller keeps what it has fetched for relayed hosts. Without
+          it, that is C(imagefleet/relay) below E(XDG_CACHE_HOME) or C(~/.cache).
+        type: raw
+        version_added: 1.2.0
