@@ -11,7 +11,7 @@ from typing import Any
 from ansible.module_utils.basic import AnsibleModule
 
 from . import _compile_once  # noqa: F401  # pylint: disable=unused-import
-from ._errors import FleetError, as_fleet_error
+from ._errors import ErrorCode, FleetError, as_fleet_error
 from ._secrets import Secrets
 from ._system.boot.options import LoaderOptions
 from ._system.files.lock import DEFAULT_LOCK_TIMEOUT
@@ -107,6 +107,9 @@ def run_module(module: Module, work: Callable[[Machine], object]) -> None:
         result = plain(work(machine))
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
+    except MemoryError:
+        hint = "Free some memory, or raise the limit that ulimit -v sets. A lower max_threads also needs less."
+        error = FleetError(ErrorCode.LIMIT_EXCEEDED, "the task has run out of memory", hint=hint)
     except Exception:
         # Ansible would show it with whatever value it quotes.
         raise RuntimeError(module.secrets.mask(traceback.format_exc())) from None

@@ -10,6 +10,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_in
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.downloader import Downloader
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.options import DownloadOptions
 from ansible_collections.imagefleet.linux.plugins.module_utils._payload.values import Destination, Payload, Region
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.digest import has_digest
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult, Machine
 from support.repository import add_side_files
@@ -87,10 +88,16 @@ class Client:
                 self.bytes_downloaded = downloader.bytes_downloaded
                 disk = self.disk.read_bytes()
                 assert disk[:MARGIN] == disk[-MARGIN:] == OLD * MARGIN
+        return self.holds(written, destination)
+
+    def holds(self, written, destination=None):
+        """The bytes at the destination, which must be those that `written` describes."""
+        destination = destination or self.slot
         with open(destination.path, "rb") as file:
             file.seek(destination.offset)
             content = file.read(written.size if destination.capacity else -1)
-        assert (written.size, written.sha256) == (len(content), sha256(content))
+        assert written.size == len(content)
+        assert has_digest(destination.path, destination.offset, written.size, written.digest)
         return content
 
     def install_bytes(self, data, **options):

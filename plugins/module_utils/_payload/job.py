@@ -29,6 +29,7 @@ class Job:
             with self.record.updating(measure):
                 yield
         except DownloadError:
-            sink.settle()
+            with contextlib.suppress(OSError):
+                sink.settle()
             self.record.save(measure())
             raise

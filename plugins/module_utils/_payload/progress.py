@@ -17,6 +17,7 @@ from typing import IO, Any
 from .._secrets import Secrets
 from .._system.files.root import STATE_DIRECTORY, Root
 from .._system.store import Store
+from .._system.threads import try_thread
 from .values import Destination
 
 _STORE: Store[dict[str, Any]] = Store(1, dict, limit=1 << 14)
@@ -78,13 +79,13 @@ class Record:
             while not stop.wait(_INTERVAL):
                 self.save(measure())
 
-        thread = threading.Thread(target=keep_saving, daemon=True)
-        thread.start()
+        thread = try_thread(keep_saving)
         try:
             yield
         finally:
             stop.set()
-            thread.join()
+            if thread:
+                thread.join()
 
     def save(self, figures: dict[str, int | None]) -> None:
         self.is_worth_keeping = True

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import hashlib
 import os
-import queue
 import threading
 from collections.abc import Iterator
 
 from .._errors import ErrorCode, FleetError
 from .._formats.text import format_size
 from .._system.disk import zero
+from .._system.files.digest import PIECE_SIZE, SparseDigest, piece_hash
 from .._system.files.durable import sync_file, write_all
+from .._system.files.sparse import write_sparse
 from .._system.mounts.mountinfo import is_on_fat
 from .values import Destination, Region, Written
 
@@ -66,45 +66,40 @@ def read_region(region: Region) -> Iterator[bytes]:
 
 
 class Sink:
-    """A thread of its own follows the writers through the output, in order: it zeroes, reads back and hashes.
+    """`done` is how far the output is written without a gap. `start` bytes are there already.
 
-    `done` is how far the output is written without a gap. `start` bytes are there already.
+    A whole piece is hashed by the thread that writes it. Anything else is read back when its turn comes.
     """
 
     def __init__(self, destination: Destination, room: int, *, start: int = 0, hashes: bool = True) -> None:
         self._destination = destination
         self._room = room
-        self._digest = hashlib.sha256() if hashes else None
+        self._digest = SparseDigest() if hashes else None
         self._descriptor = os.open(destination.path, os.O_RDWR)
         self._old_size = os.fstat(self._descriptor).st_size if destination.capacity is None else room
         self._is_on_fat = is_on_fat(destination.path)
-        self._extents: queue.SimpleQueue[tuple[int, int, bool] | None] = queue.SimpleQueue()
-        self._error: Exception | None = None
-        self.done = self._hashed = start
-        self._follower = threading.Thread(target=self._follow, daemon=True)
-        self._follower.start()
+        self._lock = threading.Lock()
+        # By offset, what was written before its turn: the size, whether it is zeros, and the hash of a whole piece.
+        self._ahead: dict[int, tuple[int, bool, bytes | None]] = {}
+        self._error: OSError | None = None
+        self.done = self._position = start
 
-    def write(self, offset: int, data: bytes | memoryview) -> None:
+    def write(self, offset: int, data: memoryview) -> None:
         if self._error:
             raise self._error
         if offset + len(data) > self._room:
             raise OutOfRoomError(offset + len(data))
-        is_zero = zero.ZEROS.startswith(data)
+        if not data:
+            return
+        is_zero, hashed = zero.ZEROS.startswith(data), None
         if not is_zero:
-            try:
-                write_all(self._descriptor, data, self._destination.offset + offset)
-            except OSError as error:
-                if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._destination.capacity is None:
-                    raise OutOfRoomError(offset + len(data)) from error
-                raise
-        if data:
-            self._extents.put((offset, len(data), is_zero))
-
-    def hash_and_write(self, offset: int, data: memoryview) -> None:
-        """Saves reading back a piece whose turn it is. Only one piece can be next, so no lock is needed."""
-        if offset == self._hashed:
-            self._hash(data)
-        self.write(offset, data)
+            self._store(offset, data)
+            if self._digest and len(data) == PIECE_SIZE and offset % PIECE_SIZE == 0:
+                hashed = piece_hash(data)
+        with self._lock:
+            self._ahead[offset] = len(data), is_zero, hashed
+            while self._position in self._ahead:
+                self._advance(*self._ahead.pop(self._position))
 
     def sync(self) -> int:
         """Returns how much is now safe on the disk. The kernel reports a failed write only once, so it is kept."""
@@ -120,9 +115,8 @@ class Sink:
         return 0 if self._error else done
 
     def settle(self) -> None:
-        """Waits for the follower. Nothing may be written afterwards."""
-        self._extents.put(None)
-        self._follower.join()
+        """Zeros are put off until their run has ended. This ends it."""
+        self._zero_up_to(self._position)
 
     def finish(self) -> Written:
         self.settle()
@@ -133,36 +127,32 @@ class Sink:
             sync_file(self._descriptor, self._destination.path)
         else:
             os.fsync(self._descriptor)
-        return Written(self.done, self._digest.hexdigest() if self._digest else "")
+        return Written(self.done, self._digest.finish(self.done) if self._digest else "")
 
     def close(self) -> None:
-        self.settle()
         os.close(self._descriptor)
 
-    def _follow(self) -> None:
-        ahead: dict[int, tuple[int, bool]] = {}
-        position = self.done
+    def _store(self, offset: int, data: memoryview) -> None:
+        """The new part of a file gets a hole for each block of zeros."""
+        write = write_all if offset < self._old_size or self._is_on_fat else write_sparse
         try:
-            for offset, size, is_zero in iter(self._extents.get, None):
-                ahead[offset] = size, is_zero
-                while position in ahead:
-                    size, is_zero = ahead.pop(position)
-                    if not is_zero or position - self.done >= _LONGEST_ZERO_RUN:
-                        self._zero_up_to(position)
-                    if self._digest and position == self._hashed:
-                        at = self._destination.offset + position
-                        self._hash(memoryview(zero.ZEROS)[:size] if is_zero else os.pread(self._descriptor, size, at))
-                    position += size
-                    if not is_zero:
-                        self.done = position
-            self._zero_up_to(position)
-        except Exception as error:
-            self._error = self._error or error
+            write(self._descriptor, data, self._destination.offset + offset)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._destination.capacity is None:
+                raise OutOfRoomError(offset + len(data)) from error
+            raise
 
-    def _hash(self, data: bytes | memoryview) -> None:
-        if self._digest:
-            self._digest.update(data)
-            self._hashed += len(data)
+    def _advance(self, size: int, is_zero: bool, hashed: bytes | None) -> None:
+        position = self._position
+        if not is_zero or position - self.done >= _LONGEST_ZERO_RUN:
+            self._zero_up_to(position)
+        if self._digest and hashed:
+            self._digest.add_piece(position // PIECE_SIZE, hashed)
+        elif self._digest and not is_zero:
+            self._digest.add(position, os.pread(self._descriptor, size, self._destination.offset + position))
+        self._position += size
+        if not is_zero:
+            self.done = self._position
 
     def _uncache(self, size: int) -> None:
         """The next writes then reuse this memory, instead of pushing out what the host's services have cached."""

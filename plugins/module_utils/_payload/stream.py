@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import queue
-import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from .._errors import ErrorCode, FleetError
+from .._system.threads import start_thread
 from .compression.pipeline import Pipeline
 from .fetch import Fetch
 from .values import Payload
@@ -51,7 +52,7 @@ class _Pipe(io.RawIOBase):
         self._has_ended = self._is_abandoned = False
         self._error: BaseException | None = None
         self._produced = 0
-        threading.Thread(target=self._produce, args=(fetch, payload, threads), daemon=True).start()
+        start_thread(functools.partial(self._produce, fetch, payload, threads))
 
     def readable(self) -> bool:
         return True

@@ -52,7 +52,7 @@ class Destination:
 
 @dataclass(frozen=True)
 class Written:
-    """The bytes as installed."""
+    """The bytes as installed. `has_digest` can tell whether they are still there."""
 
     size: int
-    sha256: str
+    digest: str

@@ -140,7 +140,7 @@ def _attempt(job: Job, fetch: Fetch) -> Written:
                 return {"bytes_done": fetch.position, "bytes_total": fetch.total, "bytes_copied": copied}
 
             with job.recording(sink, measure):
-                Pipeline(sink.hash_and_write, threads=job.network.options.threads).run(parts, start)
+                Pipeline(sink.write, threads=job.network.options.threads).run(parts, start)
         written = sink.finish()
     return written if is_compressed else Written(written.size, fetch.digest.hexdigest())
 

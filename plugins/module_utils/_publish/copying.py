@@ -17,8 +17,8 @@ from .._payload.fetch import Fetch
 from .._payload.manifests import SignedManifest
 from .._payload.sink import does_not_fit, read_region, room_in
 from .._payload.values import Destination, Payload, Region
-from .._system.disk.zero import ZEROS
-from .._system.files.durable import set_mode, write_all
+from .._system.files.durable import set_mode
+from .._system.files.sparse import write_sparse
 from .folder import PUBLIC_MODE, Folder
 
 
@@ -67,9 +67,8 @@ def _write(destination: Destination, name: str, sha256: str, fetch: Fetch) -> No
             needed = max(fetch.total or 0, position + len(chunk))
             if needed > room:
                 raise does_not_fit(name, f"at least {format_size(needed)}", destination, room)
-            if ZEROS.startswith(chunk):
-                file.truncate(position + len(chunk))
-            else:
-                write_all(file.fileno(), chunk, position)
+            write_sparse(file.fileno(), chunk, position)
             position += len(chunk)
+            if chunk.endswith(b"\0"):
+                file.truncate(position)
     fetch.check(sha256)

@@ -82,7 +82,7 @@ def test_a_slow_mirror_is_left_in_the_middle_of_a_payload(client, started, repos
     mirror = started(Trickle(*ENDLESS["body"]))
     payload = client.listing(repository.url)["image"]
     with client.downloader(mirrors=[{"url": mirror.url}], download_timeout=TIMEOUT, download_retries=6) as downloader:
-        assert downloader.write(payload, client.slot, decompress=False).sha256 == sha256(IMAGE)
+        assert downloader.write(payload, client.slot, decompress=False).digest == sha256(IMAGE)
     assert not hasattr(mirror, "outlasted")
 
 
@@ -141,7 +141,7 @@ def test_a_reply_with_no_length_that_is_cut_is_fetched_again(each_client, starte
     server = started(serving(repository, cut_once))
     with each_client.downloader() as downloader:
         payload = downloader.listing(server.url, verify=verify)["image"]
-        assert downloader.write(payload, each_client.slot, decompress=True).sha256 == sha256(IMAGE)
+        assert each_client.holds(downloader.write(payload, each_client.slot, decompress=True)) == IMAGE
     assert sum(asked.target == "/image" for asked in server.asked) == 1 + (name == "image")
 
 

@@ -188,7 +188,7 @@ def test_the_record_is_for_one_partition_of_one_disk(staged):
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("{", ""), ('"format": 1', '"format": 2'), ('"flags": 0', '"flags": -1'), ('"os_2"', "2"), ("200000", "2000000")],
+    [("{", ""), ('"format": 2', '"format": 3'), ('"flags": 0', '"flags": -1'), ('"os_2"', "2"), ("200000", "2000000")],
 )
 def test_a_record_that_is_damaged_or_unknown_costs_a_download(staged, old, new):
     text = staged.path(RECORD).read_text()

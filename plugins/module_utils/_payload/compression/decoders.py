@@ -38,7 +38,7 @@ def decode_deflate(reader: Reader, wrapper: int) -> Iterator[bytes]:
     return _member(reader, zlib.decompressobj(wrapper), _drain_zlib, zlib.error)
 
 
-def decode_zstd(pieces: Iterable[bytes]) -> Iterator[bytes]:
+def decode_zstd(pieces: Iterable[bytes]) -> Iterator[bytes | memoryview]:
     """One frame."""
     from .libzstd import decompress_frame, load_libzstd
 

@@ -55,7 +55,7 @@ def decode_in_turn(pieces: Iterable[bytes]) -> Iterator[bytes]:
     while compression := _next_compression(reader):
         if compression in _SPLITTERS:
             for part in _SPLITTERS[compression](reader):
-                yield from part.decode(part.pieces)
+                yield from map(bytes, part.decode(part.pieces))
         else:
             yield from decode_gzip(reader) if compression == Compression.GZIP else decode_bzip2(reader)
     yield from reader.rest()

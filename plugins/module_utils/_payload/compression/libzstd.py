@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import weakref
 from collections.abc import Iterable, Iterator
 
 _WINDOW_LOG_MAX = 100
@@ -36,13 +37,13 @@ def load_libzstd() -> ctypes.CDLL | None:
 
 def decompress_frame(
     library: ctypes.CDLL, pieces: Iterable[bytes], *, window_log: int, piece_size: int
-) -> Iterator[bytes]:
+) -> Iterator[memoryview]:
     """All but the last piece are full, so none needs joining. Raises ValueError for damaged data."""
     context = library.ZSTD_createDCtx()
     if not context:
         raise MemoryError
-    space = ctypes.create_string_buffer(piece_size)
-    output = _Buffer(ctypes.cast(space, ctypes.c_char_p), piece_size, 0)
+    spare: list[bytearray] = []
+    space, output = _lend(spare, piece_size)
     try:
         library.ZSTD_DCtx_setParameter(context, _WINDOW_LOG_MAX, window_log)
         wanted = 1
@@ -55,9 +56,17 @@ def decompress_frame(
                     raise ValueError(library.ZSTD_getErrorName(wanted).decode())
                 is_full = output.position == piece_size
                 if is_full or not wanted:
-                    yield ctypes.string_at(space, output.position)
-                    output.position = 0
+                    yield space[: output.position]
+                    space, output = _lend(spare, piece_size)
         if wanted:
             raise ValueError("it ends too early")
     finally:
         library.ZSTD_freeDCtx(context)
+
+
+def _lend(spare: list[bytearray], size: int) -> tuple[memoryview, _Buffer]:
+    """Fresh memory costs more than a copy would, so each buffer returns to `spare` when its last view is gone."""
+    memory = spare.pop() if spare else bytearray(size)
+    loan = (ctypes.c_ubyte * size).from_buffer(memory)
+    weakref.finalize(loan, spare.append, memory)
+    return memoryview(loan).cast("B"), _Buffer(ctypes.addressof(loan), size, 0)

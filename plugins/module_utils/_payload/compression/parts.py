@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import format_size
+from ..._system.files.digest import PIECE_SIZE as PIECE_SIZE
 
 MAX_WINDOW_LOG = 28
 MAX_DECODER_MEMORY = 1 << MAX_WINDOW_LOG
-PIECE_SIZE = 256 << 10
 _ZEROS_AT_ONCE = 16 << 10
 
-Decoder = Callable[[Iterable[bytes]], Iterator[bytes]]
+Decoder = Callable[[Iterable[bytes]], Iterator["bytes | memoryview"]]
 
 
 class DamagedError(FleetError):

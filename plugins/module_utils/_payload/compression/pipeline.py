@@ -6,11 +6,13 @@ A part whose place in the output is known is written there at once, so memory do
 from __future__ import annotations
 
 import collections
+import itertools
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+from ..._system.threads import start_thread, try_thread
 from .parts import PIECE_SIZE, DamagedError, Part
 
 _READ_AHEAD_A_THREAD, _MOST_READ_AHEAD = 8 << 20, 24 << 20
@@ -48,14 +50,16 @@ class Pipeline:
         self._waiting: collections.deque[_Job] = collections.deque()
         self._threads: list[threading.Thread] = []
         self._behind: queue.Queue[tuple[int, memoryview] | None] = queue.Queue(_WRITES_BEHIND)
+        self._writer: threading.Thread | None = None
         self._buffered = self._memory = 0
         self._is_fed = False
         self._error: BaseException | None = None
 
     def run(self, parts: Iterable[Part], start: int = 0) -> None:
         """If reading fails, what has arrived is still written, for a later run to use."""
-        writer = threading.Thread(target=self._write_behind, daemon=True)
-        writer.start()
+        self._threads.append(start_thread(self._work))
+        if self._thread_limit > 1 and not self._in_order:
+            self._writer = try_thread(self._write_behind)
         try:
             self._feed(parts, start)
         except _StoppedError:
@@ -66,8 +70,9 @@ class Pipeline:
                 self._changed.notify_all()
             for thread in self._threads:
                 thread.join()
-            self._behind.put(None)
-            writer.join()
+            if self._writer:
+                self._behind.put(None)
+                self._writer.join()
         if self._error:
             raise self._error
 
@@ -80,9 +85,8 @@ class Pipeline:
                     previous.following = job
                     _pass_on_place(previous)
                 self._waiting.append(job)
-            if len(self._threads) < self._thread_limit:
-                self._threads.append(threading.Thread(target=self._work, daemon=True))
-                self._threads[-1].start()
+            if previous and len(self._threads) < self._thread_limit:
+                self._add_worker()
             try:
                 for piece in part.pieces:
                     with self._changed:
@@ -95,6 +99,12 @@ class Pipeline:
                     job.pieces.append(None)
                     self._changed.notify_all()
             previous = job
+
+    def _add_worker(self) -> None:
+        if thread := try_thread(self._work):
+            self._threads.append(thread)
+        else:
+            self._thread_limit = len(self._threads)
 
     def _work(self) -> None:
         try:
@@ -136,7 +146,7 @@ class Pipeline:
 
     def _hand_over(self, offset: int, data: memoryview) -> None:
         """While a core has no part to decode, it does the writing."""
-        if self._in_order or len(self._threads) == self._thread_limit:
+        if not self._writer or len(self._threads) == self._thread_limit:
             self._write(offset, data)
         else:
             self._behind.put((offset, data))
@@ -145,33 +155,38 @@ class Pipeline:
         return not self._memory or self._memory + _cost(self._waiting[0]) <= _DECODER_BUDGET
 
     def _decode(self, job: _Job) -> int:
-        held: list[bytes] = []
-        held_size = written = 0
-        for output in job.part.decode(self._input(job)):
-            held += [output] if output else []
-            held_size += len(output)
-            if held_size >= (_HOLD if job.start is None else PIECE_SIZE):
-                count = self._flush(job, held, written, is_last=False)
-                held_size, written = held_size - count, written + count
-        return written + self._flush(job, held, written, is_last=True)
+        """Writes end where pieces do: the sink hashes those at once, and for part of a page the kernel would read."""
+        outputs = job.part.decode(self._input(job))
+        held = self._hold_until_placed(job, outputs)
+        offset = start = job.start or 0
+        begun = bytearray()
+        for output in itertools.chain((held.popleft() for _piece in range(len(held))), outputs):
+            view = memoryview(output)
+            while view:
+                room = PIECE_SIZE - offset % PIECE_SIZE
+                part, view = view[: room - len(begun)], view[room - len(begun) :]
+                if len(part) < room:
+                    begun += part
+                    if len(begun) < room:
+                        break
+                    part, begun = memoryview(begun), bytearray()
+                self._hand_over(offset, part)
+                offset += room
+        if begun:
+            self._hand_over(offset, memoryview(begun))
+        return offset + len(begun) - start
 
-    def _flush(self, job: _Job, held: list[bytes], written: int, *, is_last: bool) -> int:
-        """Writes end on page boundaries: for part of a page the kernel would first read the disk."""
+    def _hold_until_placed(
+        self, job: _Job, outputs: Iterator[bytes | memoryview]
+    ) -> collections.deque[bytes | memoryview]:
+        held: collections.deque[bytes | memoryview] = collections.deque()
+        size = 0
+        while job.start is None and size < _HOLD and (output := next(outputs, None)) is not None:
+            held += [output] if output else []
+            size += len(output)
         with self._changed:
             self._wait(lambda: job.start is not None)
-        offset = first = (job.start or 0) + written
-        batch: list[bytes] = []
-        size = 0
-        for number, output in enumerate(held, 1):
-            batch.append(output)
-            size += len(output)
-            if size >= PIECE_SIZE or (is_last and number == len(held)):
-                data = memoryview(b"".join(batch))
-                count = size if is_last and number == len(held) else size - (offset + size) % 4096
-                self._hand_over(offset, data[:count])
-                batch, size, offset = [bytes(data[count:])] if count < size else [], size - count, offset + count
-        held[:] = batch
-        return offset - first
+        return held
 
     def _input(self, job: _Job) -> Iterator[bytes]:
         while True:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..._system.http.transport import MAX_CONNECTIONS, THROTTLED, DownloadError
+from ..._system.threads import start_thread, try_thread
 from ..fetch import combine_errors
 from ..mirrors import Address
 from ..network import Network
@@ -61,8 +62,9 @@ class FrameSupply:
         self.bytes_done = 0
         self.bytes_total = sum(end - start for spans in sections for start, end in spans)
         self._pace(addresses[0])
-        for _connection in range(self._connections):
-            threading.Thread(target=self._work, daemon=True).start()
+        start_thread(self._work)
+        for _connection in range(self._connections - 1):
+            try_thread(self._work)
 
     def take(self, number: int, start: int, length: int) -> bytes:
         """The frames of each section must be taken in order."""

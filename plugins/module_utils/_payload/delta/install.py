@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import itertools
 import os
-import threading
 import zlib
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +13,9 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.delta_index import BLOCK_SIZE, SMALL_FRAME, WINDOW_SIZE, Header, Index
 from ..._system.disk.zero import ZEROS
 from ..._system.http.transport import THROTTLED, DownloadError
-from ..compression.parts import PIECE_SIZE
+from ..._system.threads import try_thread
+from ..compression.parts import PIECE_SIZE, Part
+from ..compression.pipeline import Pipeline
 from ..job import Job
 from ..servers import pause
 from ..sink import OutOfRoomError, Sink
@@ -75,31 +77,32 @@ def _write(job: Job, fetched: FetchedIndex, seeds: list[Region], highest_cost: f
         raise OutOfRoomError(index.header.image_size, is_exact=True)
     # The line is idle during the search. That is the time to follow redirects, and to try several ranges at once.
     address = fetched.data_addresses[0]
-    trial = threading.Thread(target=try_ranges, args=(network, address, sum(index.lengths)), daemon=True)
-    if is_far := bool(network.server(address).latency):
-        trial.start()
+    is_far = bool(network.server(address).latency)
+    trial = try_thread(lambda: try_ranges(network, address, sum(index.lengths))) if is_far else None
     unfinished = Region(job.destination.path, job.destination.offset, index.header.image_size)
     local = LocalBlocks(index, seeds, unfinished if job.record.was_started else None)
     spans = _missing_spans(index, local)
-    if is_far:
+    if trial:
         trial.join()
     with contextlib.closing(FrameSupply(network, fetched.data_addresses, spans, highest_cost)) as frames:
         return _build(job, index, local, frames)
 
 
 def _build(job: Job, index: Index, local: LocalBlocks, frames: FrameSupply) -> Written:
-    with contextlib.closing(Sink(job.destination, job.room)) as sink:
+    digest = hashlib.sha256()
+    with contextlib.closing(Sink(job.destination, job.room, hashes=False)) as sink:
+
+        def write(offset: int, piece: memoryview) -> None:
+            digest.update(piece)
+            sink.write(offset, piece)
 
         def measure() -> dict[str, int | None]:
             sink.sync()
             return {"bytes_done": frames.bytes_done, "bytes_total": frames.bytes_total}
 
         with job.recording(sink, measure):
-            offset = 0
-            for piece in _joined(_image(index, local, frames)):
-                sink.write(offset, piece)
-                offset += len(piece)
-        written = sink.finish()
+            Pipeline(write, threads=1, in_order=True).run([Part(_joined(_image(index, local, frames)), iter)])
+        written = Written(sink.finish().size, digest.hexdigest())
     if written != Written(index.header.image_size, index.header.image_sha256):
         raise FleetError(ErrorCode.CHECKSUM_MISMATCH, "the image put together from blocks has the wrong hash")
     return written

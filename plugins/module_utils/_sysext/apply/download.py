@@ -23,9 +23,9 @@ def fetch_image(downloader: Downloader, spec: ImageSpec, source: Payload, direct
     path = os.path.join(directory, os.path.basename(spec.path))
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT, IMAGE_MODE))
     written = downloader.write(source, Destination(path, 0, None, spec.path), decompress=True)
-    if written.sha256 != source.sha256:
+    if written.digest != source.sha256:
         with contextlib.suppress(OSError):
-            os.setxattr(path, ORIGIN_ATTRIBUTE, f"{source.sha256} {written.sha256}".encode())
+            os.setxattr(path, ORIGIN_ATTRIBUTE, f"{source.sha256} {written.digest}".encode())
     durable.set_mode(path, IMAGE_MODE)
     durable.sync_path(path)
     return path

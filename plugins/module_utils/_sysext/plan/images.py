@@ -8,16 +8,16 @@ from collections.abc import Iterator
 
 from ..._errors import ErrorCode, FleetError
 from ..._payload.values import Payload
+from ..._system.files.digest import has_digest
 from ..._system.files.planned import Content, Link, Mode, Retired, Special
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..definitions.image_specs import ImageSpec, ImageState
 from ..state.discovery import Image, ImageType
-from ..state.fingerprint import file_hash
 from ..state.release import read_attribute
 from ..state.sidecars import sidecar_names
 from .changes import Action, Change
 
-# On an image that arrived compressed: the hash of the download, then that of the file.
+# On an image that arrived compressed: the hash of the download, then the digest of the file.
 ORIGIN_ATTRIBUTE = "user.imagefleet.origin"
 # Whoever can read an image can read every file in it.
 IMAGE_MODE = 0o600
@@ -69,8 +69,10 @@ def _parked_links(root: Root, spec: ImageSpec) -> list[str]:
 
 
 def _is_installed(path: str, source: Payload) -> bool:
-    actual = file_hash(path)
-    return actual == source.sha256 or read_attribute(path, ORIGIN_ATTRIBUTE) == f"{source.sha256} {actual}"
+    if not os.path.isfile(path):
+        return False
+    origin, _space, digest = (read_attribute(path, ORIGIN_ATTRIBUTE) or "").partition(" ")
+    return has_digest(path, 0, os.path.getsize(path), digest if origin == source.sha256 else source.sha256 or "")
 
 
 def _plan_removal(root: Root, spec: ImageSpec, entries: list[Image]) -> Iterator[Change]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
-import hashlib
 import os
 import stat
 import struct
@@ -66,17 +65,6 @@ def rewrite_table(disk: str, changes: Sequence[tuple[Partition, Partition]], *, 
     for device in announced:
         with contextlib.suppress(OSError), open(os.path.join(device.directory, "uevent"), "w") as uevent:
             uevent.write("change")
-
-
-def hash_range(path: str, offset: int, size: int) -> str:
-    """The SHA-256 of so many bytes of a disk or file, or of fewer if it ends before."""
-    digest = hashlib.sha256()
-    with open(path, "rb") as file:
-        file.seek(offset)
-        while size > 0 and (chunk := file.read(min(size, _READ_SIZE))):
-            digest.update(chunk)
-            size -= len(chunk)
-    return digest.hexdigest()
 
 
 def require_unchanged(table: Table, partition: Partition, disk: str) -> None:

@@ -11,7 +11,7 @@ from typing import IO
 from ..._errors import ErrorCode, FleetError
 from ..._formats import tar
 from ..._formats.text import format_size
-from .tree_writer import CHUNK_SIZE, Entry
+from .tree_reader import CHUNK_SIZE, Entry
 
 MAX_HEADER_SIZE = 16 << 20
 MAX_MEMBERS = 2_000_000

@@ -5,67 +5,28 @@ from __future__ import annotations
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 from ..._errors import ErrorCode, FleetError
+from ..._formats.text import format_size
 from ..os_release import OS_RELEASE_PATHS
+from .digest import SparseDigest
 from .durable import set_mode, write_all
 from .root import Root
+from .tree_reader import WHOLE_FILE
+from .tree_reader import Entry as Entry
+from .tree_reader import walk_tree as walk_tree
 
-CHUNK_SIZE = 1 << 20
+MAX_DIRECTORY_ATTRIBUTES = 32 << 20
+_ATTRIBUTE_OVERHEAD = 64
+_MOST_DIGESTS = 100_000
+_MOST_LOST_ATTRIBUTES = 20
 _MAX_DEPTH = 256
-_NO_HOLES = ((0, 1 << 63),)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """`mode` includes the file type. `link` is a symlink's destination, and `same_as` makes this a hard link.
-
-    A sparse file has `extents`: the offsets and sizes that `content` fills, and last an empty one at the file's end.
-    """
-
-    name: str
-    mode: int
-    uid: int
-    gid: int
-    mtime_ns: int
-    xattrs: dict[str, bytes]
-    link: str = ""
-    same_as: str = ""
-    device: int = 0
-    content: Iterable[bytes] = ()
-    extents: Sequence[tuple[int, int]] | None = None
-
-
-def walk_tree(top: str) -> Iterator[Entry]:
-    """Every entry of a tree in a fixed order, parents first. The top itself has an empty name."""
-    first_names: dict[tuple[int, int], str] = {}
-    pending = [""]
-    while pending:
-        name = pending.pop()
-        path = os.path.join(top, name)
-        status = os.lstat(path)
-        same_as = ""
-        if stat.S_ISDIR(status.st_mode):
-            pending += (os.path.join(name, child) for child in sorted(os.listdir(path), reverse=True))
-        elif status.st_nlink > 1:
-            same_as = first_names.setdefault((status.st_dev, status.st_ino), name)
-        yield Entry(
-            name=name,
-            mode=status.st_mode,
-            uid=status.st_uid,
-            gid=status.st_gid,
-            mtime_ns=status.st_mtime_ns,
-            xattrs=_read_xattrs(path),
-            link=os.readlink(path) if stat.S_ISLNK(status.st_mode) else "",
-            same_as="" if same_as == name else same_as,
-            device=status.st_rdev,
-            content=_chunks(path) if stat.S_ISREG(status.st_mode) else (),
-        )
 
 
 class TreeWriter:
+    """`digests` are those of files by their path, to save reading them again. In a huge tree some are missing."""
+
     def __init__(self, top: str, origin: str, warn: Callable[[str], None]) -> None:
         self._root = Root(top)
         self._origin = origin
@@ -73,7 +34,8 @@ class TreeWriter:
         self._lost_xattrs: set[str] = set()
         # A directory gets its mode and time last: filling it needs the one and changes the other.
         self._directories: dict[str, Entry | None] = {self._root.path: None}
-        self.size = 0
+        self._attributes_size = self.size = 0
+        self.digests: dict[str, str] = {}
 
     def add(self, entry: Entry) -> None:
         is_directory = stat.S_ISDIR(entry.mode)
@@ -85,14 +47,15 @@ class TreeWriter:
         if path in self._directories:
             if not is_directory:
                 self._give_up_directory(path, entry)
-        elif os.path.lexists(path):
+        elif os.access(path, os.F_OK, follow_symlinks=False):
             os.unlink(path)
+            self.digests.pop(path, None)
 
         if is_directory:
             self._make_directory(path)
-            self._directories[path] = entry
+            self._put_off(path, entry)
             return
-        self._make_directory(os.path.dirname(path))
+        self._make_directory(path.rpartition("/")[0])
         if original:
             os.link(original, path, follow_symlinks=False)
             return
@@ -114,6 +77,19 @@ class TreeWriter:
         if self._lost_xattrs:
             self._warn(f"{self._origin}: the target cannot store the attributes {', '.join(sorted(self._lost_xattrs))}")
 
+    def _put_off(self, path: str, directory: Entry) -> None:
+        """Attributes wait in memory: a default ACL that was set at once would pass to the files still to come."""
+        self._attributes_size += sum(
+            len(name) + len(value) + _ATTRIBUTE_OVERHEAD for name, value in directory.xattrs.items()
+        )
+        if self._attributes_size > MAX_DIRECTORY_ATTRIBUTES:
+            raise FleetError(
+                ErrorCode.LIMIT_EXCEEDED,
+                f"{self._origin}: the extended attributes of its directories are larger than the limit of "
+                f"{format_size(MAX_DIRECTORY_ATTRIBUTES)} in all",
+            )
+        self._directories[path] = directory._replace(name="", content=(), extents=None)
+
     def _original_of(self, entry: Entry) -> str:
         original = self._locate(entry.same_as, is_directory=False)
         if not os.path.lexists(original) or original in self._directories:
@@ -134,8 +110,8 @@ class TreeWriter:
             raise self._unsafe(name, "leads out of the target")
         if len(parts if is_directory else parts[:-1]) > _MAX_DEPTH:
             raise FleetError(ErrorCode.LIMIT_EXCEEDED, f"{self._origin} nests directories more than {_MAX_DEPTH} deep")
-        path = os.path.join(self._root.path, *parts)
-        if not parts or os.path.dirname(path) in self._directories:
+        path = "/".join([self._root.path, *parts])
+        if not parts or path.rpartition("/")[0] in self._directories:
             return path
         parent = self._root.resolve("/".join(parts[:-1]))
         if parent != os.path.realpath(os.path.dirname(path)):
@@ -151,8 +127,9 @@ class TreeWriter:
     def _write(self, path: str, entry: Entry) -> None:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
-            extents = iter(entry.extents or _NO_HOLES)
+            extents = iter(entry.extents or WHOLE_FILE)
             offset = room = 0
+            digest = SparseDigest()
             for data in entry.content:
                 chunk = memoryview(data)
                 while chunk:
@@ -160,10 +137,15 @@ class TreeWriter:
                         offset, room = next(extents)
                     piece, chunk = chunk[:room], chunk[room:]
                     write_all(descriptor, piece, offset)
+                    digest.add(offset, piece)
                     offset, room = offset + len(piece), room - len(piece)
                     self.size += len(piece)
             if entry.extents:
-                os.ftruncate(descriptor, entry.extents[-1][0])
+                offset = entry.extents[-1][0]
+                os.ftruncate(descriptor, offset)
+            # What its owner cannot read later must not have a digest now.
+            if len(self.digests) < _MOST_DIGESTS and entry.mode & stat.S_IRUSR:
+                self.digests[path] = digest.finish(offset)
         finally:
             os.close(descriptor)
 
@@ -178,7 +160,8 @@ class TreeWriter:
             except OSError as error:
                 if error.errno not in (errno.EOPNOTSUPP, errno.EPERM):
                     raise
-                self._lost_xattrs.add(name)
+                if len(self._lost_xattrs) < _MOST_LOST_ATTRIBUTES:
+                    self._lost_xattrs.add(name)
         if not stat.S_ISLNK(entry.mode):
             set_mode(path, stat.S_IMODE(entry.mode))
         os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
@@ -200,21 +183,7 @@ class TreeWriter:
         os.rmdir(aside)
         del self._directories[top]
         self._directories = {top + path.removeprefix(lone): entry for path, entry in self._directories.items()}
+        self.digests = {top + path.removeprefix(lone): digest for path, digest in self.digests.items()}
 
     def _unsafe(self, name: str, cause: str) -> FleetError:
         return FleetError(ErrorCode.INVALID_ARCHIVE, f"{self._origin}: the member {name} {cause}")
-
-
-def _chunks(path: str) -> Iterator[bytes]:
-    with open(path, "rb") as file:
-        yield from iter(lambda: file.read(CHUNK_SIZE), b"")
-
-
-def _read_xattrs(path: str) -> dict[str, bytes]:
-    try:
-        names = sorted(os.listxattr(path, follow_symlinks=False))
-    except OSError as error:
-        if error.errno != errno.EOPNOTSUPP:
-            raise
-        return {}
-    return {name: os.getxattr(path, name, follow_symlinks=False) for name in names}

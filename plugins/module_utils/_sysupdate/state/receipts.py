@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import os
 from typing import Any
 
 from ..._formats.disk.gpt import Partition
 from ..._payload.values import Written
-from ..._system.disk.table import hash_range
+from ..._system.files.digest import has_digest
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.store import Store
 from .instance import Instance
@@ -17,7 +16,7 @@ from .new_instance import NewInstance
 from .targets.interface import Target
 
 _PATH = f"{STATE_DIRECTORY}/receipts.json"
-_STORE: Store[dict[str, Any]] = Store(1, lambda document: dict(document["written"]))
+_STORE: Store[dict[str, Any]] = Store(2, lambda document: dict(document["written"]))
 _MAX_RECEIPTS = 200
 
 
@@ -47,13 +46,13 @@ class Receipts:
 
     def written(self, target: Target, name: str) -> Written | None:
         receipt = self._receipt(target, name)
-        return Written(receipt["size"], str(receipt.get("sha256"))) if receipt else None
+        return Written(receipt["size"], _digest(receipt)) if receipt else None
 
     def record(self, new: NewInstance, written: Written) -> None:
         key = self._key(new.target, new.name)
         source = [new.payload.sha256, new.target.definition.decompress]
         self._entries.pop(key, None)
-        self._entries[key] = {"source": source, "size": written.size, "sha256": written.sha256}
+        self._entries[key] = {"source": source, "size": written.size, "digest": written.digest}
         self._save()
 
     def forget(self, target: Target, name: str) -> None:
@@ -76,25 +75,17 @@ class Receipts:
                 _STORE.remove(path)
 
 
-def tree_hash(path: str) -> str:
-    """Empty if this user cannot read all of the tree."""
-    from ..._system.files.tree_writer import walk_tree
-
-    digest = hashlib.sha256()
-    try:
-        for entry in walk_tree(path):
-            digest.update(ascii((entry.name, entry.mode, entry.uid, entry.gid, entry.link)).encode())
-            for chunk in entry.content:
-                digest.update(chunk)
-    except PermissionError:
-        return ""
-    return digest.hexdigest()
+def _digest(receipt: dict[str, Any]) -> str:
+    """Format 1 knew only one kind."""
+    return str(receipt.get("digest", receipt.get("sha256")))
 
 
 def _holds(path: str, partition: Partition | None, receipt: dict[str, Any]) -> bool:
     if os.path.isdir(path):
-        return bool(tree_hash(path) == receipt.get("sha256"))
+        from ..._system.files.tree_reader import tree_has_digest
+
+        return tree_has_digest(path, _digest(receipt))
     size = receipt["size"]
     if not os.path.exists(path) or (size > partition.size if partition else size != os.path.getsize(path)):
         return False
-    return bool(hash_range(path, partition.offset if partition else 0, size) == receipt.get("sha256"))
+    return has_digest(path, partition.offset if partition else 0, size, _digest(receipt))

@@ -13,14 +13,14 @@ from uuid import UUID
 
 from ..._formats.disk.gpt import MAX_LABEL_UNITS, Partition, Table, label_length
 from ..._system.boot.partitions import find_esp, find_xbootldr
-from ..._system.disk.table import hash_range
+from ..._system.files.digest import has_digest, hash_range
 from ..._system.files.root import STATE_DIRECTORY, Root
 from ..._system.files.writable import nearest_existing
 from ..._system.store import Store
 from .names import EMPTY_LABEL
 
 _NAME = "staged-slots.json"
-_STORE: Store[list[StagedSlot]] = Store(1, lambda document: [_parse(entry) for entry in document["slots"]])
+_STORE: Store[list[StagedSlot]] = Store(2, lambda document: [_parse(entry) for entry in document["slots"]])
 # Whoever writes an image starts here, and this much can be read on every look at a host.
 HEAD_SIZE = 64 << 10
 
@@ -50,7 +50,7 @@ class FinalEntry:
 
 @dataclass(frozen=True)
 class StagedSlot:
-    """`sha256` is of the first `size` bytes, and `head_sha256` of no more than HEAD_SIZE of them.
+    """`digest` is of the first `size` bytes, and `head_sha256` of no more than HEAD_SIZE of them.
 
     `source_sha256` is what the manifest said of the payload, where that is known.
     """
@@ -58,7 +58,7 @@ class StagedSlot:
     slot: SlotId
     final: FinalEntry
     size: int
-    sha256: str
+    digest: str
     head_sha256: str
     source_sha256: str | None = None
 
@@ -67,7 +67,7 @@ class StagedSlot:
         return self.size <= partition.size and hash_range(disk, partition.offset, head) == self.head_sha256
 
     def is_intact(self, disk: str, partition: Partition) -> bool:
-        return self.size <= partition.size and hash_range(disk, partition.offset, self.size) == self.sha256
+        return self.size <= partition.size and has_digest(disk, partition.offset, self.size, self.digest)
 
 
 class StagedSlots:
@@ -122,7 +122,8 @@ def _parse(entry: Any) -> StagedSlot:
         SlotId(UUID(str(slot["disk"])), UUID(str(slot["type"])), UUID(str(slot["uuid"])), _unsigned(slot["offset"])),
         FinalEntry(label, None if final["uuid"] is None else UUID(str(final["uuid"])), _unsigned(final["flags"])),
         _unsigned(entry["size"]),
-        str(entry["sha256"]),
+        # Format 1 knew only one kind of digest.
+        str(entry.get("digest") or entry["sha256"]),
         str(entry["head_sha256"]),
         str(entry.get("source_sha256") or "") or None,
     )

@@ -155,7 +155,7 @@ def test_the_slot_being_written_is_no_seed(client, nginx, side_files):
     with client.downloader() as downloader:
         payload = downloader.listing(nginx().url, verify=True)["image"]
         seeds = [Region(str(client.disk), client.slot.offset, 2 * MIB), Region(f"{client.disk}.gone", 0, MIB)]
-        assert downloader.write(payload, client.slot, decompress=True, seeds=seeds).sha256 == sha256(IMAGE)
+        assert client.holds(downloader.write(payload, client.slot, decompress=True, seeds=seeds)) == IMAGE
     assert not client.warnings
 
 

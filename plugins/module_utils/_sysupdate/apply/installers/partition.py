@@ -14,8 +14,9 @@ from ...._formats.disk.partition_types import GROW_FILE_SYSTEM_FLAG, NO_AUTO_FLA
 from ...._formats.versions import compare_versions
 from ...._payload.values import Destination, Written
 from ...._system.disk.block import partition_user
-from ...._system.disk.table import hash_range, read_table, require_unchanged, rewrite_table
+from ...._system.disk.table import read_table, require_unchanged, rewrite_table
 from ...._system.disk.zero import zero_range
+from ...._system.files.digest import hash_range, sparse_digest
 from ...._system.files.writable import nearest_existing
 from ...._system.mounts.mountinfo import is_in_memory
 from ...._system.systemd_release import systemd_release
@@ -61,7 +62,7 @@ class PartitionInstaller(Installer):
         target = action.target
         table, current = _look_again(target, _partition(action.instance))
         written = self.receipts.written(target, action.instance.name)
-        written = written or Written(current.size, hash_range(target.location, current.offset, current.size))
+        written = written or Written(current.size, sparse_digest(target.location, current.offset, current.size))
         emptied = self._shielded(target, _emptied(target, current))
         source = self.receipts.source(target, action.instance.name)
         self._record(target, table, emptied, _pending_entry(target, current), written, source)
@@ -127,7 +128,7 @@ class PartitionInstaller(Installer):
     ) -> None:
         head = hash_range(target.location, slot.offset, min(written.size, HEAD_SIZE))
         record = StagedSlots(self.machine.root)
-        record.add(StagedSlot(SlotId.of(table, slot), final, written.size, written.sha256, head, source))
+        record.add(StagedSlot(SlotId.of(table, slot), final, written.size, written.digest, head, source))
         if record.is_in_var and is_in_memory(nearest_existing(record.path)):
             self.machine.warn(
                 f"the staged partitions will be fetched again after a reboot: {record.path} is held in memory, "

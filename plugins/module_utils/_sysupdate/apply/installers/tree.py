@@ -11,7 +11,8 @@ from ...._errors import ErrorCode, FleetError, from_os_error
 from ...._formats.text import format_size
 from ...._payload.values import Written
 from ...._system.files import durable, trees
-from ...._system.files.tree_writer import Entry, TreeWriter
+from ...._system.files.tree_reader import Entry, tree_digest
+from ...._system.files.tree_writer import TreeWriter
 from ...._system.files.writable import free_space
 from ...._system.tree_users import tree_merge
 from ...definitions.schema import ResourceType
@@ -19,7 +20,6 @@ from ...plan.actions import Commit, Name, Remove
 from ...state.instance import State
 from ...state.names import REMOVED_PREFIX, temporary_path
 from ...state.new_instance import NewInstance
-from ...state.receipts import tree_hash
 from .file import FileInstaller
 
 
@@ -62,12 +62,12 @@ class TreeInstaller(FileInstaller):
 
     def _write(self, new: NewInstance) -> None:
         if not self.receipts.vouch_for(new, new.temporary, None):
-            size = self._unpack(new)
+            writer = self._unpack(new)
             self._set_time_and_mode(new, new.fields.mode)
             trees.sync_file_system(new.temporary)
-            self.receipts.record(new, Written(size, tree_hash(new.temporary)))
+            self.receipts.record(new, Written(writer.size, tree_digest(new.temporary, writer.digests)))
 
-    def _unpack(self, new: NewInstance) -> int:
+    def _unpack(self, new: NewInstance) -> TreeWriter:
         path, name = new.temporary, new.payload.name
         trees.remove_tree(path)
         space = free_space(path)
@@ -97,4 +97,4 @@ class TreeInstaller(FileInstaller):
             needed = format_size(max(writer.size if writer else 0, space + 1))
             message = f"{name} needs at least {needed}, but {new.target.location} has {format_size(space)} free"
             raise FleetError(ErrorCode.NO_SPACE, message, hint=error.hint) from caught
-        return writer.size
+        return writer
