@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import gc
 import traceback
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ansible.module_utils.basic import AnsibleModule
@@ -21,6 +23,8 @@ from ._values import plain
 
 ROOT_OPTION: dict[str, Any] = {"root": {"type": "path", "default": "/"}}
 LOCK_OPTION: dict[str, Any] = {"lock_timeout": {"type": "int", "default": DEFAULT_LOCK_TIMEOUT}}
+# No option: the controller adds it for a relayed host, as Ansible adds arguments of its own.
+RELAY_ARGUMENT = "_imagefleet_relay"
 
 
 class Module(AnsibleModule):  # type: ignore[misc]
@@ -37,6 +41,7 @@ class Module(AnsibleModule):  # type: ignore[misc]
     def _load_params(self) -> None:
         """Ansible makes ["1.1"] of an unquoted 1.10 where a list is due. Left a number, it can be refused."""
         super()._load_params()
+        self.relay_folder: str | None = self.params.pop(RELAY_ARGUMENT, None)
         for name, spec in self.argument_spec.items():
             if spec.get("elements") == "raw" and isinstance(self.params.get(name), float):
                 self.params[name] = [self.params[name]]
@@ -104,7 +109,12 @@ def run_module(module: Module, work: Callable[[Machine], object]) -> None:
         root = Root(module.params.get("root") or "/")
         loader = module.params.get("boot_loader")
         machine = Machine(root, run, warn, module.check_mode, LoaderOptions.from_params(loader) if loader else None)
-        result = plain(work(machine))
+        with contextlib.ExitStack() as stack:
+            if module.relay_folder:
+                from ._system.relay_line import open_line
+
+                machine = replace(machine, relay=stack.enter_context(open_line(module.relay_folder)))
+            result = plain(work(machine))
     except (FleetError, OSError) as caught:
         error = as_fleet_error(caught)
     except MemoryError:

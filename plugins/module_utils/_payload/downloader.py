@@ -125,7 +125,8 @@ class Downloader:
         try:
             with self._recording(record):
                 job = Job(self._network, payload, destination, room, decompress, record)
-                return self._write_delta(job, seeds) or write_whole(job)
+                is_for_slot = destination.capacity is not None
+                return self._spooled(payload, lambda: self._write_delta(job, seeds) or write_whole(job), is_for_slot)
         except OutOfRoomError as error:
             size = error.needed if error.is_exact else self.sizes(payload, decompress=decompress, room=room).installed
             needed = format_size(size) if size and size >= error.needed else f"at least {format_size(error.needed)}"
@@ -146,7 +147,15 @@ class Downloader:
                 return read(file)
 
         with self._recording(record, can_resume=False):
-            return self.fetch(payload, attempt)
+            return self._spooled(payload, lambda: self.fetch(payload, attempt))
+
+    def _spooled(self, payload: Payload, work: Callable[[], _Result], is_for_slot: bool = False) -> _Result:
+        if not self._network.relay:
+            return work()
+        from .relay.spool import Spool
+
+        urls = [address.url for address in self._options.places.addresses(payload)]
+        return self._network.relay.with_spool(Spool(self._machine, payload, urls, is_for_slot=is_for_slot), work)
 
     @contextlib.contextmanager
     def _recording(self, record: Record, *, can_resume: bool = True) -> Iterator[None]:
@@ -202,7 +211,12 @@ class Downloader:
     def _network(self) -> Network:
         from .network import Network
 
-        return Network(self._options, self._machine.warn)
+        relay = None
+        if self._machine.relay:
+            from .relay.client import RelayClient
+
+            relay = RelayClient(self._machine.relay, self._options.http.timeout)
+        return Network(self._options, self._machine.warn, relay)
 
     @functools.cached_property
     def _manifests(self) -> ManifestReader:

@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from .._errors import FleetError
@@ -21,6 +22,9 @@ from .mirrors import Address
 from .options import DownloadOptions
 from .servers import Server, pause
 
+if TYPE_CHECKING:
+    from .relay.client import RelayClient
+
 _READ_SIZE = 1 << 20
 # TLS hands over 16 KiB at a time, which is too little to be worth waking other threads for.
 _GATHER_SIZE = 128 << 10
@@ -28,8 +32,9 @@ _CONTENT_RANGE = re.compile(r"bytes[ =]+(?:([0-9]{1,19})-([0-9]{1,19})|\*)/(?:([
 
 
 class Network:
-    def __init__(self, options: DownloadOptions, warn: Callable[[str], None]) -> None:
+    def __init__(self, options: DownloadOptions, warn: Callable[[str], None], relay: RelayClient | None = None) -> None:
         self.options = options
+        self.relay = relay
         self.warn = warn
         self.credential = options.credential
         self.on_retry: Callable[[str], None] = lambda cause: None
@@ -46,9 +51,11 @@ class Network:
         headers: dict[str, str] | None = None,
         patience: Patience | None = None,
     ) -> Response:
-        """Files answer as a server would."""
+        """Files answer as a server would. With a relay, the controller answers for every server."""
         if address.local_path is not None:
             return _open_file(address.local_path, headers or {})
+        if self.relay:
+            return self.relay.open(address.url, method, headers or {})
         server, waiting = self.server(address), patience or Patience(self.options.http.timeout)
         sent_at, received_before = time.monotonic(), server.bytes_received
         try:
@@ -101,7 +108,8 @@ class Network:
         yield b"".join(gathered)
 
     def server(self, address: Address) -> Server:
-        return self._servers.setdefault(urlsplit(address.url).netloc if address.local_path is None else "", Server())
+        name = urlsplit(address.url).netloc if address.local_path is None else ""
+        return self._servers.setdefault(name, self.relay.new_server() if self.relay and name else Server())
 
     def in_order(self, addresses: list[Address]) -> list[Address]:
         """Servers that have failed go last, so that a dead mirror costs one timeout and not one a request.

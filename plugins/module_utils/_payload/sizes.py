@@ -45,7 +45,7 @@ def measure(
     size_by_index: Callable[[], int | None],
 ) -> Sizes:
     """gzip, bzip2 and zstd do not state the size of a whole file, so theirs is known only from a delta index."""
-    size, has_ranges = head or _head_by_get(network, addresses)
+    size, has_ranges = head or head_by_get(network, addresses)
     if not decompress or size == 0:
         return Sizes(size, size)
     if size is None or not has_ranges:
@@ -67,7 +67,7 @@ def _xz_size(network: Network, addresses: list[Address], size: int) -> int | Non
     )
 
 
-def _head_by_get(network: Network, addresses: list[Address]) -> Head:
+def head_by_get(network: Network, addresses: list[Address]) -> Head:
     """Some servers mishandle HEAD. If GET fails too, the run ends here, before an old version has made room."""
     fetch = Fetch(network, addresses, is_counted=False)
     with contextlib.closing(fetch.chunks()) as chunks:

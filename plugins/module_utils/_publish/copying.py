@@ -42,13 +42,18 @@ def require_no_doubt(manifest: Manifest, names: Iterable[str]) -> None:
 def copy_file(
     downloader: Downloader, folder: Folder, url: str, name: str, sha256: str, mode: int = PUBLIC_MODE
 ) -> None:
+    copy_payload(downloader, folder, Payload(name, join_url(url, name), sha256), mode)
+
+
+def copy_payload(downloader: Downloader, folder: Folder, payload: Payload, mode: int) -> None:
     """Goes on from what an earlier run has left. The folder syncs all copies at once, so a small file costs little."""
+    name, sha256 = payload.name, str(payload.sha256)
     partial = folder.start_file(name)
     known = read_region(Region(partial, 0, os.path.getsize(partial)))
     write = functools.partial(_write, Destination(partial, 0, None, folder.path), name, sha256)
     try:
         with os_errors_at(folder.path_of(name)):
-            downloader.fetch(Payload(name, join_url(url, name), sha256), write, known)
+            downloader.fetch(payload, write, known)
     except FleetError as error:
         if error.code != ErrorCode.DOWNLOAD_FAILED:
             os.unlink(partial)

@@ -13,6 +13,7 @@ from .files.root import Root
 
 if TYPE_CHECKING:
     from .boot.options import LoaderOptions
+    from .relay_line import RelayLine
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Machine:
     warn: Callable[[str], None]
     check_mode: bool = False
     boot_loader: LoaderOptions | None = None
+    relay: RelayLine | None = None
 
     @property
     def quiet(self) -> Machine:
