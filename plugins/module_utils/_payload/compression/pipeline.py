@@ -146,6 +146,8 @@ class Pipeline:
 
     def _hand_over(self, offset: int, data: memoryview) -> None:
         """While a core has no part to decode, it does the writing."""
+        if self._error:
+            raise _StoppedError
         if not self._writer or len(self._threads) == self._thread_limit:
             self._write(offset, data)
         else:
