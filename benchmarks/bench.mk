@@ -1,4 +1,4 @@
-BENCH_PACKAGES := $(DEMO_PACKAGES) git xz-utils zstd e2fsprogs erofs-utils mmdebstrap debian-archive-keyring nginx-light iproute2
+BENCH_PACKAGES := $(DEMO_PACKAGES) git xz-utils zstd e2fsprogs erofs-utils mmdebstrap debian-archive-keyring nginx-light iproute2 curl
 
 .PHONY: bench
 

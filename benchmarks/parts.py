@@ -20,7 +20,7 @@ Rows = Iterator[tuple[str, ...]]
 
 # By suffix: what to call it, the decompressor alone, and the most it may take of each systemd's time.
 PAYLOADS = {
-    "xz": ("xz, multi-block", ["xz", "-dc", "-T0"], {257: 0.65, 262: 0.7}),
+    "xz": ("xz, multi-block", ["xz", "-dc", "-T0"], {257: 0.65, 262: 0.65}),
     "single.xz": ("xz, one block", ["xz", "-dc", "-T0"], {257: 1.0, 262: 1.0}),
     "gz": ("gzip", ["gzip", "-dc"], {257: 1.0, 262: 1.0}),
     "raw": ("uncompressed", None, {257: 1.0, 262: 1.0}),

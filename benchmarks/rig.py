@@ -12,7 +12,8 @@ import os
 import shlex
 import shutil
 import statistics
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from support.host import MIB, ROOT_TYPE, Host
 from support.repository import Signer
 from support.servers import Nginx
 from support.systemd import run_systemd, systemd_command
+from support.tools import run
 
 SERVED = CACHE / "served"
 _STOPWATCH = """
@@ -47,7 +49,18 @@ class Timing:
         return json.loads(self.output)
 
 
-def typical(timings: list[Timing]) -> Timing:
+@dataclass(frozen=True)
+class Packed:
+    """A module with its options, as the file that Ansible sends to a host. Calling it times a run."""
+
+    path: Path
+    run: Callable[[], Timing]
+
+    def __call__(self) -> Timing:
+        return self.run()
+
+
+def typical(timings: Sequence[Timing]) -> Timing:
     """The median times, and the highest memory."""
     return Timing(
         statistics.median(timing.seconds for timing in timings),
@@ -81,11 +94,16 @@ class Rig:
         self.signer = Signer()
         self.nginx = Nginx(SERVED)
         self.host = Host(self.work / "host", keyring=self.signer.keyring)
+        self.memory = self.work / "memory"
+        self.memory.mkdir()
+        run("mount", "-t", "tmpfs", "tmpfs", self.memory)
+        self.signing = {"signing_key": self.signer.key_id, "gnupg_home": self.signer.home}
         self._stopwatch = ("python3", "-c", _STOPWATCH, self.work / "timing")
 
     def close(self) -> None:
         self.nginx.close()
         self.signer.close()
+        run("umount", "--lazy", self.memory)
         shutil.rmtree(self.work)
 
     def publish(self, folder: str, payload: Path, *, delta: bool = False) -> None:
@@ -94,8 +112,7 @@ class Rig:
         link.parent.mkdir(exist_ok=True)
         link.unlink(missing_ok=True)
         link.symlink_to(payload)
-        key = {"signing_key": self.signer.key_id, "gnupg_home": self.signer.home}
-        run_module("sysupdate_publish", path=link.parent, delta=delta, replace=["2"], **key)
+        run_module("sysupdate_publish", path=link.parent, delta=delta, replace=["2"], **self.signing)
 
     def reset(self, folder: str, *, installed: Iterable[bytes] = (), gibibytes: int = 1) -> None:
         """A new disk with version 1 and a spare slot, on a host that updates from `folder`."""
@@ -131,6 +148,19 @@ class Rig:
     def module(self, name: str = "sysupdate_transfer") -> Timing:
         return self.timed("python3", next(self.work.glob(f"ansible-tmp/*/AnsiballZ_{name}.py")))
 
+    def packed(self, module: str, **options: object) -> Packed:
+        """Nothing is run yet. One that signs runs outside the chroot, where the key is."""
+        path = self.work / f"packed-{len(list(self.work.glob('packed-*')))}.py"
+        keeper = self.work / "keeper"
+        keeper.write_text(f'#!/bin/sh\ncp "$1" {shlex.quote(str(path))}; echo {{}}\n')
+        keeper.chmod(0o755)
+        play = {"hosts": "all", "gather_facts": False, "tasks": [{module: options}]}
+        hosts = {"host": {"ansible_python_interpreter": keeper}}
+        run_playbook(self.work, [play], hosts, env={"ANSIBLE_PIPELINING": "0"})
+        if "signing_key" in options:
+            return Packed(path, lambda: self.timed(sys.executable, path, release=None))
+        return Packed(path, lambda: self.timed("python3", path))
+
     def systemd(self, release: int) -> Timing:
         definitions = f"--definitions={self.host.path('/for-systemd')}"
         return self.timed("systemd-sysupdate", definitions, "update", release=release)
@@ -141,7 +171,10 @@ class Rig:
             "sh", "-c", f"exec {shlex.join([program, *command[1:]])} < {shlex.quote(str(payload))} > /dev/null"
         )
 
-    def timed(self, *argv: object, release: int = 257) -> Timing:
+    def timed(self, *argv: object, release: int | None = 257) -> Timing:
+        """With no `release`, outside the chroots."""
+        if release is None:
+            return self._last_timing(run(*self._stopwatch, *argv, timeout=3600).stdout)
         chroot = {"share": CACHE, "keyring": self.signer.keyring, "release": release}
         process = run_systemd(*self._stopwatch, *argv, timeout=3600, **chroot)
         return self._last_timing(process.stdout)

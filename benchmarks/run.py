@@ -10,7 +10,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-import definitions
+import jobs
+import lists
 import parts
 import rollout_scale
 from rig import Rig
@@ -27,7 +28,8 @@ _TABLES = {
     "far": parts.far,
     "large-delta": parts.large_delta,
 }
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "definitions", "rollout", "survey"]
+_WITHOUT_IMAGES = {"jobs": jobs.table, "modules": jobs.idle_table, "lists": lists.table}
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", *_WITHOUT_IMAGES, "rollout", "survey"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
@@ -36,11 +38,12 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*_TABLES, "definitions", "rollout", "survey"],
+        choices=[*_TABLES, *_WITHOUT_IMAGES, "rollout", "survey"],
         default=_DEFAULT_PARTS,
         dest="parts",
     )
     parser.add_argument("--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed")
+    parser.add_argument("--jobs", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS), help="for jobs")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
     parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
@@ -48,9 +51,9 @@ def main() -> None:
     if os.geteuid() != 0:
         raise SystemExit("The benchmarks need root, for a chroot and a network namespace.")
     tables = [name for name in options.parts if name in _TABLES]
+    for release in RELEASES if {*_TABLES, *_WITHOUT_IMAGES} & {*options.parts} else ():
+        systemd_tree(release)
     if tables:
-        for release in RELEASES:
-            systemd_tree(release)
         parts.build_images(tables, options.payloads)
     if ctypes.CDLL(None).unshare(_CLONE_NEWNS | _CLONE_NEWNET) != 0:
         raise SystemExit("No private mount and network namespace could be made.")
@@ -63,8 +66,9 @@ def main() -> None:
             found["playbook"] = [parts.from_a_playbook(rig)]
             print(*found["playbook"])
             found |= {name: _printed(name, _TABLES[name](rig, options)) for name in tables}
-    if "definitions" in options.parts:
-        found["definitions"] = _printed("definitions", definitions.table(options.runs))
+    for name in (name for name in options.parts if name in _WITHOUT_IMAGES):
+        with contextlib.closing(Rig()) as rig:
+            found[name] = _printed(name, _WITHOUT_IMAGES[name](rig, options))
     if "rollout" in options.parts:
         found["rollout"] = _printed("rollout", rollout_scale.rollout_table())
     if "survey" in options.parts:
