@@ -34,6 +34,7 @@ def read_by(*roles: str) -> list[str]:
     """Every role brings the runtime, and some defaults are made of other variables."""
     own = [name for role in (*roles, "runtime") for name in ROLES[role].VARIABLES]
     defaults = " ".join(str(TABLE[name].default) for name in own)
+    own += ["sysupdate_boot_loader"] if "rollout" in roles else []
     return [name for name in TABLE if name in own or name in defaults] + [HOSTS]
 
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from ...module_utils._formats.text import parse_boolean
+from ...module_utils._system.boot.options import LoaderOptions, LoaderType
 from .._variables import (
+    Keys,
     Variable,
     as_boolean,
     as_list,
@@ -14,6 +16,7 @@ from .._variables import (
     as_options,
     as_text,
     list_of,
+    one_of,
     parsed,
     some_of,
 )
@@ -45,6 +48,25 @@ def _keys(value: object, name: str) -> list[str]:
     # The header of an armoured key may hold a comma.
     is_one_key = isinstance(value, str) and "-----BEGIN PGP" in value and not value.lstrip().startswith("[")
     return [as_text(key, f"an item of {name}") for key in ([value] if is_one_key else as_list(value, name))]
+
+
+_BOOT_LOADER = Keys(
+    {
+        "type": Variable(one_of(*LoaderType.choices()), "Which loader starts the host.", required=True),
+        "entry": Variable(as_text, "Under GRUB and U-Boot, the name of a version's entry, such as V(os_@v)."),
+        "shared_directory": Variable(as_text, "A directory that all versions see, for the record of rollouts."),
+        "environment": Variable(as_text, "The path of C(grubenv) or C(fw_env.config), if it is not the usual one."),
+        "default_variable": Variable(as_text, "Another name for the loader's variable C(saved_entry)."),
+        "next_variable": Variable(as_text, "Another name for the loader's variable C(next_entry)."),
+    }
+)
+
+
+def _boot_loader(value: object, name: str) -> dict[str, object]:
+    """What the host would refuse is refused before any is asked."""
+    keys = _BOOT_LOADER(value, name)
+    LoaderOptions.from_params(keys)
+    return keys
 
 
 VARIABLES = {
@@ -110,6 +132,12 @@ VARIABLES = {
         "A mapping of the download options of M(imagefleet.linux.sysupdate_configure), such as C(mirrors), C(proxy) "
         "or C(keyring).",
         default={},
+    ),
+    "sysupdate_boot_loader": Variable(
+        _boot_loader,
+        "The host's boot loader, if that is not systemd-boot. The role C(imagefleet.linux.rollout) reads it too.",
+        added="1.2.0",
+        keys=_BOOT_LOADER,
     ),
     "sysupdate_root": Variable(as_text, "The directory to treat as the host's root file system.", default="/"),
 }

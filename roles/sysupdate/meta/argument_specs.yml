@@ -72,6 +72,35 @@ argument_specs:
           as C(mirrors), C(proxy) or C(keyring).
         type: raw
         default: {}
+      sysupdate_boot_loader:
+        description: The host's boot loader, if that is not systemd-boot. The role C(imagefleet.linux.rollout)
+          reads it too.
+        type: raw
+        version_added: 1.2.0
+        options:
+          type:
+            description: Which loader starts the host.
+            type: raw
+            required: true
+            choices:
+              - systemd-boot
+              - grub
+              - u-boot
+          entry:
+            description: Under GRUB and U-Boot, the name of a version's entry, such as V(os_@v).
+            type: raw
+          shared_directory:
+            description: A directory that all versions see, for the record of rollouts.
+            type: raw
+          environment:
+            description: The path of C(grubenv) or C(fw_env.config), if it is not the usual one.
+            type: raw
+          default_variable:
+            description: Another name for the loader's variable C(saved_entry).
+            type: raw
+          next_variable:
+            description: Another name for the loader's variable C(next_entry).
+            type: raw
       sysupdate_root:
         description: The directory to treat as the host's root file system.
         type: raw

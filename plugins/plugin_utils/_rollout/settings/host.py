@@ -11,7 +11,7 @@ from typing import Any
 from ....module_utils._formats.versions import sort_versions
 from ....module_utils._trial.protocol import ActivationKind, GuardSetting, Risk
 from ....module_utils._values import Word
-from ..._role_variables import Variables
+from ..._role_variables import Variables, read_variable
 from ..._services.settings import BuiltInHook, NodeSettings, read_kubernetes
 from ..._variables import invalid
 from .checks import read_check
@@ -109,7 +109,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
     built_in = [] if checks else [{"name": "units", "except": _MERGE_UNITS if may_lose_extensions else [], **waiting}]
     if reboot and not may_lose_extensions:
         built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
-    component = variables["component"]
+    component, boot_loader = variables["component"], read_variable(variables.look_up, "sysupdate_boot_loader")
     by_reboot = ActivationKind.TASKS if HookKind.BOOT in hooks else ActivationKind.BOOT
     return HostSettings(
         wishes=Wishes(
@@ -134,6 +134,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         checks=(*built_in, *(check for check in checks if "tasks" not in check)),
         module_options={
             **({"component": component} if component else {}),
+            **({"boot_loader": boot_loader} if boot_loader else {}),
             **(variables["transfer_options"] or {}),
             "root": root,
             "activation": by_reboot if reboot else ActivationKind.REFRESH,
