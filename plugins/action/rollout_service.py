@@ -10,8 +10,8 @@ from ansible.plugins.action import ActionBase
 from ..module_utils._errors import FleetError, as_fleet_error
 from ..module_utils._values import Word
 from ..plugin_utils._ansible import Ansible
+from ..plugin_utils._rollout.dispatch.role.services import ServiceSteps
 from ..plugin_utils._rollout.dispatch.store import Store
-from ..plugin_utils._services.steps import ServiceSteps
 from ..plugin_utils._variables import as_choice
 
 

@@ -15,11 +15,12 @@ from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import FleetError, as_fleet_error
 from ..module_utils._values import Word
-from ..plugin_utils._ansible import Ansible
+from ..plugin_utils._ansible import Ansible, find_queue_managers, unreachable_hosts
+from ..plugin_utils._rollout.dispatch.role import reporting
+from ..plugin_utils._rollout.dispatch.role.fleet_steps import FleetSteps
+from ..plugin_utils._rollout.dispatch.role.host_tasks import HostTasks
+from ..plugin_utils._rollout.dispatch.role.status import print_status, read_status
 from ..plugin_utils._rollout.dispatch.store import Store
-from ..plugin_utils._rollout.fleet_steps import FleetSteps, begin, report_abandoned_runs
-from ..plugin_utils._rollout.host_tasks import HostTasks
-from ..plugin_utils._status import print_status, read_status
 from ..plugin_utils._variables import as_choice, invalid
 
 
@@ -27,9 +28,9 @@ class RoleStep(Word):
     BEGIN = "begin"
     SURVEY = "survey"
     PIN = "pin"
-    PLAN = "plan"
-    STAGE = "stage"
-    WAVES = "waves"
+    MEET_OUTSIDER = "meet_outsider"
+    ARRIVE = "arrive"
+    REHEARSE = "rehearse"
     WAIT = "wait"
     START = "start"
     HAND_OVER = "hand_over"
@@ -42,20 +43,19 @@ class RoleStep(Word):
 
 
 _STEPS_WITHOUT_A_RUN: dict[RoleStep, Callable[[Ansible], dict[str, Any]]] = {
-    RoleStep.BEGIN: begin,
+    RoleStep.BEGIN: reporting.begin,
     RoleStep.READ_STATUS: read_status,
     RoleStep.PRINT_STATUS: print_status,
 }
 _FLEET_STEPS = {
     RoleStep.PIN: FleetSteps.pin,
-    RoleStep.PLAN: FleetSteps.plan,
-    RoleStep.WAVES: FleetSteps.waves,
     RoleStep.WAIT: FleetSteps.wait,
-    RoleStep.REPORT: FleetSteps.report,
 }
 _HOST_TASKS = {
     RoleStep.SURVEY: HostTasks.survey,
-    RoleStep.STAGE: HostTasks.stage,
+    RoleStep.MEET_OUTSIDER: HostTasks.meet_outsider,
+    RoleStep.ARRIVE: HostTasks.arrive,
+    RoleStep.REHEARSE: HostTasks.rehearse,
     RoleStep.START: HostTasks.start,
     RoleStep.HAND_OVER: HostTasks.hand_over,
     RoleStep.NOTE_FAILURE: HostTasks.note_failure,
@@ -65,7 +65,8 @@ _HOST_TASKS = {
 
 # Ansible's main process loads this file too, to read the class's attributes.
 if multiprocessing.parent_process() is None:
-    atexit.register(report_abandoned_runs, constants.DEFAULT_LOCAL_TMP)
+    find_queue_managers()
+    atexit.register(lambda: reporting.report_abandoned_runs(constants.DEFAULT_LOCAL_TMP, unreachable_hosts()))
     # A pipe or a log file would otherwise get what a waiting task says only when the next task starts.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)
@@ -93,6 +94,8 @@ def _take_step(ansible: Ansible) -> dict[str, Any]:
         )
         raise invalid(problem, "Put the condition on an include_role task instead.")
     store = Store(str(ansible.arguments["directory"]))
+    if step is RoleStep.REPORT:
+        return reporting.end(store)
     if step in _FLEET_STEPS:
         return _FLEET_STEPS[step](FleetSteps(ansible, store))
     return _HOST_TASKS[step](HostTasks(ansible, store))

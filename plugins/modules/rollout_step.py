@@ -22,8 +22,8 @@ options:
     description: The step to take.
     type: str
     required: true
-    choices: [begin, survey, pin, plan, stage, waves, wait, start, hand_over, note_failure, end_run_hook, report,
-      conclude, read_status, print_status]
+    choices: [begin, survey, pin, meet_outsider, arrive, rehearse, wait, start, hand_over, note_failure, end_run_hook,
+      report, conclude, read_status, print_status]
   directory:
     description: Where the run keeps what it knows, as O(step=begin) returned it.
     type: path

@@ -35,6 +35,7 @@ _OMITTED = "__omit_place_holder__"
 # From ansible-core 2.19, text is a template only if it is marked as one. Before, it was unless marked as none.
 _MARKS_TEMPLATES = hasattr(template, "trust_as_template")
 _CONTEXT_FIELDS = ("remote_addr", "remote_user", "port", "password", "private_key_file", "executable", "timeout")
+_managers: list[Any] = []
 
 
 class Absence(Word):
@@ -68,6 +69,10 @@ class Ansible:
     @property
     def check_mode(self) -> bool:
         return bool(self._action._task.check_mode)
+
+    @property
+    def is_async(self) -> bool:
+        return bool(self._action._task.async_val)
 
     @property
     def scratch_directory(self) -> str:
@@ -144,6 +149,13 @@ class Ansible:
         user = self._action._connection.become and (self._action.get_become_option("become_user") or "root")
         return str(user or self._action._get_remote_user() or "") or None
 
+    @property
+    def may_pipe(self) -> bool:
+        """Whether `run_command` can be tried with input, even where pipelining is off. su needs a terminal."""
+        connection = self._action._connection
+        is_su = connection.become and (connection.become.name == "su" or connection.become.require_tty)
+        return bool(connection.has_pipelining and not is_su)
+
     def run_module(self, name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Call `clean_up` after the last one."""
         background = bool(self._action._task.async_val)
@@ -162,8 +174,7 @@ class Ansible:
 
     def run_script(self, script: str, stdin: bytes | None = None) -> CommandResult:
         """As a module is run: in the task's environment, and with its input in a file unless pipelining is on."""
-        if environment := self._action._compute_environment_string().strip():
-            script = f"export {environment}\n{script}"
+        script = f"{self.environment_script}{script}"
         # Without pipelining there may be a terminal, which garbles input. paramiko, libssh and Mitogen never have it.
         if not stdin or (self._action._connection.has_pipelining and self._action._is_pipelining_enabled("new")):
             return self.run_command(script, stdin)
@@ -174,6 +185,12 @@ class Ansible:
                 return self.run_command(f"({script}\n) <{shlex.quote(self.upload(file.name, 'input'))}")
             finally:
                 self.clean_up()
+
+    @property
+    def environment_script(self) -> str:
+        """Lines for a shell that give it the task's environment."""
+        environment = self._action._compute_environment_string().strip()
+        return f"export {environment}\n" if environment else ""
 
     def describe_connection(self) -> dict[str, Any]:
         """For `run_on_new_connection`. It may hold passwords."""
@@ -247,10 +264,12 @@ class Ansible:
                 self._action._connection.reset()
 
     def for_another_thread(self) -> Ansible:
-        """Connections and become plugins keep state for each command, so a thread gets copies."""
+        """Connections, shells and become plugins keep state for each command, so a thread gets copies."""
         action = copy.copy(self._action)
         action._connection = copy.copy(action._connection)
         action._connection.become = copy.copy(action._connection.become)
+        action._connection._shell = copy.copy(action._connection._shell)
+        action._connection._shell.tmpdir = None
         return Ansible(action, self.variables)
 
     # The play
@@ -269,9 +288,16 @@ class Ansible:
         manager = task.get_variable_manager()
         return dict(manager.get_vars(play=task.get_play(), host=manager._inventory.get_host(host), task=task))
 
+    def hosts_beyond_limit(self) -> list[str]:
+        """Those that the play's pattern names, and --limit leaves out."""
+        task = self._action._task
+        inventory, in_play = task.get_variable_manager()._inventory, set(self.variables["ansible_play_hosts_all"])
+        named = inventory.get_hosts(self.template(task.get_play().hosts), ignore_limits=True, ignore_restrictions=True)
+        return [str(host.name) for host in named if host.name not in in_play]
+
     def absences(self, hosts: Sequence[str]) -> dict[str, Absence]:
         """No variable tells a host that was lost from one that the play ended on purpose, but a worker is a fork."""
-        managers = _queue_managers() if hosts else []
+        managers = find_queue_managers() if hosts else []
 
         def absence(host: str) -> Absence:
             if not managers or any(host in manager._unreachable_hosts for manager in managers):
@@ -281,7 +307,7 @@ class Ansible:
         return {host: absence(host) for host in hosts}
 
     def ignored_failures(self, host: str) -> int:
-        return sum(manager._stats.ignored.get(host, 0) for manager in _queue_managers())
+        return sum(manager._stats.ignored.get(host, 0) for manager in find_queue_managers())
 
     def read_yaml(self, path: str) -> Any:
         """As Ansible reads a file of tasks."""
@@ -347,20 +373,27 @@ class Ansible:
         return str(role.get_role_path())
 
 
-def run_on_new_connection(described: Mapping[str, Any], command: str) -> CommandResult:
-    """Runs a command outside of any task, over a connection that `Ansible.describe_connection` has described."""
+def run_on_new_connection(described: Mapping[str, Any], command: str, secret: str = "") -> CommandResult:
+    """Runs a command outside of any task, over a connection that `Ansible.describe_connection` has described.
+
+    The command finds the `secret` in $secret, unless the connection can give it no input.
+    """
     context = PlayContext()
     for name, value in described["context"].items():
         setattr(context, name, value)
     connection = connection_loader.get(described["plugin"][0], context)
     connection.set_options(direct=described["plugin"][1])
+    stdin = secret.encode(errors="surrogateescape") if secret and connection.has_pipelining else None
+    command = f"secret=$(cat); {command}" if stdin else f"secret=; {command}"
     if described["become"]:
         become = become_loader.get(described["become"][0])
         become.set_options(direct=described["become"][1])
         connection.set_become_plugin(become)
         command = become.build_become_command(command, connection._shell)
     try:
-        status, output, errors = connection.exec_command(f"{context.executable} -c {shlex.quote(command)}")
+        status, output, errors = connection.exec_command(
+            f"{context.executable} -c {shlex.quote(command)}", in_data=stdin
+        )
     finally:
         # paramiko cannot close what it never opened.
         if connection.connected:
@@ -407,8 +440,15 @@ def _call_display(method: str, arguments: Sequence[object], options: Mapping[str
     Display()._final_q.send_display(method, *arguments, **options)
 
 
-def _queue_managers() -> list[Any]:
-    return [one for one in gc.get_objects() if issubclass(type(one), TaskQueueManager)]
+def find_queue_managers() -> list[Any]:
+    """They are kept, so that what they know can be asked when Ansible exits."""
+    found = [one for one in gc.get_objects() if issubclass(type(one), TaskQueueManager)]
+    _managers.extend(one for one in found if one not in _managers)
+    return found
+
+
+def unreachable_hosts() -> set[str]:
+    return {str(host) for manager in _managers for host in manager._unreachable_hosts}
 
 
 def _plain_data(value: object) -> Any:

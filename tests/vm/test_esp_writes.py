@@ -50,8 +50,10 @@ def test_no_write_leaves_the_esp_in_need_of_repair(guest, tmp_path):
     )
     for state in ("present", "absent", "staged"):
         guest.module("sysupdate_transfer", state=state, version=GOOD)
-    guest.module("rollout_host", step="commit", version=GOOD, guard="credentials")
-    guest.module("rollout_host", step="reject", version=GOOD, previous=INSTALLED)
+    guest.module(
+        "rollout_switch", request={"action": "apply", "version": GOOD, "running": INSTALLED, "guard": "credentials"}
+    )
+    guest.module("rollout_switch", request={"action": "revert", "version": GOOD, "previous": INSTALLED, "ban": True})
     guest.power_off()
 
     whole = {release.version: release.uki.read_bytes() for release in (old, new)}

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from .._errors import ErrorCode, FleetError
+from .._errors import ErrorCode, FleetError, from_os_error
 from .._formats.boot.entries import Profile
 from .._formats.versions import has_version, same_version
-from .._values import Word
+from .._values import Word, typed
 from .boot.partitions import find_esp
 from .files import durable
+from .files.lock import wait_for_lock
 from .files.root import STATE_DIRECTORY, Root, list_directory, read_file
+from .store import Store
 
-_FORMAT = 2
+ON_ESP = "loader/imagefleet"
+# A record that cannot be written in its place waits here, for as long as the boot lasts.
+SPARE_DIRECTORY = "/run/imagefleet-rollout"
+# A run touches this file on each host that it has claimed, to show that it is alive.
+HEARTBEAT = "/run/imagefleet.rollout"
+BOOT_ID = "/proc/sys/kernel/random/boot_id"
+_FORMAT = 3
 _MOST_VERSIONS = 100
 _NAME = re.compile(r"rollout(\..+)?\.json")
 
@@ -29,13 +36,18 @@ class GuardKind(Word):
 
 
 class TrialState(Word):
-    """What the host's record says. It goes from arming to open, then to confirmed or rejected, and last to closed."""
+    """From arming to open, then to confirmed or by way of returning to returned, and last to closed."""
 
     ARMING = "arming"
     OPEN = "open"
     CONFIRMED = "confirmed"
-    REJECTED = "rejected"
+    RETURNING = "returning"
+    RETURNED = "returned"
     CLOSED = "closed"
+
+    @property
+    def is_undecided(self) -> bool:
+        return self in (TrialState.ARMING, TrialState.OPEN, TrialState.RETURNING)
 
 
 @dataclass(frozen=True)
@@ -49,16 +61,42 @@ class Claimant:
 
 
 @dataclass(frozen=True)
-class Move:
-    """Of a component that goes with the OS."""
+class HeldClaim:
+    """`time` is by the host's clock, in the boot `boot_id`."""
 
+    claimant: Claimant
+    time: float
+    boot_id: str | None
+
+
+@dataclass(frozen=True)
+class Move:
     previous: str | None
     version: str
 
 
+@dataclass(frozen=True)
+class Aim:
+    """The version that a run was for. The IDs of runs sort by their time."""
+
+    run: str
+    version: str
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The version has come as far as `wave`, and waits for the operator's approval."""
+
+    version: str
+    wave: int
+
+
 @dataclass
 class Trial:
-    """One attempt to move a host to `version`.
+    """One attempt, by `run`, to move a host to `version`. One that `is_recalled` is undone because that run halted.
+
+    `build` has the hashes of the version's files. `problems` are those that starting it ran into. `stale_boot` is a
+    boot that began with components which have gone back since.
 
     The fields from `default` on say how the host was before the trial: the boot loader's variables, the profile that
     ran, the transfers that held `previous`, the units that were active or had failed, and the extensions that were
@@ -69,8 +107,15 @@ class Trial:
     previous: str | None
     state: TrialState
     boot_id: str | None = None
+    run: str | None = None
+    is_canary: bool = False
+    is_recalled: bool = False
+    build: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    stale_boot: str | None = None
     guard: GuardKind | None = None
     guard_files: list[str] = field(default_factory=list)
+    components: dict[str, Move] = field(default_factory=dict)
     default: str | None = None
     preferred: str | None = None
     profile: Profile = field(default_factory=Profile)
@@ -79,31 +124,22 @@ class Trial:
     failed_units: list[str] | None = None
     extensions: list[str] = field(default_factory=list)
     unmerged: list[str] = field(default_factory=list)
-    components: dict[str, Move] = field(default_factory=dict)
 
     @property
     def is_open(self) -> bool:
         return self.state is not TrialState.CLOSED
 
-    @property
-    def is_undecided(self) -> bool:
-        return self.state not in (TrialState.CONFIRMED, TrialState.CLOSED)
-
-
-@dataclass(frozen=True)
-class HeldClaim:
-    """`time` is by the host's clock, in the boot `boot_id`."""
-
-    claimant: Claimant
-    time: float
-    boot_id: str | None
-
 
 @dataclass
 class Record:
-    """`withdrawn` versions were marked bad only to keep them from booting. `drained` is set before a drain starts."""
+    """`rejected` versions are banned. `withdrawn` ones are not, though the boot menu may call them bad.
+
+    `drained` is set before a drain starts. `serial` counts the writes. A record `is_lost` if a power cut has emptied
+    it. `unsaved` says why it is only a spare copy.
+    """
 
     path: str
+    serial: int = 0
     trial: Trial | None = None
     rejected: list[str] = field(default_factory=list)
     withdrawn: list[str] = field(default_factory=list)
@@ -111,6 +147,10 @@ class Record:
     claim: HeldClaim | None = None
     drained: bool = False
     last_run: str | None = None
+    aim: Aim | None = None
+    stop: Stop | None = None
+    is_lost: bool = False
+    unsaved: str = ""
 
     @property
     def log_path(self) -> str:
@@ -121,20 +161,80 @@ class Record:
     def subject(self) -> str:
         return os.path.basename(self.path)[len("rollout.") : -len(".json")] or "the OS"
 
-    def bad_versions(self, marked_in_menu: Iterable[str]) -> list[str]:
-        return sorted({*self.rejected, *(one for one in marked_in_menu if not has_version(self.withdrawn, one))})
+    def bad_versions(self, marked_in_menu: list[str]) -> list[str]:
+        """A trial spends its version's one try, which is no verdict."""
+        excused = [*self.withdrawn, self.trial.version if self.trial and self.trial.is_open else None]
+        return sorted({*self.rejected, *(one for one in marked_in_menu if not has_version(excused, one))})
 
     def forgive(self, version: str) -> None:
         self.rejected = [one for one in self.rejected if not same_version(one, version)]
         self.withdrawn = [one for one in self.withdrawn if not same_version(one, version)]
         self.failed_canaries = {k: name for k, name in self.failed_canaries.items() if not same_version(k, version)}
 
-    def save(self) -> None:
-        content = {"format": _FORMAT, **asdict(self)}
-        del content["path"]
-        content["rejected"], content["withdrawn"] = self.rejected[-_MOST_VERSIONS:], self.withdrawn[-_MOST_VERSIONS:]
-        content["failed_canaries"] = dict(list(self.failed_canaries.items())[-_MOST_VERSIONS:])
-        durable.write_file(self.path, json.dumps(content, indent=1).encode() + b"\n")
+    def excuse(self, version: str) -> None:
+        if not has_version((*self.rejected, *self.withdrawn), version):
+            self.withdrawn.append(version)
+
+    def ban(self, version: str) -> None:
+        self.withdrawn = [one for one in self.withdrawn if not same_version(one, version)]
+        if not has_version(self.rejected, version):
+            self.rejected.append(version)
+
+
+class RecordFiles:
+    """The record of the OS or of one component. The ESP is the one place that both versions of an OS share."""
+
+    def __init__(self, root: Root, component: str | None, *, esp: str | None) -> None:
+        self._root = root
+        self._path = os.path.join(_directory(root, esp), f"rollout.{component}.json" if component else "rollout.json")
+
+    @property
+    def boot_id(self) -> str | None:
+        return (self._root.read(BOOT_ID) or b"").decode(errors="replace").strip() or None
+
+    def read(self) -> Record:
+        return self._read(self._path)
+
+    def others(self) -> list[Record]:
+        """Those of the host's other components and of its OS. A damaged one is left to the run that it belongs to."""
+        records, spares = [], self._root.names(SPARE_DIRECTORY)
+        for directory in dict.fromkeys(_directory(self._root, esp) for esp in (find_esp(self._root), None)):
+            with contextlib.suppress(FleetError, OSError):
+                names = filter(_NAME.fullmatch, sorted({*list_directory(directory), *spares}))
+                records += [self._read(path) for name in names if (path := os.path.join(directory, name)) != self._path]
+        return records
+
+    def write(self, record: Record) -> None:
+        durable.write_file(record.path, _encode(record))
+        durable.remove_file(self._spare(record.path))
+
+    def write_spare(self, record: Record, error: OSError) -> None:
+        spare = {"of": record.path, "boot_id": self.boot_id, "cause": str(from_os_error(error))}
+        durable.write_file(self._spare(record.path), _encode(record, spare=spare))
+
+    @contextlib.contextmanager
+    def lock(self, timeout: float) -> Iterator[None]:
+        """One step at a time reads and writes the host's records."""
+        durable.make_directories(directory := self._root.resolve(SPARE_DIRECTORY))
+        descriptor = os.open(os.path.join(directory, "lock"), os.O_RDONLY | os.O_CREAT, 0o600)
+        try:
+            if not wait_for_lock(descriptor, timeout):
+                raise FleetError(ErrorCode.LOCKED, f"another step of a rollout was still at work after {timeout:g} s")
+            yield
+        finally:
+            os.close(descriptor)
+
+    def signs_of_life(self) -> tuple[float | None, float | None]:
+        """The time of the last heartbeat, and how long the host has been up."""
+        path, uptime = self._root.resolve(HEARTBEAT), self._root.read("/proc/uptime")
+        return os.path.getmtime(path) if os.path.exists(path) else None, float(uptime.split()[0]) if uptime else None
+
+    def _read(self, path: str) -> Record:
+        spare = parse_spare(read_file(self._spare(path)), self.boot_id)
+        return spare if spare and spare.path == path else parse_record(path, read_file(path))
+
+    def _spare(self, path: str) -> str:
+        return self._root.resolve(f"{SPARE_DIRECTORY}/{os.path.basename(path)}")
 
 
 @dataclass(frozen=True)
@@ -149,68 +249,74 @@ class Standing:
 def read_standing(root: Root, component: str | None) -> Standing:
     """What an update outside of a rollout must heed. A component may also be on trial together with the OS."""
     places = dict.fromkeys((find_esp(root), None))
-    records = [read_record(root, component, esp=esp) for esp in places]
+    records = [RecordFiles(root, component, esp=esp).read() for esp in places]
     banned = {}
     for record in records:
         banned.update({version: f"failed on the canary {name}" for version, name in record.failed_canaries.items()})
         banned.update(dict.fromkeys(record.rejected, "was marked bad on this host"))
-    moves = [Move(one.trial.previous, one.trial.version) for one in records if one.trial and one.trial.is_undecided]
+    trials = (record.trial for record in records)
+    moves = [Move(trial.previous, trial.version) for trial in trials if trial and trial.state.is_undecided]
     for esp in places if component else ():
         with contextlib.suppress(FleetError):
-            trial = read_record(root, None, esp=esp).trial
-            if trial and trial.is_undecided and component in trial.components:
+            trial = RecordFiles(root, None, esp=esp).read().trial
+            if trial and trial.state.is_undecided and component in trial.components:
                 moves.append(trial.components[component])
     return Standing(banned, moves[0].version, moves[0].previous) if moves else Standing(banned)
 
 
-def read_record(root: Root, component: str | None, *, esp: str | None) -> Record:
-    """The ESP is the one place that both versions of an OS are sure to share."""
-    name = f"rollout.{component}.json" if component else "rollout.json"
-    return _read(os.path.join(_directory(root, esp), name))
+def parse_record(path: str, data: bytes | None) -> Record:
+    # On FAT, a power cut can leave a file empty.
+    return replace(_STORE.decode(data, path), path=path) if data else Record(path, is_lost=data is not None)
 
 
-def other_records(root: Root, own: Record) -> list[Record]:
-    """Those of the host's other components and of its OS. A damaged one is left to the run that it belongs to."""
-    records = []
-    for directory in dict.fromkeys(_directory(root, esp) for esp in (find_esp(root), None)):
-        with contextlib.suppress(FleetError, OSError):
-            paths = (os.path.join(directory, name) for name in list_directory(directory) if _NAME.fullmatch(name))
-            records += [_read(path) for path in paths if path != own.path]
-    return records
+def parse_spare(data: bytes | None, boot_id: str | None) -> Record | None:
+    found = _SPARES.decode_if_sound(data) if data else None
+    return found[1] if found and found[0] == boot_id else None
+
+
+def _record(content: Mapping[str, Any]) -> Record:
+    claim, aim, stop = (content.get(key) for key in ("claim", "aim", "stop"))
+    return typed(
+        Record,
+        content,
+        path="",
+        trial=content["trial"] and _trial(content["trial"]),
+        rejected=list(map(str, content["rejected"])),
+        withdrawn=list(map(str, content.get("withdrawn", ()))),
+        failed_canaries=dict(content.get("failed_canaries", ())),
+        claim=claim and HeldClaim(Claimant(**claim["claimant"]), float(claim["time"]), claim["boot_id"]),
+        aim=aim and Aim(**aim),
+        stop=stop and Stop(**stop),
+    )
+
+
+def _spare_record(content: Mapping[str, Any]) -> tuple[str | None, Record]:
+    """With the boot that it was written in."""
+    spare = content["spare"]
+    return spare["boot_id"], replace(_record(content), path=spare["of"], unsaved=spare["cause"])
+
+
+_STORE = Store(_FORMAT, _record, hint="Check the boot entries with sysupdate_boot, and then remove the file.")
+_SPARES = Store(_FORMAT, _spare_record)
+
+
+def _encode(record: Record, **more: object) -> bytes:
+    content = {**asdict(record), **more}
+    del content["path"], content["unsaved"]
+    content["rejected"], content["withdrawn"] = record.rejected[-_MOST_VERSIONS:], record.withdrawn[-_MOST_VERSIONS:]
+    content["failed_canaries"] = dict(list(record.failed_canaries.items())[-_MOST_VERSIONS:])
+    return _STORE.encode(content)
 
 
 def _directory(root: Root, esp: str | None) -> str:
-    return Root(esp).resolve("loader/imagefleet") if esp else root.resolve(STATE_DIRECTORY)
-
-
-def _read(path: str) -> Record:
-    data = read_file(path)
-    # On FAT, a power cut can leave the first record empty.
-    if not data:
-        return Record(path)
-    try:
-        content = json.loads(data)
-        if content["format"] not in (1, _FORMAT):
-            raise ValueError(f"it has format {content['format']}, and this release knows 1 and {_FORMAT}")
-        claim = content.get("claim")
-        return Record(
-            path,
-            content["trial"] and _trial(content["trial"]),
-            list(map(str, content["rejected"])),
-            list(map(str, content.get("withdrawn", ()))),
-            dict(content.get("failed_canaries", ())),
-            claim and HeldClaim(Claimant(**claim["claimant"]), float(claim["time"]), claim["boot_id"]),
-            bool(content.get("drained")),
-            content.get("last_run"),
-        )
-    except (ValueError, KeyError, TypeError) as error:
-        hint = "Check the boot entries with sysupdate_boot, and then remove the file."
-        raise FleetError(ErrorCode.INVALID_RECORD, f"{path} cannot be read: {error}", hint=hint) from error
+    return Root(esp).resolve(ON_ESP) if esp else root.resolve(STATE_DIRECTORY)
 
 
 def _trial(fields: Mapping[str, Any]) -> Trial:
     guard = dict(fields).get("guard")
-    fields = {**fields, "state": TrialState(fields["state"]), "guard": guard and GuardKind(guard)}
+    # Up to format 2, a host went back only from a version that it had rejected.
+    state = TrialState.RETURNING if fields["state"] == "rejected" else TrialState(fields["state"])
+    fields = {**fields, "state": state, "guard": guard and GuardKind(guard)}
     fields["components"] = {name: Move(**move) for name, move in dict(fields.get("components", ())).items()}
     if "profile" in fields:
         return Trial(**{**fields, "profile": Profile(**fields["profile"])})
@@ -218,7 +324,3 @@ def _trial(fields: Mapping[str, Any]) -> Trial:
     name = str(Trial(**fields).default).partition("@")[2]
     profile = Profile(int(name)) if name.isdigit() else Profile(1, name) if name not in ("", "saved") else Profile()
     return Trial(**fields, profile=profile)
-
-
-def boot_id(root: Root) -> str | None:
-    return (root.read("/proc/sys/kernel/random/boot_id") or b"").decode(errors="replace").strip() or None

@@ -1,4 +1,4 @@
-"""What the controller and the module rollout_host say to each other. Both sides import this, so it stays light."""
+"""What the controller asks of a host, and what each step answers. Every step imports this, so it stays light."""
 
 from __future__ import annotations
 
@@ -6,30 +6,29 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import ErrorCode
+from .._errors import ErrorCode, FleetError, as_fleet_error
 from .._formats.text import parse_boolean
-from .._formats.versions import newest_version, same_version
-from .._system.rollout_record import Claimant as Claimant
-from .._system.rollout_record import GuardKind as GuardKind
-from .._system.rollout_record import TrialState as TrialState
-from .._values import OPTIONAL, Word, typed
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT
+from .._system.rollout_record import Aim, Claimant, GuardKind, Stop, TrialState
+from .._values import Word, typed
 
-# A run touches this file on each host that it has claimed, to show that it is alive.
-HEARTBEAT = "/run/imagefleet.rollout"
+REQUEST_OPTION: dict[str, Any] = {"request": {"type": "dict", "required": True}}
+LOG_TIMEOUT = 20
 
 
-class Step(Word):
+class Action(Word):
     SURVEY = "survey"
-    STAGE = "stage"
-    CLAIM = "claim"
-    COMMIT = "commit"
-    VERIFY = "verify"
-    CONFIRM = "confirm"
-    REJECT = "reject"
-    WITHDRAW = "withdraw"
-    CLOSE = "close"
-    NOTE_CANARY = "note_canary"
     STATUS = "status"
+    STAGE = "stage"
+    LOOK = "look"
+    CLAIM = "claim"
+    APPLY = "apply"
+    CHECK = "check"
+    FINALISE = "finalise"
+    REVERT = "revert"
+    REINSTATE = "reinstate"
+    CLOSE = "close"
+    NOTE = "note"
 
 
 class ActivationKind(Word):
@@ -47,16 +46,6 @@ class GuardSetting(Word):
     NONE = "none"
 
 
-class Phase(Word):
-    """Where an unfinished trial stands, going by the record and by the version that runs."""
-
-    ARMED = "armed"
-    RUNNING = "running"
-    CONFIRMED = "confirmed"
-    FELL_BACK = "fell_back"
-    REJECTED = "rejected"
-
-
 class Risk(Word):
     NO_FALLBACK = "no_fallback"
     NO_GUARD = "no_guard"
@@ -64,16 +53,6 @@ class Risk(Word):
     INHIBITOR = "inhibitor"
     TIMER = "timer"
     SEALED_DISK = "sealed_disk"
-
-
-class Objection(Word):
-    """Why a step left the host alone. The last three tell what has happened to it since the survey."""
-
-    INHIBITED = "inhibited"
-    CLAIMED = "claimed"
-    REJECTED_BY_OTHER = "rejected_by_other"
-    FINISHED_BY_OTHER = "finished_by_other"
-    MOVED = "moved"
 
 
 @dataclass(frozen=True)
@@ -105,14 +84,87 @@ class HealthCheck:
             excepted_units=params.get("except"),
         )
 
+    @property
+    def argv(self) -> list[str]:
+        command = self.command or ()
+        return ["/bin/sh", "-c", command] if isinstance(command, str) else [str(word) for word in command]
+
 
 @dataclass(frozen=True)
-class UnfinishedTrial:
-    version: str
-    previous: str | None
-    phase: Phase
-    guard: GuardKind | None
-    has_rebooted: bool = True
+class Ticket:
+    """A step changes the host only if it still has this `stamp` and `boot_id`, as the run last saw them.
+
+    So a step that comes twice, or late, or from a run that another has overtaken, does nothing.
+    """
+
+    claimant: Claimant
+    stamp: str
+    boot_id: str | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """`running` is the version that an apply or a check expects to find. Most fields are for one or two actions."""
+
+    action: Action
+    ticket: Ticket | None = None
+    version: str | None = None
+    previous: str | None = None
+    running: str | None = None
+    components: Mapping[str, str | None] = field(default_factory=dict)
+    build: Mapping[str, str] = field(default_factory=dict)
+    checks: Sequence[Mapping[str, Any]] = ()
+    heed_inhibitors: bool = False
+    # survey and stage
+    going_back: bool = False
+    staging: bool = False
+    # claim and close
+    drain: bool = False
+    undrained: bool = False
+    drop_trial: bool = False
+    # check
+    finalise: bool = False
+    close: bool = False
+    guard_extension: int = 0
+    # What the record is to remember. `canary` is the name of one.
+    ban: bool = False
+    recall: bool = False
+    canary: str | None = None
+    aim: Aim | None = None
+    stop: Stop | None = None
+    # The host's variables
+    activation: ActivationKind = ActivationKind.BOOT
+    guard: GuardSetting = GuardSetting.AUTO
+    guard_deadline: int = 600
+    next_release: Mapping[str, Any] = field(default_factory=dict)
+    refresh: Sequence[str] = ()
+    restart_units: Sequence[str] = ()
+    tolerate: Sequence[str] = ()
+    log_command: str | None = None
+    extension_root: str | None = None
+    lock_timeout: int = DEFAULT_LOCK_TIMEOUT
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> Request:
+        ticket, aim, stop = (params.get(key) for key in ("ticket", "aim", "stop"))
+        return typed(
+            cls,
+            params,
+            action=Action(params["action"]),
+            ticket=ticket and Ticket(Claimant(**ticket["claimant"]), ticket["stamp"], ticket["boot_id"]),
+            aim=aim and Aim(**aim),
+            stop=stop and Stop(**stop),
+            activation=ActivationKind(params.get("activation", cls.activation)),
+            guard=GuardSetting(params.get("guard", cls.guard)),
+        )
+
+    @property
+    def reboots(self) -> bool:
+        return self.activation is not ActivationKind.REFRESH
+
+    @property
+    def health_checks(self) -> list[HealthCheck]:
+        return [HealthCheck.from_params(check) for check in self.checks]
 
 
 @dataclass(frozen=True)
@@ -122,19 +174,51 @@ class Claim:
     claimant: Claimant
     silence: int
 
-    def in_words(self) -> str:
-        return f"it is in the hands of another run ({self.claimant.run} on {self.claimant.controller})"
+
+@dataclass(frozen=True)
+class OpenTrial:
+    """`boot_id` is that of the boot in which it began."""
+
+    version: str
+    previous: str | None
+    state: TrialState
+    boot_id: str | None = None
+    run: str | None = None
+    guard: GuardKind | None = None
 
 
 @dataclass(frozen=True)
-class Component:
-    current: str | None
-    offered: Sequence[str]
+class Running:
+    """`wrong_boot` says how the version was started in another way than its trial asked for, if it was.
 
-    def version_beside(self, os_version: str | None) -> str | None:
-        """One that is numbered like the OS was built for that version of it."""
-        namesake = next((one for one in self.offered if same_version(one, os_version)), None)
-        return namesake or newest_version(filter(None, (self.current, *self.offered)))
+    A trial's version `did_not_boot` if the boot loader has tried it, and it never came up whole.
+    """
+
+    version: str | None
+    next_version: str | None = None
+    wrong_boot: str = ""
+    did_not_boot: bool = False
+    support_end: str | None = None
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a host stands. `running` is None if the step has read only the records.
+
+    `busy_with` is the component, or the OS, whose own trial keeps the host drained.
+    """
+
+    boot_id: str | None = None
+    stamp: str = ""
+    running: Running | None = None
+    trial: OpenTrial | None = None
+    claim: Claim | None = None
+    last_run: str | None = None
+    rejected: Sequence[str] = ()
+    drained: bool = False
+    busy_with: str | None = None
+    is_lost: bool = False
+    unsaved: str = ""
 
 
 @dataclass(frozen=True)
@@ -142,103 +226,22 @@ class Obstacle:
     code: ErrorCode
     problem: str
 
-
-@dataclass
-class Rehearsal:
-    """An `error` stands in the way of any run, and a `refusal` only of one that switches the host."""
-
-    version: str
-    bytes: int = 0
-    guard: GuardKind | None = None
-    risks: dict[Risk, str] = field(default_factory=dict)
-    removes: list[str] = field(default_factory=list)
-    error: Obstacle | None = field(default=None, metadata=OPTIONAL)
-    refusal: Obstacle | None = field(default=None, metadata=OPTIONAL)
+    @classmethod
+    def of(cls, caught: FleetError | OSError) -> Obstacle:
+        error = as_fleet_error(caught)
+        return cls(error.code, str(error))
 
 
 @dataclass(frozen=True)
-class SurveyResult:
-    """In each result, `notes` are warnings that belong in the host's line of the report.
+class Reply:
+    """A step that `found_changes` has done nothing. `problems` are those of the checks, and `notes` are warnings."""
 
-    `offered` is None where the repository was not asked. `failed_canaries` names the canary on which each version
-    failed. `stamp` changes whenever a run does something to the host. `unfinished_elsewhere` is the component, or the
-    OS, whose trial keeps the host drained.
-    """
-
-    image: str
-    running: str | None
-    installed: Sequence[str] = ()
-    whole: Sequence[str] = ()
-    obtainable: Sequence[str] = ()
-    offered: Sequence[str] | None = None
-    rejected: Sequence[str] = ()
-    failed_canaries: Mapping[str, str] = field(default_factory=dict)
-    components: Mapping[str, Component] = field(default_factory=dict)
-    trial: UnfinishedTrial | None = None
-    rehearsal: Rehearsal | None = None
-    stamp: str = ""
-    claim: Claim | None = None
-    drained: bool = False
-    unfinished_elsewhere: str | None = None
+    position: Position
+    found_changes: bool = False
+    error: Obstacle | None = None
     inhibitors: Sequence[str] = ()
     problems: Sequence[str] = ()
-    support_end: str | None = None
-    changed: bool = False
-    notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class StageResult:
-    changed: bool
-    bytes_downloaded: int
-    notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class TrialResult:
-    """`problems` mean that the version is not healthy or, beside an `objection`, they are that in words.
-
-    `guard` and `bytes_downloaded` come from a commit, and `log` and `wrong_boot` from a rejection.
-    """
-
-    running: str | None
-    boot_id: str | None
-    problems: Sequence[str] = ()
-    objection: Objection | None = None
-    guard: GuardKind | None = None
     bytes_downloaded: int = 0
     log: str = ""
-    wrong_boot: str = ""
-    withdrawn: bool = False
-    support_end: str | None = None
-    changed: bool = True
-    notes: Sequence[str] = ()
-
-
-class VersionState(Word):
-    STAGED = "staged"
-    INCOMPLETE = "incomplete"
-    ON_TRIAL = "on trial"
-    BAD = "bad"
-
-
-@dataclass(frozen=True)
-class InstalledVersion:
-    version: str
-    state: VersionState | None
-
-
-@dataclass
-class StatusResult:
-    """`os_release` is the fact of that name. What is None could not be read."""
-
-    os_release: Mapping[str, Any] = field(default_factory=dict)
-    installed: list[InstalledVersion] = field(default_factory=list)
-    available: list[str] | None = None
-    reboot_required: bool | None = None
-    features: list[str] = field(default_factory=list)
-    extensions: list[str] = field(default_factory=list)
-    drained: bool = False
-    problems: list[str] = field(default_factory=list)
     changed: bool = False
     notes: Sequence[str] = ()

@@ -1,194 +1,220 @@
-"""The steps that change a host. Each writes its record first or last, so that it can be run again after a kill."""
+"""The steps that read what runs, or change it. Each can be taken again after a kill.
+
+They know neither what changes, which is a `Change`, nor how it comes to run, which is an `Activation`.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 from .._errors import ErrorCode, FleetError
-from .._formats.versions import has_version, same_version
-from .._system.files.root import read_file
-from .._system.machine import Machine, find_program
-from .._system.rollout_record import Record, Trial, boot_id
-from .._system.services import has_manager
-from .._sysupdate.update import UpdateState
-from . import claims, guard
+from .._formats.versions import compare_versions, has_version, same_version, sort_versions
+from .._system.rollout_record import Record, Trial, TrialState
 from .activation.interface import Activation
-from .components import Components
-from .health import failed_units, run_checks, units_in_state
-from .installation import update_to
-from .options import StepOptions
-from .protocol import TrialResult, TrialState
-
-_LONGEST_LOG = 256 << 10
+from .change.interface import Change
+from .checks.health import Health
+from .ledger import Ledger
+from .protocol import Position, Reply, Request, Running
 
 
 class TrialSteps:
-    def __init__(self, machine: Machine, options: StepOptions, activation: Activation, record: Record) -> None:
-        self._machine, self._options, self._activation, self._record = machine, options, activation, record
-        self._version = options.version
-        self._components = Components(machine, options)
+    def __init__(self, request: Request, ledger: Ledger, activation: Activation, health: Health) -> None:
+        self._request, self._ledger, self._activation, self._health = request, ledger, activation, health
 
-    def claim(self) -> TrialResult:
-        """Every step claims the host. This one comes before the operator's tasks, and notes a drain."""
-        if self._options.drain:
-            claims.note_drain(self._record)
-        return self._result()
+    def look(self) -> Reply:
+        self._ledger.read()
+        return self._with_running(Reply(Position()))
 
-    def commit(self) -> TrialResult:
+    def stage(self, change: Change) -> Reply:
+        """It makes nothing run, so it needs no claim."""
+        fetched = change.stage()
+        self._activation.read()
+        if not self._request.going_back:
+            self._activation.require_startable(self._version)
+        return replace(self.look(), bytes_downloaded=fetched.bytes_downloaded, changed=fetched.changed)
+
+    def apply(self, change: Change) -> Reply:
         """Makes the version the one that the next boot tries or, with no reboot, the one that runs."""
-        activation = self._activation
-        activation.require_safe()
-        trial = self._begin(activation.running, TrialState.ARMING)
-        trial.components = self._components.plan(trial.components)
-        self._record.forgive(self._version)
-        self._record.save()
-        # First, so that the new entry is never the default, not even between two steps.
-        activation.hold_previous(trial)
-        try:
-            updates = [update_to(self._machine, self._options, UpdateState.PRESENT, self._version)]
-            updates += self._components.move(trial.components)
-            problems = activation.start(trial, self._record)
-        except (FleetError, OSError):
-            with contextlib.suppress(FleetError, OSError):
-                self._take_back(trial)
-            raise
-        self._save(trial, TrialState.OPEN)
-        downloaded = sum(one.bytes_downloaded for one in updates)
-        return replace(self._result(problems), guard=trial.guard, bytes_downloaded=downloaded)
 
-    def verify(self) -> TrialResult:
-        trial, options = self._trial(), self._options
-        if not self._activation.runs(self._version):
-            return self._result()
-        if problem := self._activation.wrong_boot(trial):
-            return self._result([problem])
-        self._activation.warn_of_mismatch(self._version)
-        if trial.state in (TrialState.ARMING, TrialState.OPEN) and trial.guard and has_manager(self._machine.root):
-            timers = guard.ticking_timers(self._machine)
-            if not timers:
-                self._machine.warn(f"its guard did not start on {self._version}")
-            elif options.guard_extension:
-                guard.extend_guard(self._machine, timers, options.guard_extension + options.guard_deadline)
-        problems = run_checks(self._machine, options.checks, trial)
-        if not problems and options.confirm:
-            return self.confirm()
-        return self.close() if not problems and options.close else self._result(problems)
-
-    def confirm(self) -> TrialResult:
-        trial = self._trial()
-        if not self._activation.runs(self._version):
-            return self._result()
-        guard.stop_guard(self._machine)
-        guard.remove_guard(self._machine, trial.guard_files)
-        self._activation.confirm(trial, self._version)
-        self._save(trial, TrialState.CONFIRMED)
-        return self.close() if self._options.close else self._result()
-
-    def reject(self) -> TrialResult:
-        """Marks the version bad and goes back: at the next boot or, with no reboot, at once."""
-        activation, record = self._activation, self._record
-        trial = self._begin(self._options.previous, TrialState.REJECTED)
-        log = self._failed_log(trial)
-        activation.require_way_back(trial)
-        record.forgive(self._version)
-        record.rejected.append(self._version)
-        if self._options.canary:
-            record.failed_canaries[self._version] = self._options.canary
-        record.save()
-        had_new_components = self._components.move_back(trial.components)
-        problems = activation.go_back(trial)
-        guard.remove_logs(self._machine.root, record)
-        wrong_boot = activation.wrong_boot(trial)
-        if had_new_components and trial.boot_id != self._boot_id:
-            wrong_boot = wrong_boot or "it started with the new components"
-        return replace(self._result(problems), log=log, wrong_boot=wrong_boot)
-
-    def withdraw(self) -> TrialResult:
-        """Undoes a commit or a rejection whose reboot has not come, and holds nothing against either version."""
-        trial, record = self._trial(), self._record
-        if trial.boot_id != self._boot_id and trial.state is not TrialState.ARMING:
-            return self._result()
-        if trial.state is TrialState.REJECTED:
-            self._components.move(trial.components)
-            self._activation.stay(trial)
+        def work() -> Reply:
+            request, record, activation = self._request, self._record, self._activation
+            activation.require_safe()
+            trial = self._begin(activation.running, TrialState.ARMING)
+            trial.run = request.ticket.claimant.run if request.ticket else None
+            trial.boot_id, trial.problems, trial.stale_boot = self._ledger.boot_id, [], None
+            trial.is_canary, trial.is_recalled, trial.build = bool(request.canary), False, dict(request.build)
+            change.plan(trial)
+            # All that the way back needs is in the record before anything changes.
             record.forgive(trial.version)
-            self._save(trial, TrialState.CLOSED)
-        elif trial.is_open:
-            self._take_back(trial)
-        return replace(self._result(), withdrawn=True)
+            self._excuse_passed_over(trial)
+            record.aim, record.stop = request.aim, request.stop
+            self._ledger.save(must_last=True)
+            # First, so that the new entry is never the default, not even between two steps.
+            activation.hold_previous(trial)
+            fetched = change.apply(trial)
+            trial.problems = activation.start(trial, record, lambda: self._ledger.save(must_last=True))
+            trial.state = TrialState.OPEN
+            self._ledger.save(must_last=True)
+            return Reply(Position(), bytes_downloaded=fetched.bytes_downloaded)
 
-    def close(self) -> TrialResult:
+        return self._change(work, runs_as_expected=True)
+
+    def check(self) -> Reply:
+        """Where none of the operator's tasks come between, it goes on to finalise and to close."""
+        request = self._request
+        reply = self._change(lambda: None, runs_as_expected=True) if request.ticket else self.look()
+        if reply.error or reply.found_changes or not self._activation.runs(request.running):
+            return replace(reply, found_changes=not reply.error)
+        trial = self._record.trial or Trial(request.running or "", None, TrialState.CLOSED)
+        problems = [wrong] if (wrong := self._wrong_boot(trial)) else trial.problems if trial.is_open else []
+        if not problems:
+            self._activation.before_checks(trial)
+            problems = self._health.problems(request.health_checks, trial)
+        if problems or not request.finalise:
+            return replace(reply, problems=problems)
+        # Another run may have had the host during the checks. What is not done here is asked for again.
+        return replace(self.finalise(), error=None, found_changes=False)
+
+    def finalise(self) -> Reply:
+        """Makes the version that runs the one that stays."""
+
+        def work() -> None:
+            request, record, trial = self._request, self._record, self._trial
+            if trial.state in (TrialState.RETURNING, TrialState.RETURNED):
+                try:
+                    self._activation.settle_previous(trial)
+                    trial.state = TrialState.RETURNED
+                finally:
+                    self._note_verdict(trial)
+                    self._ledger.save()
+            else:
+                self._activation.confirm(trial)
+                trial.state = TrialState.CONFIRMED
+                record.forgive(trial.version)
+                self._ledger.save()
+            if request.close:
+                self._ledger.close()
+
+        return self._change(work, runs_as_expected=True)
+
+    def revert(self, change: Change) -> Reply:
+        """Goes back: at the next boot or, with no reboot, at once. It needs no free space and no repository."""
+
+        def work() -> None:
+            request, record, activation = self._request, self._record, self._activation
+            trial = self._begin(request.previous, TrialState.RETURNING)
+            activation.require_way_back(trial)
+            trial.is_recalled, record.stop = trial.is_recalled or request.recall, None
+            if trial.components and trial.boot_id != self._ledger.boot_id and change.has_moved_components(trial):
+                trial.stale_boot = self._ledger.boot_id if request.reboots else None
+            record.aim = request.aim or record.aim
+            self._excuse_passed_over(trial)
+            self._note_verdict(trial)
+            self._save_if_possible()
+            change.revert(trial)
+            trial.problems = activation.go_back(trial)
+            self._save_if_possible()
+
+        reply = self._change(work, runs_as_expected=self._request.running is not None)
+        trial = self._ledger.record.trial
+        if reply.found_changes or reply.inhibitors or not trial:
+            return reply
+        return replace(reply, log=self._health.log(self._record, trial, self._activation.runs(trial.version)))
+
+    def reinstate(self, change: Change) -> Reply:
+        """Undoes a revert whose reboot has not come."""
+
+        def work() -> None:
+            trial = self._trial
+            change.reinstate(trial)
+            self._activation.stay(trial)
+            trial.state = TrialState.CONFIRMED
+            self._record.forgive(trial.version)
+            self._ledger.save()
+
+        return self._change(work, runs_as_expected=True)
+
+    def _change(self, work: Callable[[], Reply | None], *, runs_as_expected: bool = False) -> Reply:
+        def is_as_expected() -> bool:
+            self._read_host()
+            return not runs_as_expected or self._activation.runs(self._request.running)
+
+        return self._with_running(self._ledger.change(work, is_as_expected))
+
+    def _read_host(self) -> None:
+        self._activation.read()
         record = self._record
-        if record.trial:
-            if record.trial.state is TrialState.REJECTED:
-                self._activation.close_rejected(record.trial)
-            record.trial.state = TrialState.CLOSED
-        if not self._options.keep_claim:
-            record.claim = None
-            record.drained = record.drained and not self._options.undrained
-        record.save()
-        return self._result()
+        if record.is_lost and not record.trial:
+            record.trial = self._activation.lost_trial(self._ledger.boot_id)
 
-    def _take_back(self, trial: Trial) -> None:
-        self._record.withdrawn.append(trial.version)
-        self._record.save()
-        self._components.move_back(trial.components)
-        self._activation.go_back(trial)
-        self._save(trial, TrialState.CLOSED)
+    def _with_running(self, reply: Reply) -> Reply:
+        self._read_host()
+        activation, trial = self._activation, self._record.trial
+        running = Running(activation.running, activation.next_version, support_end=self._health.support_end())
+        if trial and trial.is_open:
+            did_not_boot = trial.state is TrialState.OPEN and activation.did_not_boot(trial, self._record)
+            running = replace(running, wrong_boot=self._wrong_boot(trial), did_not_boot=did_not_boot)
+        return replace(reply, position=replace(self._ledger.position(), running=running))
+
+    def _wrong_boot(self, trial: Trial) -> str:
+        is_stale = trial.is_open and trial.stale_boot is not None and trial.stale_boot == self._ledger.boot_id
+        return self._activation.wrong_boot(trial) or ("it started with the new components" if is_stale else "")
 
     def _begin(self, previous: str | None, state: TrialState) -> Trial:
-        """What an unfinished trial noted of the host before it began stays true."""
-        trial, running = self._record.trial, self._activation.running
-        transfers = self._activation.installation.transfers_with(previous)
-        if not trial or not trial.is_open or not has_version((trial.version, trial.previous), running):
-            last, trial = trial, Trial(self._version, previous, state, self._boot_id, parts=transfers)
-            trial.guard_files = last.guard_files if last else []
-            if last and state is TrialState.REJECTED and same_version(last.version, self._version):
+        """What an undecided trial noted of the host before it began stays true."""
+        activation, version = self._activation, self._version
+        last = trial = self._record.trial
+        if not (
+            trial and trial.state.is_undecided and has_version((trial.version, trial.previous), activation.running)
+        ):
+            trial = Trial(version, previous, state, self._ledger.boot_id, parts=activation.parts_of(previous))
+            trial.guard_files, trial.failed_units = last.guard_files if last else [], self._health.failed_units()
+            if last and state is TrialState.RETURNING and same_version(last.version, version):
                 # What came with the version leaves with it, in a later run too.
-                trial.components = last.components
-            trial.units = units_in_state(self._machine, "active")
-            trial.failed_units = failed_units(self._machine)
-            self._activation.note_before(trial)
-        elif not same_version(trial.version, self._version):
-            trial.version, trial.previous, trial.parts = self._version, previous, transfers
-            trial.components = {} if state is TrialState.REJECTED else trial.components
-        if state is TrialState.ARMING:
-            trial.boot_id = self._boot_id
+                trial.components, trial.run, trial.is_recalled = last.components, last.run, last.is_recalled
+            activation.note_before(trial)
+        elif not same_version(trial.version, version):
+            trial.version, trial.previous, trial.parts = version, previous, activation.parts_of(previous)
+            trial.components = {} if state is TrialState.RETURNING else trial.components
         trial.state = state
         self._record.trial = trial
         return trial
 
-    def _failed_log(self, trial: Trial) -> str:
-        """From the guard if it ended the boot, else from the journal."""
-        machine, journalctl = self._machine, find_program("journalctl")
-        saved = (read_file(path, limit=64 * _LONGEST_LOG) for path in guard.saved_logs(machine.root, self._record))
-        log = next(filter(None, saved), None)
-        if self._options.log_command:
-            log = machine.run(["/bin/sh", "-c", f"exec 2>&1\n{self._options.log_command}"]).stdout
-        elif not log and journalctl and has_manager(machine.root):
-            boot = "0" if self._activation.runs(trial.version) else "-1"
-            last_line = machine.run([journalctl, f"--boot={boot}", "--lines=1", "--output=json"]).stdout
-            # A version that never got as far as the journal leaves the good boot before it as the last one.
-            if boot == "0" or str(trial.boot_id).replace("-", "").encode() not in last_line:
-                log = machine.run([journalctl, f"--boot={boot}", "--lines=2000", "--no-pager"]).stdout
-        return (log or b"")[-_LONGEST_LOG:].decode(errors="replace")
+    def _excuse_passed_over(self, trial: Trial) -> None:
+        """The boot menu calls bad the version that is left, and all that are newer than the one to boot."""
+        marked, oldest = (
+            self._activation.bad_versions(),
+            sort_versions([trial.version, trial.previous or trial.version])[0],
+        )
+        newer = (one for one in self._activation.versions() if compare_versions(one, oldest) > 0)
+        for version in (trial.version, *(one for one in newer if not has_version(marked, one))):
+            self._record.excuse(version)
 
-    def _trial(self) -> Trial:
-        if not self._record.trial:
-            raise FleetError(
-                ErrorCode.INVALID_RECORD, f"{self._record.path} is gone: the two versions do not share its place"
-            )
-        return self._record.trial
+    def _note_verdict(self, trial: Trial) -> None:
+        if self._request.ban:
+            self._record.ban(trial.version)
+            if self._request.canary:
+                self._record.failed_canaries[trial.version] = self._request.canary
 
-    def _save(self, trial: Trial, state: TrialState) -> None:
-        trial.state = state
-        self._record.save()
+    def _save_if_possible(self) -> None:
+        with contextlib.suppress(OSError):
+            self._ledger.save()
 
     @property
-    def _boot_id(self) -> str | None:
-        return boot_id(self._machine.root)
+    def _record(self) -> Record:
+        return self._ledger.record
 
-    def _result(self, problems: Sequence[str] = ()) -> TrialResult:
-        return TrialResult(self._activation.running, self._boot_id, problems)
+    @property
+    def _version(self) -> str:
+        if not self._request.version:
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the step {self._request.action} needs a version")
+        return self._request.version
+
+    @property
+    def _trial(self) -> Trial:
+        if not self._record.trial:
+            cause = f"{self._record.path} is gone: the two versions do not share its place"
+            raise FleetError(ErrorCode.INVALID_RECORD, cause)
+        return self._record.trial

@@ -22,6 +22,7 @@
         failure:
           task: "{{ ansible_failed_task.name | default('') }}"
           msg: "{{ ansible_failed_result.msg | default('') }}"
+          error: "{{ ansible_failed_result.error | default('') }}"
           stderr: "{{ ansible_failed_result.stderr | default('') }}"
           # A rescue sees all, whatever no_log says. One that cannot be worked out here counts as true.
           hidden: >-

@@ -28,10 +28,9 @@
       register: __rollout_next
 
     # Ansible forks for each host even to skip a task, so the tasks that a run may not need are behind this one.
-    # For an import further down, ansible-core 2.17 reads each include's path again, without registered variables.
     - name: Go on from the survey
-      ansible.builtin.include_tasks: "{{ __rollout_next.sequel | default('') }}"
-      when: __rollout_next.sequel is not none
+      ansible.builtin.include_tasks: rounds.yml
+      when: __rollout_next.goes_on
 
     - name: Write the report
       imagefleet.linux.rollout_step:

@@ -13,6 +13,8 @@
       loop_control:
         loop_var: __rollout_file
       vars:
+        # The keyword above yields to this variable, which an inventory may set for all hosts.
+        ansible_become: false
         rollout_context: "{{ __rollout_next.context }}"
 
     - name: Note that they have ended

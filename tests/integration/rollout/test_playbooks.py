@@ -33,7 +33,8 @@ def test_check_stage_rollout_rerun_and_rollback(fleet):
 
     fleet.repository.requests.clear()
     done = fleet.run("rollout", "-vvv", version="2")
-    assert fleet.repository.requests == []
+    # A staged version may have been revoked since.
+    assert {path for _, path in fleet.repository.requests} <= {"/SHA256SUMS", "/SHA256SUMS.gpg"}
     assert set(done.outcomes.values()) == {"updated"} and done.report["clean"]
     assert "Wave 1 of 2 (canary): 1 updated" in done.stdout and "Wave 2 of 2: 1 updated" in done.stdout
     assert module_runs(done, "a1") == 4
@@ -232,14 +233,14 @@ def test_a_killed_controller_is_followed_by_a_run_that_goes_on(fleet):
     assert "foobarOS_2.efi" in kernels(fleet.hosts["power-cut"]) and reboot(fleet.hosts["power-cut"]) == "1"
 
     fleet.publish("3")
-    result = fleet.run(fails=True, reboot_command=stand_in)
-    assert result.outcomes == {
-        "armed": "updated",
-        "booted": "updated",
-        "power-cut": "rolled_back",
-    }
+    killed = json.loads((fleet.directory / "rollout-reports/latest.json").read_text())
+    assert (killed["finished"], killed["clean"]) == (None, False)
+    assert {(one["outcome"], one["running_version"], one["down"]) for one in killed["hosts"]} == {(None, None, True)}
+
+    result = fleet.run(reboot_command=stand_in)
+    assert {(host["outcome"], host["verdict"]) for host in result.hosts.values()} == {("updated", "good")}
     assert len(fleet.hosts["booted"].path("/var/log/boots").read_text().splitlines()) == 1
-    assert [reboot(host) for host in fleet.hosts.values()] == ["2", "2", "1"]
+    assert [reboot(host) for host in fleet.hosts.values()] == ["2"] * 3
 
 
 @thorough

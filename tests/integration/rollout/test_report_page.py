@@ -4,21 +4,23 @@ import json
 import os
 import random
 import subprocess
+from dataclasses import replace
 
 import pytest
 
-from ansible_collections.imagefleet.linux.plugins.module_utils._trial.protocol import Claimant
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.files import build_report, write_report
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.routes import Activity
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import (
-    HostState,
-    Outcome,
-    RunState,
-    RunTerms,
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.fleet.state import (
+    Account,
+    Activity,
+    Condition,
+    Host,
     Span,
     Wave,
 )
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import Mode, Placement, RunSettings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.outcomes import Outcome, Result
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.surveyed import Course
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.files import build_report, write_report
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import Placement
+from support.planning import planned
 from support.tools import require
 
 HOSTILE = '"><img src=x onerror="document.title=1"></pre></td><script>document.title=2</script>{{ 6*7 }}' + "W" * 300
@@ -91,24 +93,43 @@ def browser(tmp_path_factory):
     browser.close()
 
 
-def page_of(directory, hosts, wave_size):
+def host_with(name, outcome, reason="", domain=None, version=None, **account):
+    course, result = Course(version, version), Result(Outcome(outcome), reason)
+    return Host(
+        name,
+        "os",
+        Placement(domain),
+        {},
+        course,
+        result=result,
+        condition=Condition(version),
+        account=Account(**account),
+    )
+
+
+def page_of(directory, hosts, wave_size, logs=None):
     waves = [hosts[:1], *(hosts[start : start + wave_size] for start in range(1, len(hosts), wave_size))]
+    run = planned([])
     for number, wave in enumerate(waves, 1):
         for host in wave:
-            host.wave, host.canary = number, number == 1
-    terms, settings = RunTerms(Claimant("run", "", "", ""), Mode.ROLLOUT, 5), RunSettings(Mode.ROLLOUT, (), None)
-    run = RunState(terms, settings, 0, {host.name: host for host in hosts}, {"os": hosts[0].to_version})
-    run.waves = tuple(Wave(tuple(host.name for host in wave)) for wave in waves)
-    return write_report(str(directory), build_report(run, 100), hosts)["html"]
+            run.hosts[host.name] = replace(host, account=replace(host.account, wave=number, is_canary=number == 1))
+    run.versions, run.waves = {"os": hosts[0].course.to_version}, [Wave([one.name for one in wave]) for wave in waves]
+    return write_report(str(directory), build_report(run, 100), logs or {})["html"]
+
+
+def test_long_names_that_differ_only_at_the_end_have_a_log_each(tmp_path):
+    names = ["ü" * 100 + end for end in "ab"]
+    page_of(tmp_path, [host_with(name, "failed", has_log=True) for name in names], 1, dict(zip(names, "ab")))
+    entries = json.loads((tmp_path / "latest.json").read_text())["hosts"]
+    assert [(tmp_path / entry["log"]).read_text() for entry in entries] == ["a", "b"]
 
 
 @pytest.mark.parametrize("width", [1280, 420])
 def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, width):
-    fields = dict.fromkeys(("from_version", "to_version", "running_version", "reason", "log"), HOSTILE)
-    hosts = [HostState(f"../{HOSTILE}", Placement(HOSTILE), outcome=Outcome.FAILED, warnings=(HOSTILE,), **fields)]
-    hosts[0].timeline = (Span(Activity.STAGE, 0, 5),)
-    hosts += [HostState(f"web{number}", outcome=Outcome.UPDATED) for number in range(4)]
-    page = page_of(tmp_path / "reports", hosts, 2)
+    account = {"warnings": (HOSTILE,), "timeline": (Span(Activity.STAGE, 0, 5),), "has_log": True}
+    hosts = [host_with(f"../{HOSTILE}", "failed", HOSTILE, HOSTILE, HOSTILE, **account)]
+    hosts += [host_with(f"web{number}", "updated") for number in range(4)]
+    page = page_of(tmp_path / "reports", hosts, 2, {hosts[0].name: HOSTILE})
     browser.open(page, width)
     assert browser.evaluate("document.title") == f"Rollout: os {HOSTILE}"
     assert browser.evaluate("[document.images.length, document.scripts.length]") == [0, 1]
@@ -121,9 +142,9 @@ def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, w
 
 
 def test_two_thousand_hosts_fit_a_screen_and_can_be_filtered(browser, tmp_path):
-    hosts = [HostState(f"node{n:04}", Placement(f"rack{n % 40}"), outcome=Outcome.UPDATED) for n in range(2000)]
-    for host in random.Random(1).sample(hosts, 7):
-        host.outcome, host.reason = Outcome.ROLLED_BACK, "health check api failed"
+    hosts = [host_with(f"node{n:04}", "updated", domain=f"rack{n % 40}") for n in range(2000)]
+    for number in random.Random(1).sample(range(2000), 7):
+        hosts[number] = replace(hosts[number], result=Result(Outcome.ROLLED_BACK, "health check api failed"))
     browser.open(page_of(tmp_path, hosts, 40))
     assert len(browser.texts("#waves .host")) == 2000
     assert browser.evaluate("document.querySelector('tbody tr').getBoundingClientRect().bottom") < 900
@@ -140,8 +161,8 @@ def test_two_thousand_hosts_fit_a_screen_and_can_be_filtered(browser, tmp_path):
 
 def test_the_timeline_has_a_bar_for_each_host_split_into_what_it_did(browser, tmp_path):
     spans = tuple(Span(activity, 10 * number, 10 * number + 10) for number, activity in enumerate(Activity))
-    hosts = [HostState("late", started=60, timeline=(Span(Activity.REBOOT, 60, 100),), outcome=Outcome.UPDATED)]
-    hosts += [HostState("early", started=10, timeline=spans, outcome=Outcome.ROLLED_BACK)]
+    hosts = [host_with("late", "updated", started=60, timeline=(Span(Activity.REBOOT, 60, 100),))]
+    hosts += [host_with("early", "rolled_back", started=10, timeline=spans)]
     browser.open(page_of(tmp_path, hosts, 1))
     assert browser.texts("#timeline a") == ["early", "late"]
     bars = browser.evaluate(

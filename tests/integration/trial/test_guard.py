@@ -7,9 +7,9 @@ import shutil
 
 import pytest
 
-from support.ansible import run_module
 from support.fleet import Fleet, kernels, reboot
 from support.systemd import run_systemd, systemd_command
+from support.trial import step
 
 
 @pytest.fixture
@@ -19,10 +19,6 @@ def host(tmp_path, repository):
     return fleet.add("a host")
 
 
-def step(host, name, **options):
-    return run_module("rollout_host", root=host.root, step=name, version="2", guard_deadline=75, **options)
-
-
 def verify_units(directory, guard="imagefleet-guard"):
     """Any complaint about a unit is printed."""
     units = (f"{directory}/{guard}.{kind}" for kind in ("service", "timer"))
@@ -30,12 +26,14 @@ def verify_units(directory, guard="imagefleet-guard"):
     assert process.stdout + process.stderr == ""
 
 
-def test_systemd_makes_units_of_the_credentials(host, tmp_path):
+def test_systemd_makes_units_of_the_credentials(host, tmp_path, monkeypatch):
     program = tmp_path / "bin/systemd-creds"
     program.parent.mkdir()
     program.write_text(f'#!/bin/sh\nexec {shlex.join(systemd_command("/usr/bin/systemd-creds"))} "$@"\n')
     program.chmod(0o755)
-    step(host, "commit", guard="credentials", env={"PATH": f"{program.parent}:{os.environ['PATH']}"})
+    monkeypatch.setenv("PATH", f"{program.parent}:{os.environ['PATH']}")
+    step(host, "apply", version="2", guard="credentials", guard_deadline=75)
+    monkeypatch.undo()
 
     # The kernel's stub and the initrd pass them on without their suffix.
     passed_on, units = tmp_path / "passed-on", tmp_path / "units"
@@ -55,12 +53,12 @@ def test_systemd_makes_units_of_the_credentials(host, tmp_path):
     assert run_systemd("systemd-creds", "decrypt", in_base64, share=tmp_path).stdout == timer.read_text()
 
     assert reboot(host) == "2"
-    step(host, "confirm")
+    step(host, "finalise")
     assert kernels(host) == ["foobarOS_1.efi", "foobarOS_2.efi"]
 
 
 def test_a_guard_in_etc_is_idle_on_the_old_version_and_goes_with_the_verdict(host):
-    step(host, "commit", guard="etc")
+    step(host, "apply", version="2", guard="etc")
     units = host.path("/etc/systemd/system")
     verify_units(units)
     (condition,) = re.findall("ConditionOSRelease=.*", (units / "imagefleet-guard.timer").read_text())
@@ -77,5 +75,5 @@ def test_a_guard_in_etc_is_idle_on_the_old_version_and_goes_with_the_verdict(hos
     assert not would_start()
     assert reboot(host) == "2" and would_start()
     host.write("/efi/loader/imagefleet/failed-boot.log", "the guard's last words")
-    assert step(host, "reject", previous="1")["log"] == "the guard's last words"
+    assert step(host, "revert", version="2", previous="1")["log"] == "the guard's last words"
     assert (host.names("/etc/systemd/system"), host.names("/efi/loader/imagefleet")) == ([], ["rollout.json"])

@@ -10,6 +10,7 @@ from support.boot import EFI_VARIABLES, LOADERS, bootctl_default, set_variables,
 from support.engine import info, refused, steps, update
 from support.fleet import Fleet, kernels
 from support.tools import CHECKOUT, run, thorough
+from support.trial import step
 
 STAND_IN = f"{sys.executable} -SE {CHECKOUT}/tests/support/stand_in_loader.py"
 PROFILES = ("main", "live", "ipe", ("factory-reset", "roothash=00 systemd.factory_reset=1"))
@@ -48,10 +49,6 @@ def boots(host):
     return host.path("/boots").read_text().split()
 
 
-def step(host, name, **options):
-    return run_module("rollout_host", root=host.root, step=name, **options)
-
-
 def boot(host, **options):
     return run_module("sysupdate_boot", root=host.root, **options)
 
@@ -78,24 +75,24 @@ def test_a_rollout_and_its_rollback_keep_the_profile_and_move_every_pin(fleet):
 def test_the_second_boot_of_a_trial_is_the_old_version(fleet, loader, name):
     publish(fleet, "2")
     host = add(fleet, loader=loader, pins={"LoaderEntryDefault": "*@ipe"})
-    step(host, "commit", version="2")
+    step(host, "apply", version="2")
     assert kernels(host) == ["foobarOS_1.efi", name]
     assert bootctl_default(host, loader) == "foobarOS_2.efi@ipe"
     assert [reboot(host), reboot(host)] == ["2@2", "1@2"]
-    step(host, "reject", version="2", previous="1")
+    step(host, "revert", version="2", previous="1")
     assert (reboot(host), variables(host)["LoaderEntryDefault"]) == ("1@2", "*@ipe")
 
 
 def test_a_profile_is_followed_by_its_name_and_a_version_without_it_is_refused(fleet):
     host = add(fleet, pins={"LoaderEntryDefault": "*@ipe"})
     publish(fleet, "2", profiles=("main", "live"))
-    assert step(host, "stage", version="2", fails=True)["error"] == "no_boot_profile"
-    assert step(host, "commit", version="2", fails=True)["error"] == "no_boot_profile"
+    refused(host, "no_boot_profile", call=step, action="stage", version="2", unchanged=False)
+    assert step(host, "apply", version="2", fails=True)["error"]["code"] == "no_boot_profile"
     assert reboot(host) == "1@2"
     publish(fleet, "3", profiles=("main", "ipe", "live"))
-    step(host, "commit", version="3")
+    step(host, "apply", version="3")
     assert reboot(host) == "3@1"
-    assert step(host, "verify", version="3", confirm=True)["problems"] == []
+    assert step(host, "check", finalise=True)["problems"] == []
 
 
 def test_a_trial_that_release_1_0_0_left_in_the_wrong_profile_goes_back(fleet):
@@ -171,7 +168,7 @@ def test_the_survey_refuses_a_boot_that_it_cannot_answer_for(fleet):
         assert result.hosts[name]["error"] == code and words in result.hosts[name]["reason"]
     assert {name: host.snapshot() for name, host in fleet.hosts.items()} == before
     assert boot(fleet.hosts["grub"], state="default", version="1", fails=True)["error"] == "unknown_boot_loader"
-    assert "refusal" not in step(fleet.hosts["grub"], "survey", activation="tasks")["rehearsal"]
+    assert not step(fleet.hosts["grub"], "survey", activation="tasks")["rehearsal"]["refusal"]
 
 
 def test_where_systemd_discovers_the_root_going_back_really_does(fleet):
@@ -181,11 +178,11 @@ def test_where_systemd_discovers_the_root_going_back_really_does(fleet):
     assert fleet.run(fails=True).outcomes == {"host": "rolled_back"}
     assert (reboot(host), fleet.running()) == ("1@0", {"host": "1"})
     assert not info(host)["reboot_required"]
-    step(host, "commit", version="2")
+    step(host, "apply", version="2")
     assert (reboot(host), fleet.running()) == ("2@0", {"host": "2"})
     # The trial ends unconfirmed, and the old kernel comes up with the new root.
     assert (reboot(host), fleet.running()) == ("1@0", {"host": "2"})
-    assert "with the partitions of 2" in step(host, "verify", version="2", confirm=True)["problems"][0]
+    assert "with the partitions of 2" in step(host, "check", finalise=True)["problems"][0]
 
 
 def test_the_booted_entry_tells_where_os_release_is_wrong(fleet):

@@ -19,7 +19,7 @@ from ..installation import Installation
 def pinned(menu: BootMenu, trial: Trial) -> BootMenu:
     if not (trial.previous and menu.entries_of(trial.previous) and menu.has_variables):
         return menu
-    return menu.with_default(menu.entry_of(trial.previous, trial.profile))
+    return menu.asking(one_shot=None).with_default(menu.entry_of(trial.previous, trial.profile))
 
 
 def armed(menu: BootMenu, installation: Installation, trial: Trial) -> BootMenu:

@@ -1,4 +1,4 @@
-"""The process on the controller that takes one host through its steps.
+"""The process on the controller that takes one host through its errands.
 
 It is forked from a task of that host, which gives it the host's connection, and the task then ends. So a host that is
 waited for holds none of Ansible's forks, and no host waits for another. It listens on a named pipe, which also shows
@@ -8,30 +8,30 @@ that it is alive, and it never outlives ansible-playbook.
 from __future__ import annotations
 
 import contextlib
-import gc
+import math
 import os
-import select
-import shlex
-import signal
-import threading
-import time
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NoReturn
 
-from ....module_utils._errors import ErrorCode
-from ....module_utils._trial.protocol import HEARTBEAT
+from ....module_utils._errors import FleetError, as_fleet_error
+from ....module_utils._secrets import Secrets
 from ..._ansible import Ansible, divert_display
-from ..claims import HEARTBEAT_INTERVAL, is_running, notice_of_end
-from ..connection import Connection
-from ..host_steps import HostSteps
-from ..preparation import ending_on_failure
-from ..run_state import HostState, Outcome, RunTerms
+from ..fleet.events import Finished, Yield
+from ..fleet.state import RunTerms
+from ..host.goal import Errand, Goal
+from ..host.observation import Observation
+from ..report.printer import progress_interval
 from ..settings.host import HostSettings
-from .store import Line, Progress, Store
+from .child import detach
+from .clock import Clock
+from .connection import HostConnection
+from .journey import Journey, Log, Notice, Trip
+from .liveness import is_running
+from .store import Base, Broken, Mail, Store
 
 _GO, _STOP = b"g", b"s"
-_POLL = 0.5
 
 
 def is_alive(store: Store, host: str) -> bool:
@@ -39,6 +39,7 @@ def is_alive(store: Store, host: str) -> bool:
 
 
 def go(store: Store, host: str) -> None:
+    """It has mail."""
     _tell(store, host, _GO)
 
 
@@ -47,16 +48,18 @@ def stop(store: Store, host: str) -> None:
 
 
 def fork(ansible: Ansible, store: Store, host: str, read_settings: Callable[[], HostSettings]) -> None:
-    """The process takes the place of any earlier one. It waits until its host has an order."""
+    """The process takes the place of any earlier one."""
     stop(store, host)
-    path = _pipe(store, host)
+    path = store.path_of("pipe", host)
     with contextlib.suppress(FileNotFoundError):
         os.unlink(path)
     os.mkfifo(path, 0o600)
-    # Open for writing too, so that reading waits instead of finding the end.
-    pipe = os.open(path, os.O_RDWR)
+    # Open for writing too, so that it never reads as ended.
+    pipe = os.open(path, os.O_RDWR | os.O_NONBLOCK)
     if os.fork() == 0:
         try:
+            detach()
+            divert_display(store.post)
             _HostProcess(ansible, store, host, pipe).run(read_settings)
         finally:
             # Nothing may return into the worker's code, which would send a second result.
@@ -66,94 +69,84 @@ def fork(ansible: Ansible, store: Store, host: str, read_settings: Callable[[], 
 
 class _HostProcess:
     def __init__(self, ansible: Ansible, store: Store, name: str, pipe: int) -> None:
-        os.setsid()
-        # A collection would touch, and so copy, all the memory that it shares with Ansible.
-        gc.freeze()
-        null = os.open(os.devnull, os.O_RDWR)
-        for descriptor in (0, 1, 2):
-            os.dup2(null, descriptor)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
-        divert_display(store.post)
         self._ansible, self._store, self._name, self._pipe = ansible, store, name, pipe
-        self._terms = store.load(RunTerms)
-        self._host = store.host(name)
-        self._ordered = threading.Event()
+        self._terms, self._clock, self._has_mail = store.load(RunTerms), Clock(), True
+        self._remote: HostConnection | None = None
 
     def run(self, read_settings: Callable[[], HostSettings]) -> None:
-        threading.Thread(target=self._listen, daemon=True).start()
-        if not self._host.order:
-            self._ordered.wait()
-            self._host = self._store.host(self._name)
-        host = self._host
-        with contextlib.ExitStack() as heartbeat:
-            try:
-                with ending_on_failure(host):
-                    self._take_steps(read_settings(), heartbeat)
-            except Exception:
-                cause = traceback.format_exc().strip().splitlines()[-1]
-                host.log = traceback.format_exc()
-                host.end(Outcome.FAILED, f"its steps failed on the controller: {cause}", ErrorCode.MODULE_FAILED)
-            self.publish(resting=True)
-            if host.hook:
-                # The claim must stay fresh while the operator's tasks run.
-                threading.Event().wait()
+        try:
+            self._serve(read_settings())
+        except (FleetError, OSError) as error:
+            self._store.post(Broken(self._name, str(as_fleet_error(error)), as_fleet_error(error).code))
+        except Exception:
+            trace = Secrets().mask(traceback.format_exc())
+            self._tell(Log(self._name, trace))
+            self._store.post(
+                Broken(self._name, f"its steps failed on the controller: {trace.strip().splitlines()[-1]}")
+            )
+        self._exit()
 
-    def _take_steps(self, settings: HostSettings, heartbeat: contextlib.ExitStack) -> None:
-        host = self._host
-        remote = Connection(self._ansible, host, settings.module_options)
-        if host.started:
-            path = settings.path_on_host(HEARTBEAT)
-            command = f"mkdir -p {shlex.quote(os.path.dirname(path))} && touch {shlex.quote(path)}"
-            heartbeat.enter_context(remote.watching(command, HEARTBEAT_INTERVAL, lambda output: None))
-        steps = HostSteps(host, settings, self._terms, remote, self)
-        if host.hook:
-            steps.take_step()
-        else:
-            steps.start()
-        while host.order and not host.hook:
-            self.publish()
-            steps.take_step()
+    def _serve(self, settings: HostSettings) -> NoReturn:
+        store, name, base = self._store, self._name, self._store.load(Base, self._name)
+        for path in base.facts.values():
+            self._ansible.use_python(path)
+        interval, listening = (
+            progress_interval(settings.progress_interval),
+            {"attend": self._attend, "watched": [self._pipe]},
+        )
+        remote = self._remote = HostConnection(self._ansible, settings, self._clock, interval, **listening)
+        remote.has_extensions, heartbeat = base.has_extensions, contextlib.ExitStack()
+        while True:
+            remote.pause(math.inf, until=lambda: self._has_mail)
+            self._has_mail = False
+            if not (mail := store.take(Mail, name)):
+                continue
+            content = mail.content
+            trip = Trip(content, Observation.of(base.position)) if isinstance(content, Goal) else store.load(Trip, name)
+            journey = Journey(name, trip, settings, self._terms, remote, self._clock, self._tell)
+            is_preparation = trip.goal.errand in (Errand.EXAMINE, Errand.STAGE)
+            heartbeat.close()
+            if not is_preparation:
+                # It goes on while the operator's tasks run.
+                heartbeat.enter_context(remote.keeping_claim())
+            if not isinstance(content, Goal):
+                journey.answer(content)
+            while not (rest := journey.advance()):
+                pass
+            if isinstance(rest, Finished):
+                heartbeat.close()
+                # What another run does to a host while it downloads must still show when its turn comes.
+                base = base if is_preparation else replace(base, position=journey.trip.seen.position)
+            base = replace(base, has_extensions=remote.has_extensions, facts=remote.facts)
+            store.save(base, journey.trip, host=name)
+            if remote.warnings or remote.changed:
+                store.post(Yield(name, warnings=tuple(remote.warnings), is_changed=remote.changed))
+            store.post(rest)
 
-    def _listen(self) -> NoReturn:
-        ending = notice_of_end(self._terms.claimant)
-        watched, interval = ([self._pipe], _POLL) if ending is None else ([self._pipe, ending], None)
-        while is_running(self._terms.claimant):
-            if self._pipe in select.select(watched, [], [], interval)[0]:
-                if os.read(self._pipe, 1) == _STOP:
-                    break
-                self._ordered.set()
-        # With it go the commands that it has started.
-        os.killpg(0, signal.SIGKILL)
-        raise SystemExit
+    def _tell(self, notice: Notice) -> None:
+        if isinstance(notice, Log):
+            # The first log is that of the version that failed.
+            self._store.save(self._store.find(Log, self._name) or notice, host=self._name)
+            notice = Yield(self._name, has_log=True)
+        self._store.post(notice)
 
-    # The surroundings of the host's steps
+    def _attend(self) -> None:
+        words = b""
+        with contextlib.suppress(BlockingIOError):
+            words = os.read(self._pipe, 64)
+        if _STOP in words or not is_running(self._terms.claimant):
+            self._exit()
+        self._has_mail = self._has_mail or _GO in words
 
-    def now(self) -> float:
-        return time.time()
-
-    def sleep(self, seconds: float) -> None:
-        time.sleep(seconds)
-
-    def say(self, text: str, *, is_detail: bool = False) -> None:
-        self._store.post(Line(self._name, text, is_detail))
-
-    def publish(self, *, resting: bool = False) -> None:
-        host: HostState = self._host
-        if resting:
-            self._store.save(host)
-        # Steps are under way only while it has an order, so the scheduler never sees one end twice.
-        if resting or host.order:
-            self._store.post(Progress(host, resting))
-
-
-def _pipe(store: Store, host: str) -> str:
-    return f"{store.path_of(host)}.pipe"
+    def _exit(self) -> NoReturn:
+        if self._remote:
+            self._remote.close()
+        os._exit(0)
 
 
 def _tell(store: Store, host: str, word: bytes) -> bool:
     try:
-        pipe = os.open(_pipe(store, host), os.O_WRONLY | os.O_NONBLOCK)
+        pipe = os.open(store.path_of("pipe", host), os.O_WRONLY | os.O_NONBLOCK)
     except OSError:
         return False
     with contextlib.suppress(BrokenPipeError):

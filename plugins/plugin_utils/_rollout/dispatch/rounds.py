@@ -21,6 +21,8 @@ class TaskFile(Word):
     """In the role's tasks."""
 
     BATCH = "batch.yml"
+    OUTSIDERS = "outsiders.yml"
+    REHEARSE = "rehearse.yml"
     START = "start.yml"
     HOOK = "hook.yml"
     RUN_HOOK = "run_hook.yml"
@@ -41,6 +43,7 @@ class Round:
     tasks: Collection[str] = ()
     context: dict[str, object] = field(default_factory=dict)
     ignore_errors: bool = False
+    outsiders: Collection[str] = ()
 
 
 @dataclass

@@ -6,29 +6,17 @@ import fcntl
 import hashlib
 import os
 import pickle
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, TypeVar, Union
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar, Union
 
-from ..run_state import HostState
-from ..scheduler import TasksEnded
+from ....module_utils._errors import ErrorCode
+from ....module_utils._trial.protocol import Position
+from ..host.goal import Goal
+from ..host.transitions import Answer
+from .journey import Notice
 
 _T = TypeVar("_T")
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A host's new state. If it is `resting`, it has ended its route or needs the operator's tasks."""
-
-    host: HostState
-    resting: bool
-
-
-@dataclass(frozen=True)
-class Line:
-    host: str
-    text: str
-    is_detail: bool
 
 
 @dataclass(frozen=True)
@@ -39,54 +27,72 @@ class Arrived:
 
 
 @dataclass(frozen=True)
+class Broken:
+    """The host's process cannot go on."""
+
+    host: str
+    problem: str
+    code: ErrorCode = ErrorCode.MODULE_FAILED
+
+
+@dataclass(frozen=True)
 class Warned:
     """A warning about the whole run, for its report."""
 
     text: str
 
 
-Message = Union[Progress, Line, Arrived, Warned, TasksEnded, Callable[[], None]]
+@dataclass(frozen=True)
+class Mail:
+    """For a host's process: its next goal, or the answer to the step that it waits for."""
+
+    content: Goal | Answer
+
+
+@dataclass(frozen=True)
+class Base:
+    """What a host's next errand starts from. `facts` name its Python."""
+
+    position: Position
+    has_extensions: bool = False
+    facts: Mapping[str, str] = field(default_factory=dict)
+
+
+Message = Union[Notice, Arrived, Broken, Warned, Callable[[], None]]
 
 
 class Store:
-    """It holds one value of each kind, and one for each host."""
+    """It holds one value of each kind for the run, and one for each host."""
 
     def __init__(self, directory: str) -> None:
         self.directory = directory
 
-    def load(self, kind: type[_T]) -> _T:
-        value: _T = self._read(os.path.join(self.directory, kind.__name__))
+    def load(self, kind: type[_T], host: str = "") -> _T:
+        with open(self.path_of(kind.__name__, host), "rb") as file:
+            value: _T = pickle.load(file)
         return value
 
-    def has(self, kind: type) -> bool:
-        return os.path.exists(os.path.join(self.directory, kind.__name__))
-
-    def remove(self, kind: type) -> None:
-        os.unlink(os.path.join(self.directory, kind.__name__))
-
-    def host(self, name: str) -> HostState:
+    def find(self, kind: type[_T], host: str = "") -> _T | None:
         try:
-            host: HostState = self._read(self.path_of(name))
+            return self.load(kind, host)
         except FileNotFoundError:
-            return HostState(name)
-        return host
+            return None
 
-    def has_host(self, name: str) -> bool:
-        return os.path.exists(self.path_of(name))
+    def take(self, kind: type[_T], host: str = "") -> _T | None:
+        if (value := self.find(kind, host)) is not None:
+            os.unlink(self.path_of(kind.__name__, host))
+        return value
 
-    def hosts(self, names: Iterable[str]) -> dict[str, HostState]:
-        return {name: self.host(name) for name in names}
-
-    def save(self, *values: object) -> None:
+    def save(self, *values: object, host: str = "") -> None:
         for value in values:
-            is_host = isinstance(value, HostState)
-            path = self.path_of(vars(value)["name"]) if is_host else os.path.join(self.directory, type(value).__name__)
+            path = self.path_of(type(value).__name__, host)
             with open(f"{path}.new", "wb") as file:
                 pickle.dump(value, file)
             os.replace(f"{path}.new", path)
 
-    def path_of(self, host: str) -> str:
-        return os.path.join(self.directory, hashlib.sha256(host.encode(errors="surrogateescape")).hexdigest())
+    def path_of(self, what: str, host: str) -> str:
+        owner = hashlib.sha256(host.encode(errors="surrogateescape")).hexdigest() if host else "run"
+        return os.path.join(self.directory, f"{owner}.{what}")
 
     def post(self, message: Message) -> None:
         data = pickle.dumps(message)
@@ -96,15 +102,12 @@ class Store:
 
     def messages(self, offset: int) -> tuple[list[Message], int]:
         """Those from `offset` on, and the offset of the next one."""
-        found = []
-        with open(os.path.join(self.directory, "messages"), "a+b") as file:
+        path, found = os.path.join(self.directory, "messages"), list[Message]()
+        if not os.path.exists(path) or os.path.getsize(path) == offset:
+            return found, offset
+        with open(path, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH)
             file.seek(offset)
             while file.peek(1):
                 found.append(pickle.load(file))
             return found, file.tell()
-
-    @staticmethod
-    def _read(path: str) -> Any:
-        with open(path, "rb") as file:
-            return pickle.load(file)

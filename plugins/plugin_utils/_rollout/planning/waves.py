@@ -9,8 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from ..settings.amounts import Amount as Amount
-from ..settings.amounts import parse_amount as parse_amount
+from ..settings.amounts import Amount
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class Member:
     domain: str | None = None
     image: str = ""
     rank: tuple[int, ...] = ()
+    is_sick: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], room: Mapping
     # A first wave of "100%" is no trial run.
     canaries = 0 if sizes[0] == Amount(Fraction(100), True) else next(upcoming)
 
-    first = _pick_canaries(waiting, canaries, rooms)
+    first = _pick_canaries(waiting, canaries, room)
     taken = set(first)
     waves = [first] if first else []
     for peers in (group for rank, group in itertools.groupby(waiting, key=lambda member: member.rank)):
@@ -48,16 +48,18 @@ def plan_waves(members: Sequence[Member], sizes: Sequence[Amount], room: Mapping
     return Plan(waves, canaries)
 
 
-def _pick_canaries(members: Sequence[Member], count: int, rooms: Mapping[str | None, int]) -> list[str]:
+def _pick_canaries(members: Sequence[Member], count: int, room: Mapping[str, int]) -> list[str]:
+    """Healthy hosts whose domain has room beside its sick ones. Others go first only where an image has none such."""
+    first = [member for member in members if member.rank == members[0].rank]
+    sick = Counter(member.domain for member in members if member.is_sick)
+    fit = [one for one in first if not one.is_sick and (one.domain is None or room[one.domain] > sick[one.domain])]
+    fit_images = {member.image for member in fit}
     images: Counter[str] = Counter()
     domains: Counter[str | None] = Counter()
     picked = []
-    for member in members:
-        if (
-            member.rank == members[0].rank
-            and images[member.image] < count
-            and domains[member.domain] < rooms[member.domain]
-        ):
+    for member in (*fit, *(member for member in first if member.image not in fit_images)):
+        has_room = member.domain is None or domains[member.domain] < max(1, room[member.domain])
+        if images[member.image] < count and has_room:
             picked.append(member.name)
             images[member.image] += 1
             domains[member.domain] += 1

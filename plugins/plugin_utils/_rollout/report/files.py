@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import base64
+import contextlib
+import fcntl
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any
@@ -16,57 +18,70 @@ import jinja2
 
 from ....module_utils._system.files import durable
 from ....module_utils._values import plain
-from ..routes import Activity
-from ..run_state import GOALS, HostState, Outcome, RunState
+from ..._progress import readable_size
+from ..._text import duration
+from ..fleet.state import Activity, Host, RunState
+from ..planning.outcomes import GOALS, Outcome
 from ..settings.run import Mode
-from .terminal import duration, readable_size
 
 FORMAT_VERSION = 1
 _LOG_LINES_ON_PAGE = 30
 _LOG_CHARACTERS_ON_PAGE = 4000
+_LONGEST_LOG_NAME = 170
+_UNFINISHED_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head><meta charset="utf-8"><title>Unfinished run</title></head>
+<body>
+<h1>Unfinished run</h1>
+<p id="verdict">The run {run} is still going on, or was killed. What is known of it is in {run}.json.</p>
+</body>
+</html>
+"""
 
 
-def build_report(run: RunState, now: float) -> dict[str, Any]:
-    hosts = list(run.hosts.values())
+def build_report(run: RunState, now: float, *, in_doubt: Collection[str] | None = None) -> dict[str, Any]:
+    """`now` is by the steady clock. The run is unfinished if it is given the hosts that are `in_doubt`."""
+    hosts, is_finished = list(run.hosts.values()), in_doubt is None
     return {
         "format_version": FORMAT_VERSION,
         "id": run.terms.claimant.run,
         "mode": run.settings.mode.value,
-        "clean": run.ends_clean,
+        "clean": is_finished and run.ends_clean,
         "halted": run.halted,
         "stopped_after_wave": run.stopped_after,
         "warnings": list(run.warnings),
-        "started": _timestamp(run.started),
-        "finished": _timestamp(now),
-        "seconds": round(now - run.started, 1),
+        "started": _timestamp(run, run.terms.started.steady),
+        "finished": _timestamp(run, now) if is_finished else None,
+        "seconds": round(now - run.terms.started.steady, 1),
         "versions": dict(run.versions),
-        "totals": plain(run.totals),
-        "bytes_downloaded": sum(host.bytes_downloaded for host in hosts),
+        "totals": {outcome.value: count for outcome, count in run.totals.items() if count or is_finished},
+        "bytes_downloaded": sum(host.account.bytes_downloaded for host in hosts),
         "waves": [
             {
                 "number": number,
-                "canary": not wave.taking_back and any(run.hosts[name].canary for name in wave.hosts),
+                "canary": not wave.taking_back and any(run.hosts[name].account.is_canary for name in wave.hosts),
                 "taking_back": wave.taking_back,
                 "hosts": list(wave.hosts),
             }
             for number, wave in enumerate(run.waves, 1)
         ],
-        "hosts": [plain(_host_entry(run, host, now)) for host in hosts],
+        "hosts": [plain(_host_entry(run, host, now, is_in_doubt=host.name in (in_doubt or ()))) for host in hosts],
     }
 
 
-def write_report(directory: str, report: Mapping[str, Any], hosts: Iterable[HostState]) -> dict[str, str]:
+def write_unfinished(directory: str, report: Mapping[str, Any], *, with_page: bool = False) -> None:
+    page = {"html": _UNFINISHED_PAGE.format(run=report["id"])} if with_page else {}
+    _write(directory, report["id"], {"json": json.dumps(report) + "\n", **page}, quotes_logs=False)
+
+
+def write_report(directory: str, report: Mapping[str, Any], logs: Mapping[str, str]) -> dict[str, str]:
     """Returns the paths of the JSON file and the page. Logs can hold secrets, so only their owner may read them."""
-    logs = {plain(host.name): host.log for host in hosts if host.log}
+    logs = {plain(name): log for name, log in logs.items()}
     for entry in report["hosts"]:
         if entry["log"]:
             durable.write_file(os.path.join(directory, entry["log"]), _encode(logs[entry["name"]]), mode=0o600)
     contents = {"json": json.dumps(report, indent=1) + "\n", "html": render_page(report, logs)}
-    for suffix, content in contents.items():
-        # The page quotes the logs, and a copy is never more open than its source.
-        mode = 0o600 if suffix == "html" and logs else 0o640
-        for name in (report["id"], "latest"):
-            durable.write_file(os.path.join(directory, f"{name}.{suffix}"), _encode(content), mode=mode)
+    _write(directory, report["id"], contents, quotes_logs=bool(logs))
     return {suffix: os.path.join(directory, f"{report['id']}.{suffix}") for suffix in contents}
 
 
@@ -96,42 +111,80 @@ def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
     )
 
 
-def _host_entry(run: RunState, host: HostState, now: float) -> dict[str, Any]:
+def _write(directory: str, run: str, contents: Mapping[str, str], *, quotes_logs: bool) -> None:
+    with _locked(directory):
+        for suffix, content in contents.items():
+            # The page quotes the logs, and a copy is never more open than its source.
+            mode = 0o600 if suffix == "html" and quotes_logs else 0o640
+            for name in ("latest", run):
+                durable.write_file(os.path.join(directory, f"{name}.{suffix}"), _encode(content), mode=mode)
+
+
+@contextlib.contextmanager
+def _locked(directory: str) -> Iterator[None]:
+    """Two runs may share the folder."""
+    os.makedirs(directory, exist_ok=True)
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        # NFS cannot lock a directory. Each file is still replaced whole.
+        with contextlib.suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _host_entry(run: RunState, host: Host, now: float, *, is_in_doubt: bool) -> dict[str, Any]:
+    result, account, start = None if is_in_doubt else host.result, host.account, run.terms.started.steady
+    began, ended = account.started, None if is_in_doubt else account.finished
     return {
         "name": host.name,
-        "outcome": host.outcome,
-        "reason": host.reason,
-        "error": host.error,
-        "warnings": host.warnings,
-        "image": host.survey.image or None,
+        "outcome": result and result.outcome,
+        "verdict": result and result.verdict,
+        "reason": result.reason if result else "",
+        "error": result and result.error,
+        "warnings": account.warnings,
+        "image": host.image or None,
         "domain": host.place.domain,
-        "wave": host.wave,
-        "canary": host.canary,
-        "from_version": host.from_version,
-        "to_version": host.to_version,
-        "running_version": host.running_version,
-        "down": host.down or host.sick,
-        "drained": host.drained,
-        "guard": host.guard,
-        "started": _timestamp(host.started),
-        "finished": _timestamp(host.finished),
-        "seconds": round(host.finished - host.started, 1) if host.started and host.finished else None,
-        "bytes_downloaded": host.bytes_downloaded,
+        "wave": account.wave,
+        "canary": account.is_canary,
+        "from_version": host.course.from_version,
+        "to_version": host.course.to_version,
+        "running_version": None if is_in_doubt else host.condition.running,
+        "down": host.is_out or host.is_ailing or is_in_doubt,
+        "drained": host.condition.is_drained,
+        "guard": account.guard,
+        "started": _timestamp(run, began),
+        "finished": _timestamp(run, ended),
+        "seconds": None if began is None or ended is None else round(ended - began, 1),
+        "bytes_downloaded": account.bytes_downloaded,
         "timeline": [
             {
                 "activity": span.activity,
-                "start": round(span.start - run.started, 1),
-                "end": round((span.end or now) - run.started, 1),
+                "start": round(span.start - start, 1),
+                "end": round((span.end or now) - start, 1),
             }
-            for span in host.timeline
+            for span in account.timeline
         ],
-        "log": f"{run.terms.claimant.run}-logs/{quote(_encode(host.name), safe='')[:190]}.log" if host.log else None,
+        "log": f"{run.terms.claimant.run}-logs/{_log_name(host.name)}.log" if account.has_log and result else None,
     }
+
+
+def _log_name(host: str) -> str:
+    """A long name is cut, and then told from others by its hash."""
+    name = quote(_encode(host), safe="")
+    if len(name) <= _LONGEST_LOG_NAME:
+        return name
+    return f"{name[:_LONGEST_LOG_NAME]}-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
 
 
 def _encode(text: str) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def _timestamp(seconds: float | None) -> str | None:
-    return None if seconds is None else datetime.fromtimestamp(seconds, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+def _timestamp(run: RunState, steady: float | None) -> str | None:
+    """Counted from the start, so that a jump of the wall clock makes no host end before it began."""
+    if steady is None:
+        return None
+    wall = run.terms.started.wall + steady - run.terms.started.steady
+    return datetime.fromtimestamp(wall, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")

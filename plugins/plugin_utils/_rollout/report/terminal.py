@@ -3,37 +3,23 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from ..run_state import HostState, Outcome, RunState, Stage
+from ....module_utils._formats.versions import same_version
+from ..._progress import readable_size
+from ..._text import duration, plain
+from ..fleet.admission import RIVAL_PATIENCE
+from ..fleet.events import Finished, Tell, Topic
+from ..fleet.state import Host, Phase, RunState, Working
+from ..host.goal import Errand
+from ..planning.outcomes import Outcome
+from ..planning.surveyed import Surveyed
 from ..settings.run import Mode
 from ..settings.windows import closed_windows
 
 _MOST_REASONS = 10
 _LONGEST_REASON = 600
-
-
-def plain(text: str) -> str:
-    """Text from a host on one line, with nothing in it that a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text).strip()
-
-
-def readable_size(size: int | None) -> str:
-    if size is None:
-        return "unknown"
-    for unit, factor in (("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)):
-        if size >= factor:
-            return f"{size / factor:.1f} {unit}"
-    return f"{size} B"
-
-
-def duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    if minutes >= 60:
-        return f"{minutes // 60} h {minutes % 60} min"
-    return f"{minutes} min {rest} s" if minutes else f"{rest} s"
 
 
 def table(rows: Sequence[Sequence[object]]) -> list[str]:
@@ -43,76 +29,108 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in cells]
 
 
-def describe_plan(run: RunState, now: float) -> str:
-    hosts = sorted(run.hosts.values(), key=lambda host: host.wave or len(run.waves) + 1)
+def describe_plan(run: RunState, surveyed: Iterable[Surveyed], wall: float) -> str:
     rows: list[Sequence[object]] = [("HOST", "WAVE", "DOMAIN", "FROM", "TO", "DOWNLOAD", "NOTE")]
-    for host in hosts:
-        notes = [describe_outcome(host, with_version=False)] if host.outcome else _plan_notes(run, host, now)
-        size = "" if host.outcome else readable_size(host.bytes_to_download)
-        note = "; ".join(filter(None, (*notes, *host.warnings)))
-        rows.append((host.name, host.wave, host.place.domain, host.from_version, host.to_version, size, note))
+    total = 0
+    for found in sorted(surveyed, key=lambda found: run.hosts[found.name].account.wave or len(run.waves) + 1):
+        host, rehearsal = run.hosts[found.name], found.survey.rehearsal
+        notes = [describe_outcome(host, with_version=False)] if host.result else _plan_notes(run, host, found, wall)
+        size = rehearsal.bytes if rehearsal and not host.result else 0
+        total, note = total + size, "; ".join(filter(None, (*notes, *host.account.warnings)))
+        versions = host.course.from_version, host.course.to_version
+        rows.append(
+            (
+                host.name,
+                host.account.wave,
+                host.place.domain,
+                *versions,
+                "" if host.result else readable_size(size),
+                note,
+            )
+        )
     pinned = ", ".join(f"{image} {version}" for image, version in run.versions.items()) or "no version"
-    total = sum(host.bytes_to_download for host in hosts if not host.outcome)
-    heading = plain(f"Plan: {pinned}; {readable_size(total)} to download")
-    return "\n".join([heading, *table(rows), *([plain(f"Halted: {run.halted}.")] if run.halted else [])])
+    lines = [plain(f"Plan: {pinned}; {readable_size(total)} to download"), *table(rows)]
+    if down := [host for host in run.outsiders.values() if host.counts_as_down or host.is_ailing]:
+        lines.append("These hosts are left out of the run, and count as down (see rollout_look_beyond_limit):")
+        lines += _some([f"{one.name}: {one.sighting.outage or one.sickness or 'its node is cordoned'}" for one in down])
+    return "\n".join([*lines, *([plain(f"Halted: {run.halted}.")] if run.halted else [])])
 
 
-def describe_outcome(host: HostState, *, with_version: bool = True) -> str:
-    words = host.outcome.in_words if host.outcome else ""
+def describe_outcome(host: Host, *, with_version: bool = True) -> str:
+    if not host.result:
+        return ""
+    words = host.result.outcome.in_words
     if with_version and host.outcome in (Outcome.UPDATED, Outcome.ROLLED_BACK):
-        words += f" to {host.running_version}"
-    return ": ".join(filter(None, (words, host.reason)))
+        words += f" to {host.condition.running}"
+    return ": ".join(filter(None, (words, host.result.reason)))
 
 
-def describe_wave(run: RunState, number: int) -> str:
-    wave = run.waves[number - 1]
+def describe_errand(before: Host, run: RunState, ending: Finished) -> str:
+    host = run.hosts[ending.host]
+    if before.is_at(Errand.STAGE) and not ending.result and before.task:
+        return f"staged {before.task.goal.path[0]}, {readable_size(host.account.bytes_downloaded)} downloaded"
+    return describe_outcome(host) if ending.result else ending.remark
+
+
+def describe_news(run: RunState, news: Tell) -> str:
+    if news.topic is Topic.PAUSE:
+        return f"Pausing for {run.settings.pause} seconds before wave {news.wave}."
+    if news.topic is Topic.SOAK:
+        return f"Soaking for {run.settings.soak} seconds; then the health checks run again."
+    if news.topic is Topic.RIVAL:
+        return plain(f"{news.detail}. Waiting up to {duration(RIVAL_PATIENCE)} for the other run.")
+    wave = run.waves[news.wave - 1]
     hosts = [run.hosts[name] for name in wave.hosts]
-    kind = "taking hosts back" if wave.taking_back else "canary" if any(host.canary for host in hosts) else ""
-    heading = f"Wave {number} of {len(run.waves)}{f' ({kind})' if kind else ''}: {describe_totals(hosts)}"
-    troubled = [host for host in hosts if host.reason and host.outcome is not Outcome.NOT_ATTEMPTED]
-    return "\n".join([heading, *_some([f"{host.name}: {host.reason}" for host in troubled])])
+    kind = "taking hosts back" if wave.taking_back else "canary" if any(one.account.is_canary for one in hosts) else ""
+    heading = f"Wave {news.wave} of {len(run.waves)}{f' ({kind})' if kind else ''}: {describe_totals(hosts)}"
+    results = ((host.name, host.result) for host in hosts if host.outcome is not Outcome.NOT_ATTEMPTED)
+    return "\n".join(
+        [heading, *_some([f"{name}: {result.reason}" for name, result in results if result and result.reason])]
+    )
 
 
 def describe_waits(run: RunState, now: float) -> str:
-    if run.stage in (Stage.PAUSE, Stage.SOAK):
-        return f"Waiting {duration(run.until - now)} more for the {run.stage} to end."
+    if run.phase in (Phase.PAUSE, Phase.SOAK):
+        return f"Waiting {duration(run.until - now)} more for the {run.phase} to end."
     lines = []
     for host in run.hosts.values():
-        if host.order and (wait := host.wait):
+        if isinstance(host.task, Working) and (wait := host.task.wait):
             words = f". Its connection last said: {wait.last_words}" if wait.last_words else ""
             left = duration(math.ceil(max(0, wait.deadline - now)))
             lines.append((wait.deadline, f"{host.name}: waiting up to {left} more for {wait.purpose}{words}"))
     return "\n".join(line.strip() for line in _some([line for dummy, line in sorted(lines)]))
 
 
-def describe_totals(hosts: Iterable[HostState]) -> str:
+def describe_totals(hosts: Iterable[Host]) -> str:
     counts = Counter(host.outcome for host in hosts)
     return ", ".join(f"{counts[outcome]} {outcome.in_words}" for outcome in Outcome if counts[outcome])
 
 
 def describe_verdict(run: RunState) -> str:
-    hosts = run.hosts.values()
     if run.halted:
         verdict = f"Halted: {run.halted}"
     elif run.stopped_after:
         verdict = f"Stopped after wave {run.stopped_after}; run again without rollout_stop_after_wave to go on"
     else:
-        verdict = "Clean" if all(map(run.is_clean, hosts)) else "Not clean"
-    return f"{plain(verdict).rstrip('.')}. {describe_totals(hosts) or 'No hosts'}."
+        verdict = "Clean" if run.ends_clean else "Not clean"
+    return f"{plain(verdict).rstrip('.')}. {describe_totals(run.hosts.values()) or 'No hosts'}."
 
 
-def _plan_notes(run: RunState, host: HostState, now: float) -> list[str]:
-    survey, notes = host.survey, []
-    if host.in_trial or host.drained:
+def _plan_notes(run: RunState, host: Host, found: Surveyed, wall: float) -> list[str]:
+    survey, goal, notes = found.survey, host.pending_goal, []
+    if not goal:
+        return []
+    is_resumed = found.trial is not None and same_version(found.trial.version, goal.path[0])
+    if is_resumed or host.condition.is_drained:
         notes.append("continues an earlier run")
-    if host.stones:
-        notes.append(f"by way of {', '.join(map(str, (host.new_version, *host.stones[:-1])))}")
-    moves = ((name, one.current, one.version_beside(host.to_version)) for name, one in host.components.items())
+    if goal.path[1:]:
+        notes.append(f"by way of {', '.join(goal.path[:-1])}")
+    moves = ((name, one.current, one.version_beside(goal.path[-1])) for name, one in goal.components.items())
     notes += [f"with {name} {version}" for name, current, version in moves if version != current]
-    for version in survey.rehearsal.removes if survey.rehearsal and not host.in_trial else ():
+    for version in survey.rehearsal.removes if survey.rehearsal and not is_resumed else ():
         notes.append(f"{version} is removed to make room, so a rollback to {version} is no longer possible")
-    if run.settings.mode is not Mode.STAGE and not host.in_trial:
-        if windows := closed_windows(host.place.windows, now):
+    if run.settings.mode is not Mode.STAGE and not is_resumed:
+        if windows := closed_windows(host.place.windows, wall):
             notes.append(f"deferred unless its maintenance window opens ({windows})")
         notes += [f"deferred unless {holder} stops inhibiting its reboot" for holder in survey.inhibitors]
     return notes

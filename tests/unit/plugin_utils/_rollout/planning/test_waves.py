@@ -7,11 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.waves import (
-    Member,
-    parse_amount,
-    plan_waves,
-)
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning.waves import Member, plan_waves
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.amounts import parse_amount
 
 DOMAINS = st.sampled_from(["a", "b", "c", "d"])
 SIZES = st.lists(st.one_of(st.integers(1, 9), st.integers(1, 100).map("{}%".format)), min_size=1, max_size=4)

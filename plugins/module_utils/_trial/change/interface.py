@@ -1,0 +1,42 @@
+"""What a trial changes on a host. How the change comes to run is another matter, that of an `Activation`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from ..._system.rollout_record import Trial
+
+
+@dataclass(frozen=True)
+class Fetched:
+    changed: bool = False
+    bytes_downloaded: int = 0
+
+
+class Change(ABC):
+    """Each method can be called again after a kill."""
+
+    @abstractmethod
+    def stage(self) -> Fetched:
+        """Fetches and verifies all that is needed, and puts none of it to use."""
+
+    @abstractmethod
+    def plan(self, trial: Trial) -> None:
+        """Adds to the trial what `revert` will need to know."""
+
+    @abstractmethod
+    def apply(self, trial: Trial) -> Fetched:
+        """Puts what is staged in its place."""
+
+    @abstractmethod
+    def has_moved_components(self, trial: Trial) -> bool:
+        """Whether any that go with the OS are at their new version."""
+
+    @abstractmethod
+    def revert(self, trial: Trial) -> None:
+        """Needs no repository. It goes on whatever fails, since what then runs is checked afterwards."""
+
+    @abstractmethod
+    def reinstate(self, trial: Trial) -> None:
+        """Undoes `revert`."""

@@ -1,0 +1,113 @@
+"""What the survey and the status find on a host."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._formats.versions import newest_version, same_version
+from .._system.rollout_record import Aim, GuardKind, Stop
+from .._values import Word
+from .protocol import Obstacle, Position, Risk
+
+
+@dataclass(frozen=True)
+class Component:
+    current: str | None
+    offered: Sequence[str]
+
+    def version_beside(self, os_version: str | None) -> str | None:
+        """One that is numbered like the OS was built for that version of it."""
+        namesake = next((one for one in self.offered if same_version(one, os_version)), None)
+        return namesake or newest_version(filter(None, (self.current, *self.offered)))
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """An `error` stands in the way of any run, and a `refusal` only of one that switches the host.
+
+    It `removes` whole versions of its own subject, and `costs_room` if it removes anything, of a component too.
+    `build` has the hashes of the files that the host would fetch, and `staged_build` of those that it has.
+    A version to go back to `lacks_parts` if a feature has been turned on since it was installed.
+    """
+
+    version: str
+    bytes: int = 0
+    guard: GuardKind | None = None
+    risks: Mapping[Risk, str] = field(default_factory=dict)
+    removes: Sequence[str] = ()
+    costs_room: bool = False
+    build: Mapping[str, str] = field(default_factory=dict)
+    staged_build: Mapping[str, str] = field(default_factory=dict)
+    lacks_parts: bool = False
+    error: Obstacle | None = None
+    refusal: Obstacle | None = None
+
+
+@dataclass(frozen=True)
+class LastTrial:
+    """It may be open or closed. The fields are those of the record."""
+
+    version: str
+    previous: str | None = None
+    run: str | None = None
+    is_canary: bool = False
+    is_recalled: bool = False
+    build: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`offered` is None where the repository was not asked. `identity` is the same under every name of a machine."""
+
+    image: str
+    position: Position
+    identity: str = ""
+    installed: Sequence[str] = ()
+    whole: Sequence[str] = ()
+    obtainable: Sequence[str] = ()
+    offered: Sequence[str] | None = None
+    rejected: Sequence[str] = ()
+    failed_canaries: Mapping[str, str] = field(default_factory=dict)
+    last_trial: LastTrial | None = None
+    aim: Aim | None = None
+    stop: Stop | None = None
+    components: Mapping[str, Component] = field(default_factory=dict)
+    rehearsal: Rehearsal | None = None
+    inhibitors: Sequence[str] = ()
+    problems: Sequence[str] = ()
+    has_extensions: bool = False
+    notes: Sequence[str] = ()
+
+    @property
+    def running(self) -> str | None:
+        return self.position.running.version if self.position.running else None
+
+
+class VersionState(Word):
+    STAGED = "staged"
+    INCOMPLETE = "incomplete"
+    ON_TRIAL = "on trial"
+    BAD = "bad"
+
+
+@dataclass(frozen=True)
+class InstalledVersion:
+    version: str
+    state: VersionState | None
+
+
+@dataclass
+class Status:
+    """`os_release` is the fact of that name. What is None could not be read."""
+
+    os_release: Mapping[str, Any] = field(default_factory=dict)
+    installed: list[InstalledVersion] = field(default_factory=list)
+    available: list[str] | None = None
+    reboot_required: bool | None = None
+    features: list[str] = field(default_factory=list)
+    extensions: list[str] = field(default_factory=list)
+    drained: bool = False
+    problems: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()
