@@ -75,13 +75,18 @@ USES = {
         f"[os.path.exists(p) for p in [ansible.upload('{TASKS}', 'c')] if not ansible.clean_up()]",
         [False],
     ),
-    "connection_loader": ("adapter.run_on_new_connection(ansible.describe_connection(), 'exit 4').status", 4),
+    "connection_loader": (
+        "adapter.run_on_new_connection(ansible.describe_connection(), 'exit $secret', '4').status",
+        4,
+    ),
     "get_play": ("[ansible.strategy, ansible.has_failure_limit]", ["linear", False]),
     "the variable manager": ("ansible.role_variable('numbers', ansible.variables_of('lost'))", [1, {"a": "lost"}]),
+    "the inventory": ("ansible.hosts_beyond_limit()", ["beyond"]),
     "TaskQueueManager": (
         "list(ansible.absences(['lost', 'failed', 'ended']).values())",
         ["unreachable", "failed", "ended"],
     ),
+    "its unreachable hosts": ("list(adapter.unreachable_hosts())", ["lost"]),
     "its statistics": ("ansible.ignored_failures('first')", 1),
     "Display._final_q": ("relayed()", [None]),
 }
@@ -108,9 +113,9 @@ def test_each_private_part_of_ansible_does_what_the_adapter_expects(tmp_path, py
         {"raw": "test {{ inventory_hostname }} != failed"},
         {"meta": "end_host", "when": "inventory_hostname == 'ended'"},
     ]
-    hosts = {"first": {}, "lost": unreachable(tmp_path), "failed": {}, "ended": {}}
+    hosts = {"first": {}, "lost": unreachable(tmp_path), "failed": {}, "ended": {}, "beyond": {}}
     program = ansible_programs(find_python(*pythons), series) / "ansible-playbook"
-    result = run_playbook(tmp_path, [play], hosts, fails=True, program=program)
+    result = run_playbook(tmp_path, [play], hosts, "--limit=!beyond", fails=True, program=program)
     assert result.recap["first"]["failed"] == 0, result.stdout + result.stderr
     assert json.loads((tmp_path / "found.json").read_text()) == {what: value for what, (_, value) in USES.items()}
     assert "printed by way of the worker" in result.stdout

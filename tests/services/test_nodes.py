@@ -7,8 +7,6 @@ from datetime import datetime
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._trial import protocol
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostState
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services import kubernetes
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.node_survey import survey_node
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._services.settings import read_kubernetes
@@ -29,10 +27,8 @@ def is_marked(cluster):
     return kubernetes.MARK in cluster.node("node1")["metadata"].get("annotations", {})
 
 
-def surveyed(settings, *, check_mode=False, trial=None):
-    host = HostState("node1", survey=protocol.SurveyResult("os", "1", trial=trial, rehearsal=protocol.Rehearsal("2")))
-    survey_node(host, settings, check_mode=check_mode)
-    return host
+def surveyed(settings, *, check_mode=False):
+    return survey_node(settings, rehearses=check_mode)
 
 
 def test_a_drain_moves_pods_but_not_daemons_and_marks_its_cordon(cluster, node):
@@ -44,7 +40,7 @@ def test_a_drain_moves_pods_but_not_daemons_and_marks_its_cordon(cluster, node):
     cluster.wait_until(lambda: any(name.startswith("web") for name in cluster.running_pods("node2")))
     assert cluster.cordoned() == ["node1"] and is_marked(cluster)
 
-    assert surveyed(node()).drained
+    assert surveyed(node()).is_drained
     kubernetes.drain(node(), "run-2", "boot-1")
     assert kubernetes.uncordon(node())
     assert cluster.cordoned() == [] and not is_marked(cluster)
@@ -58,7 +54,7 @@ def test_the_cordon_of_another_stays(cluster, node, after_ours_was_lifted):
     cluster.add_pods("web")
     cluster.kubectl("cordon", "node1")
     host = surveyed(node())
-    assert not host.drained and "somebody else" in host.warnings[0]
+    assert not host.is_drained and "somebody else" in host.warnings[0]
     kubernetes.drain(node(), "run-2", "boot-1")
     assert not kubernetes.uncordon(node())
     assert (cluster.cordoned(), cluster.running_pods("node1"), is_marked(cluster)) == (["node1"], [], False)
@@ -173,7 +169,7 @@ def test_a_node_without_a_kubelet_is_sick_and_can_still_be_drained(cluster, node
     cluster.add_pods("web")
     cluster.set_state("node1", (False, "boot-1"))
     cluster.set_state("node1", None)
-    assert surveyed(node()).sick
+    assert surveyed(node()).sickness
     kubernetes.drain(node(timeout=30, grace_period=1), "run-1", "boot-9")
 
 
@@ -183,15 +179,11 @@ def test_the_node_of_another_machine_is_left_alone(cluster, node):
     assert cluster.cordoned() == []
 
 
-def test_a_node_that_cannot_be_read_fails_its_host_unless_that_is_in_mid_trial(cluster, node):
-    with pytest.raises(FleetError, match='nodes "node9" not found'):
-        surveyed(node(node="node9"))
-    with pytest.raises(FleetError, match="Install kubectl"):
-        surveyed(node(kubectl=str(cluster.directory / "no-kubectl")))
-    with pytest.raises(FleetError, match="elsewhere"):
-        surveyed(node(kubeconfig=cluster.kubeconfig, server=None, token=None, context="elsewhere"))
-    trial = protocol.UnfinishedTrial("2", "1", protocol.Phase.RUNNING, None)
-    assert "cannot be read" in surveyed(node(node="node9"), trial=trial).warnings[0]
+def test_a_node_that_cannot_be_read_is_found_with_the_reason(cluster, node):
+    assert 'nodes "node9" not found' in str(surveyed(node(node="node9")).error)
+    assert "Install kubectl" in str(surveyed(node(kubectl=str(cluster.directory / "no-kubectl"))).error)
+    elsewhere = node(kubeconfig=cluster.kubeconfig, server=None, token=None, context="elsewhere")
+    assert "elsewhere" in str(surveyed(elsewhere).error)
 
 
 def test_a_token_takes_the_place_of_the_kubeconfigs_user_and_is_on_no_command_line(cluster, node, monkeypatch):

@@ -12,6 +12,7 @@ from support.host import ROOT_TYPE, Host
 from support.publishing import PATTERNS, files_of
 from support.systemd import RELEASES
 from support.tools import thorough
+from support.trial import step
 
 FOOBAR = ["foobarOS_@v_@u.root.xz", "foobarOS_@v_@u.verity.xz", "foobarOS_@v.efi"]
 MEMORY = "/var/lib/imagefleet/release-facts.json"
@@ -214,11 +215,11 @@ def test_the_steps_of_a_rollout_refuse_it_but_may_fall_back_to_it(site, reposito
     host = rollout.add("host")
     update(host)
     site.publish(patterns=FOOBAR, revoke=["1", "2"])
-    survey = run_module("rollout_host", root=host.root, step="survey", version="2")
+    survey = step(host, "survey", version="2")
     assert survey["rehearsal"]["error"]["code"] == "version_revoked"
     assert reboot(host) == "2"
     repository.requests.clear()
-    run_module("rollout_host", root=host.root, step="reject", version="2", previous="1")
+    step(host, "revert", version="2", previous="1")
     assert reboot(host) == "1" and repository.requests == []
 
 

@@ -6,10 +6,10 @@ import stat
 
 import pytest
 
-from support.ansible import run_module
 from support.fleet import Fleet, reboot
 from support.interpreters import ansible_programs, find_python
 from support.tools import run, thorough
+from support.trial import step
 
 MARK = "MARKED"
 # The mark is in no file of tasks, as Ansible may quote those.
@@ -61,7 +61,7 @@ def test_the_guard_keeps_the_journal_of_an_encrypted_host_off_the_esp(
     fleet.publish("2")
     host = fleet.add("host")
     host.write(sign, content)
-    run_module("rollout_host", root=host.root, step="commit", version="2", guard="etc")
+    step(host, "apply", version="2", guard="etc")
     assert reboot(host) == "2"
 
     # The guard's command, with its paths moved below the scratch root and a journalctl that prints the mark.
@@ -72,5 +72,5 @@ def test_the_guard_keeps_the_journal_of_an_encrypted_host_off_the_esp(
 
     (copy,) = (path for path in host.path("/").rglob("*.log") if MARK in path.read_text())
     assert (copy.is_relative_to(host.path("/efi")), stat.S_IMODE(copy.stat().st_mode)) == (not is_encrypted, 0o600)
-    assert run_module("rollout_host", root=host.root, step="reject", version="2", previous="1")["log"] == f"{MARK}\n"
+    assert step(host, "revert", version="2", previous="1")["log"] == f"{MARK}\n"
     assert not copy.exists()

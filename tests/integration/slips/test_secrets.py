@@ -47,7 +47,10 @@ def transfer(url):
             {"mirrors": [{"url": f"me:{MARK}@127.0.0.1:1"}, {"url": f"http://me:a/{MARK}@127.0.0.1:1"}]},
         ),
         ("sysupdate_configure", {"transfers": [{**transfer(f"http://{MARK}@127.0.0.1:1/"), "url_password": MARK * 2}]}),
-        ("rollout_host", {"step": "confirm", "version": "2", "checks": [{"command": f"false {MARK}"}]}),
+        (
+            "rollout_check",
+            {"request": {"action": "finalise", "checks": [{"command": f"false {MARK}"}]}, "component": "missing"},
+        ),
     ],
 )
 def test_a_module_that_fails_returns_and_logs_none(tmp_path, host, module, options):

@@ -10,8 +10,7 @@ from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.plugin_utils import _role_options
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._role_variables import Variables
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.host_tasks import read_place
-from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.run_state import HostState
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.dispatch.role.host_tasks import placed
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.host import read_host_settings
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.settings.run import read_run_settings
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._runtime.settings import read_settings
@@ -105,8 +104,10 @@ def test_a_slip_is_named(name, value, said):
 def rollout_settings(**given):
     defaults = {name: option.get("default") for name, option in SPECS["rollout"].items()}
     values = {**defaults, "rollout_root": "/", "rollout_reboot": True, "rollout_failure_domain": "rack", **given}
-    variables, host = Variables(values.get), HostState("one")
-    read_place(host, variables)
+    variables = Variables(values.get)
+    host = placed("one", variables)
+    if host.result:
+        raise FleetError(host.result.error, host.result.reason)
     return read_host_settings(variables, []), read_run_settings(variables, []), host
 
 

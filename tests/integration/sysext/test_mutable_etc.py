@@ -3,8 +3,8 @@
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._trial import guard
-from ansible_collections.imagefleet.linux.plugins.module_utils._trial.protocol import GuardKind
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.rollout_record import GuardKind
+from ansible_collections.imagefleet.linux.plugins.module_utils._trial.activation import guard
 from support.ansible import run_module
 from support.engine import define_file
 from support.extension_service import BootService, install_systemd
