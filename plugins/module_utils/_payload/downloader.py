@@ -64,6 +64,11 @@ class Downloader:
         """Read afresh, with all its signatures. With `verify` the first of them is checked."""
         return self._manifests.read(url, verify=verify, wanted=wanted, keep_signature=True)
 
+    def manifests_read(self) -> list[tuple[str, SignedManifest, tuple[str, float] | None]]:
+        """Each with its URL and, if it was verified, its `key_end`."""
+        read = ((url, verify, one) for (url, verify), found in self._signed.items() for one in found)
+        return [(url, one, self._manifests.key_end(one) if verify else None) for url, verify, one in read]
+
     def listing(self, url: str, *, verify: bool, wanted: Wanted | None = None) -> dict[str, Payload]:
         """Of the first place that has a `wanted` name. A mirror that has none is of another repository."""
         signed = self._read_once(url, verify, wanted)

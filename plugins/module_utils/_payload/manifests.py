@@ -14,7 +14,13 @@ from .._formats.releases.facts import MAX_FACTS_SIZE, Facts, is_facts_file, merg
 from .._system.http.transport import ABSENT, DownloadError
 from .._system.machine import Machine
 from .._system.openpgp.keyring import load_keyring
-from .._system.openpgp.signature import MAX_SIGNATURE_SIZE, SIGNATURE_SUFFIXES, SignatureMismatchError, verify_signature
+from .._system.openpgp.signature import (
+    MAX_SIGNATURE_SIZE,
+    SIGNATURE_SUFFIXES,
+    SignatureMismatchError,
+    last_signer,
+    verify_signature,
+)
 from .fetch import Fetch
 from .mirrors import Address
 from .network import Attempts, Network
@@ -87,6 +93,12 @@ class ManifestReader:
                 self._machine.warn(warning)
             return found
         raise _gravest(list(attempts.errors.values()))
+
+    def key_end(self, signed: SignedManifest) -> tuple[str, float] | None:
+        """The ID of the key that vouches for it, and when that expires."""
+        signature = next((signed.files[name] for name in SIGNATURE_NAMES if name in signed.files), None)
+        signer = last_signer(signature, self._keyring) if signature else None
+        return (signer.key.key_id.hex().upper(), signer.end) if signer else None
 
     def _read_matching(self, place: _Place, verify: bool, keep_signature: bool) -> SignedManifest:
         """Files cannot be replaced together, so a set that does not match gets another try, past any cache."""

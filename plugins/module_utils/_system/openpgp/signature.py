@@ -51,6 +51,13 @@ def verify_signature(machine: Machine, *, data: bytes, signature: bytes, keyring
     raise _refusal(origin, "is not a detached OpenPGP signature")
 
 
+def last_signer(signature: bytes, keyring: bytes) -> Signer | None:
+    """Of the keys that the signatures name, the one that lasts longest. It is for a warning, and checks nothing."""
+    issuers = {issuer for one in read_signatures(signature) for issuer in one.issuers}
+    named = [one for one in signers_in(Keyring({"the keyring": keyring})) if one.key.key_id in issuers]
+    return max((one for one in named if not one.fault(())), key=lambda one: one.end, default=None)
+
+
 def _judge(signature: Signature, claimed: Sequence[Signer], status: _Status, origin: str) -> Signer:
     """gpgv exits with 0 for a key that is revoked or has expired, so only its status lines tell."""
     said = {words[0]: words[1:] for words in status}

@@ -7,6 +7,7 @@ They can only refuse, and that is why they may believe what the host's keyring s
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -52,7 +53,7 @@ class Signer:
                 return f"is revoked by {revokers[0].fingerprint.hex().upper()}; this gpgv cannot check that revocation"
         if not (self._statements(self.primary) and self._statements(self.key)):
             return "lacks its own signature in the keyring"
-        if any(map(self._has_expired, (self.primary, self.key))):
+        if self.end <= time.time():
             return "has expired"
         flags = next(filter(None, (one.field(Field.KEY_FLAGS) for one in self._statements(self.key))), None)
         if flags and not flags[0] & _MAY_SIGN:
@@ -61,9 +62,14 @@ class Signer:
             return f"is too weak, with fewer than {_FEWEST_BITS} bits"
         return "is from the future; is the host's clock right?" if _created(self.key) > time.time() else None
 
-    def _has_expired(self, key: Packet) -> bool:
+    @property
+    def end(self) -> float:
+        """When it expires, with its primary key at the latest."""
+        return min(map(self._end_of, (self.primary, self.key)))
+
+    def _end_of(self, key: Packet) -> float:
         lifetime = next(filter(None, (one.number(Field.KEY_LIFETIME) for one in self._statements(key))), 0)
-        return bool(lifetime) and _created(key) + lifetime <= time.time()
+        return _created(key) + lifetime if lifetime else math.inf
 
     def _statements(self, key: Packet) -> list[Signature]:
         """The last word on a key, and for a primary key then that on each of its users. The newest comes first."""
