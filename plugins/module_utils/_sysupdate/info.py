@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
@@ -79,7 +79,10 @@ class InfoResult:
     changed: bool = False
 
 
-def describe(machine: Machine, options: InfoOptions) -> InfoResult:
+def describe(
+    machine: Machine, options: InfoOptions, afterwards: Callable[[Downloader], None] = lambda downloader: None
+) -> InfoResult:
+    """`afterwards` may look at the manifests that were read."""
     selection = options.selection
     catalog = selected_catalog(machine, selection)
     component = catalog.own_component
@@ -93,6 +96,7 @@ def describe(machine: Machine, options: InfoOptions) -> InfoResult:
         revoked, stepping_stones = snapshot.recalls.revoked(), snapshot.recalls.stepping_stones()
         available = snapshot.available() if online else {}
         best = snapshot.best_version() if online and component.enabled else None
+        afterwards(downloader)
     if not snapshot.transfers and not options.offline:
         machine.warn(str(catalog.nothing_defined()))
     if installed.unread:

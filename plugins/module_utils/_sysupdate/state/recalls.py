@@ -52,7 +52,7 @@ class Recalls:
 
     def require_not_revoked(self, version: str, installed: Installed) -> None:
         if self._facts is None and installed.has_all(version, State.INSTALLED, State.PENDING):
-            self._ask_briefly(is_installed=installed.has_all(version, State.INSTALLED))
+            self.ask_briefly(is_installed=installed.has_all(version, State.INSTALLED))
         if error := self.refusal(version):
             raise error
 
@@ -92,7 +92,7 @@ class Recalls:
     def _known(self) -> list[Facts]:
         return self._learn([source.facts() for source in self._sources]) if self._facts is None else self._facts
 
-    def _ask_briefly(self, *, is_installed: bool) -> None:
+    def ask_briefly(self, *, is_installed: bool) -> None:
         """An outage must not stop what needs no download, nor any fault of a source the return to an older version."""
         seen: list[Facts | None] = []
         silent = set()

@@ -62,7 +62,8 @@ class Snapshot:
             transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
             for transfer in self.transfers
         }
-        self.recalls = Recalls(catalog.machine, [self._sources[one.transfer.name] for one in self.installed.enabled])
+        self.enabled_sources = [self._sources[one.transfer.name] for one in self.installed.enabled]
+        self.recalls = Recalls(catalog.machine, self.enabled_sources)
 
     def read_again(self) -> Installed:
         return read_installed(self.catalog, self.transfers, self._owners, self._rules, self._unread)
