@@ -26,6 +26,7 @@ REQUEST_PIPE, ANSWER_PIPE = "request", "answer"
 HEARTBEAT = 10
 # With this many, a request still fits into a pipe.
 MOST_SPANS = 2000
+LINE_IS_CUT = "the line to the controller is cut"
 
 _TAKEN = "taken"
 _READ_SIZE = 1 << 20
@@ -70,7 +71,7 @@ class RelayLine:
         fcntl.fcntl(self._answers, _F_SETPIPE_SZ, _READ_SIZE)
 
     def hang_up(self) -> None:
-        self._trouble = self._trouble or "the line to the controller is cut"
+        self._trouble = self._trouble or LINE_IS_CUT
 
     def exchange(self, request: Mapping[str, object], timeout: float, take: Callable[[Any], None]) -> None:
         """Hands `take` the head of the answer, and then its bytes as they come. Raises DownloadError."""
@@ -86,6 +87,9 @@ class RelayLine:
                     data, self._unread = data[:missing], data[missing:]
                     missing -= len(data)
                     take(data)
+                    if missing and len(data) < _READ_SIZE // 4:
+                        # sshd hands over little at a time. A fuller pipe saves most of the work on each chunk.
+                        time.sleep(0.001)
             except (OSError, ValueError):
                 self.hang_up()
                 self._require_line()

@@ -18,6 +18,7 @@ from ...module_utils._errors import ErrorCode, FleetError, as_fleet_error
 from ...module_utils._system.machine import CommandResult, find_program
 from .._ansible import Ansible
 from .._controller_files import project_directories
+from .._relay.run import run_relayed
 from . import loans
 from .provision import Interpreters, Outcome, is_lent, provide_runtime, remove_runtimes
 from .settings import Mode, Settings, read_settings
@@ -87,11 +88,11 @@ class HostRuntime:
     def run_module(self, name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Tries once more if the host has lost its Python or gpgv since it was asked, and now has another."""
         before = self.ensure()
-        result = self._ansible.run_module(name, arguments)
+        result = run_relayed(self._ansible, name, arguments)
         if _may_lack_program(result):
             after = self.ask(may_replace_pin=self._answer.exists())
             if after.changed or (after.interpreter, after.runtime) != (before.interpreter, before.runtime):
-                result = self._ansible.run_module(name, arguments)
+                result = run_relayed(self._ansible, name, arguments)
         if not _may_lack_program(result) and self._pinned:
             self._answer.parent.mkdir(parents=True, exist_ok=True)
             self._answer.touch()

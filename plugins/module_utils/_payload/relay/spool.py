@@ -15,15 +15,21 @@ from ..sink import read_region
 from ..values import Payload, Region
 
 _PREFIX = "relayed-"
-# Room is left for the host's services, and for a destination on the same file system.
+# Room that is left for the host's services.
 _MOST_RESERVE = 256 << 20
 
 
 class Spool:
-    """It uses only room that the host can spare. A slot that gets a payload as it is resumes by itself, with none."""
+    """It uses only room that the host can spare. A slot that gets a payload as it is resumes by itself, with none.
 
-    def __init__(self, machine: Machine, payload: Payload, urls: Collection[str], *, is_for_slot: bool) -> None:
+    A file or tree may lie on the same file system, so its `installed_size` stays free.
+    """
+
+    def __init__(
+        self, machine: Machine, payload: Payload, urls: Collection[str], *, is_for_slot: bool, installed_size: int = 0
+    ) -> None:
         self.urls = urls
+        self._promised = 0 if is_for_slot else installed_size
         self._warn, self._name, self._is_for_slot = machine.warn, payload.name, is_for_slot
         self._directory = machine.root.resolve(STATE_DIRECTORY)
         self._path = os.path.join(self._directory, f"{_PREFIX}{payload.sha256}")
@@ -75,7 +81,7 @@ class Spool:
                 os.makedirs(self._directory, 0o755, exist_ok=True)
                 self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
             space = os.fstatvfs(self._descriptor)
-            if space.f_bavail * space.f_frsize >= total - self.size + min(total, _MOST_RESERVE):
+            if space.f_bavail * space.f_frsize >= total - self.size + self._promised + min(total, _MOST_RESERVE):
                 write_all(self._descriptor, chunk, self.size)
                 self.size += len(chunk)
                 return True

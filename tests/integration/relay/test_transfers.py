@@ -1,0 +1,198 @@
+"""What crosses the line, what the origin sends, and what a host keeps."""
+
+import contextlib
+import io
+import os
+import tarfile
+import time
+import types
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import bandwidth, copies
+from support import engine, publishing
+from support.downloads import BLOCK, noise, refusal
+from support.host import MIB, Host
+from support.relay import Controller, fetched, slot_host
+from support.repository import COMPRESSORS, add_side_files
+from support.servers import BadLine, Nginx
+
+IMAGE = noise(2 * MIB)
+
+
+@pytest.fixture
+def controller(tmp_path, origin):
+    return Controller(tmp_path, [origin.url])
+
+
+@pytest.fixture
+def new_host(tmp_path, signer, origin):
+    def make(name, pattern="os_@v.raw", url=None, mebibytes=3):
+        return slot_host(Host(tmp_path / name, keyring=signer.keyring), url or origin.url, pattern, mebibytes)
+
+    return make
+
+
+def spools(host):
+    return [host.path(f"/var/lib/imagefleet/{name}") for name in host.names("/var/lib/imagefleet") if "relay" in name]
+
+
+def test_hosts_at_once_and_later_runs_cost_the_origin_each_byte_once(repository, origin, controller, new_host):
+    repository.publish({"os_2.raw.xz": IMAGE})
+    first, *others = (new_host(name, "os_@v.raw.xz") for name in "abcd")
+    assert controller.update(first, check_mode=True)["changed"]
+    assert fetched(origin)["os_2.raw.xz"] <= 3 * BLOCK
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(controller.update, others))
+    controller.update(first)
+    assert all(host.disk.read("os_2", len(IMAGE)) == IMAGE and not spools(host) for host in (first, *others))
+    assert fetched(origin) == {"os_2.raw.xz": (repository.path / "os_2.raw.xz").stat().st_size}
+
+
+def test_a_recall_reaches_the_host_at_once(repository, signer, origin, controller, new_host):
+    published = publishing.Site(repository.path, signer, patterns=["os_@v.raw"]).add("os_2.raw", "os_3.raw")
+    published.publish()
+    controller.update(new_host("a"))
+    published.publish(revoke=["3"])
+    host = new_host("b")
+    engine.refused(host, "version_revoked", call=controller.update, unchanged=False, state="present", version="3")
+    controller.update(host)
+    assert host.disk.labels() == ["os_1", "os_2"]
+    (facts,) = repository.path.glob("releases1=*")
+    assert fetched(origin)[facts.name] == facts.stat().st_size
+
+
+def test_a_payload_that_does_not_fit_is_refused_before_it_is_fetched(repository, origin, controller, new_host):
+    repository.publish({"os_2.raw.xz": IMAGE})
+    engine.refused(new_host("a", "os_@v.raw.xz", mebibytes=1), "payload_too_large", call=controller.update)
+    assert fetched(origin)["os_2.raw.xz"] <= 3 * BLOCK
+
+
+@pytest.mark.parametrize("every", [3, 50])
+def test_a_delta_costs_the_line_little_more_than_its_usual_bytes(repository, origin, controller, new_host, every):
+    old = noise(8 * MIB)
+    starts = range(0, len(old), BLOCK)
+    new = b"".join(old[at : at + BLOCK] if at // BLOCK % every else noise(BLOCK, at) for at in starts)
+    repository.publish({"os_2.raw": new})
+    add_side_files(repository.path / "os_2.raw")
+    repository.publish({})
+    direct, relayed = (new_host(name, mebibytes=8) for name in "ab")
+    for host in (direct, relayed):
+        host.disk.write("os_1", old)
+    usual = engine.update(direct)["bytes_downloaded"]
+    assert controller.update(relayed)["warnings"] == [] and relayed.disk.read("os_2", len(new)) == new
+    assert controller.sent < 1.2 * usual < len(new) / 2
+
+
+@pytest.mark.parametrize("name", ["os_2.raw", "os_2.raw.gz", "os_2.tar"])
+def test_a_cut_costs_nothing_that_has_arrived(repository, origin, controller, new_host, name):
+    host = new_host("a", name.replace("2", "@v"))
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w") as tar:
+        member = tarfile.TarInfo("image")
+        member.size = len(IMAGE)
+        tar.addfile(member, io.BytesIO(IMAGE))
+    if is_tree := name.endswith(".tar"):
+        source = {"Type": "url-tar", "Path": origin.url, "MatchPattern": "os_@v.tar"}
+        host.define("os", source=source, target={"Type": "directory", "Path": "/trees", "MatchPattern": "os_@v"})
+    repository.publish({name: archive.getvalue() if is_tree else IMAGE})
+    controller.cut_at = MIB
+    assert "the line to the controller is cut" in refusal("download_failed", controller.update, host)
+    assert len(spools(host)) == (name != "os_2.raw")
+    controller.update(host)
+    assert (host.path("/trees/os_2/image").read_bytes() if is_tree else host.disk.read("os_2", len(IMAGE))) == IMAGE
+    assert controller.sent < len(IMAGE) + MIB / 8 and not spools(host)
+
+
+def test_damage_to_what_either_side_has_kept_is_put_right(repository, controller, new_host):
+    repository.publish({"os_2.raw.gz": IMAGE})
+    first, second = (new_host(name, "os_@v.raw.gz") for name in "ab")
+    controller.update(first)
+    controller.cut_at = controller.sent + MIB
+    refusal("download_failed", controller.update, second)
+    for path in (*spools(second), *controller.cache.glob("*/os_2.raw.gz")):
+        with open(path, "r+b") as file:
+            os.pwrite(file.fileno(), b"damage", 5000)
+    controller.update(second)
+    assert second.disk.read("os_2", len(IMAGE)) == IMAGE
+
+
+def test_a_host_with_no_room_to_spare_is_updated_all_the_same(repository, controller, new_host, mount):
+    repository.publish({"os_2.raw.gz": IMAGE})
+    host = new_host("a", "os_@v.raw.gz")
+    mount("-t", "tmpfs", "-o", "size=1m", "tmpfs", host.path("/var"))
+    assert "to spare for os_2.raw.gz" in controller.update(host)["warnings"][0]
+    assert host.disk.read("os_2", len(IMAGE)) == IMAGE and not spools(host)
+
+
+def test_the_host_verifies_the_signature_and_the_hash(repository, origin, controller, new_host):
+    repository.publish({"os_2.raw": IMAGE})
+    host = new_host("a")
+    (repository.path / "os_2.raw").write_bytes(IMAGE[::-1])
+    refusal("checksum_mismatch", controller.update, host)
+    (repository.path / "os_2.raw").write_bytes(IMAGE)
+    controller.update(new_host("b"))
+
+    # A controller that takes a wrong copy for the right one.
+    (copy,) = controller.cache.glob("*/os_2.raw")
+    copy.write_bytes(IMAGE[::-1])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(copies.Copy, "_is_in", lambda *_: True)
+        assert "on the controller" not in refusal("checksum_mismatch", controller.update, host)
+
+    with open(repository.path / "SHA256SUMS", "a") as manifest:
+        manifest.write(f"{'0' * 64}  os_3.raw\n")
+    refusal("bad_signature", controller.update, host)
+    assert host.disk.labels() == ["os_1", "_empty"]
+
+
+def test_a_mirror_with_a_bad_copy_is_passed_over(tmp_path, repository, origin, new_host):
+    repository.publish({"os_2.raw": IMAGE})
+    (tmp_path / "bad").mkdir()
+    for path in repository.path.iterdir():
+        (tmp_path / "bad" / path.name).write_bytes(IMAGE[::-1] if path.name == "os_2.raw" else path.read_bytes())
+    host, private = new_host("a"), {"url": f"{origin.url}private/", "bearer_token": "t0ken"}
+    with contextlib.closing(Nginx(tmp_path / "bad")) as bad:
+        result = Controller(tmp_path, []).update(host, mirrors=[{"url": bad.url}, private], mirror_fallback=False)
+        assert {request.authorization for request in bad.requests()} == {None}
+    assert "Skipped a mirror" in result["warnings"][0] and host.disk.read("os_2", len(IMAGE)) == IMAGE
+
+
+@pytest.mark.parametrize("server", ["no-ranges", "drops", "no-head", "coded"])
+def test_other_origins(tmp_path, repository, origin, new_host, server):
+    repository.publish({"os_2.raw": IMAGE})
+    odd = {"no-head": "if ($request_method = HEAD) { return 405; }", "coded": "gzip_static always;"}
+    if server == "coded":
+        (repository.path / "os_2.raw.gz").write_bytes(COMPRESSORS[".gz"](IMAGE))
+    with (
+        contextlib.closing(Nginx(repository.path, odd.get(server, "max_ranges 0;"))) as nginx,
+        contextlib.closing(BadLine(origin, [MIB // 2, MIB])) as line,
+    ):
+        url = line.url if server == "drops" else nginx.url
+        host = new_host("a", url=url)
+        Controller(tmp_path, [url]).update(host, download_retries=2)
+    assert host.disk.read("os_2", len(IMAGE)) == IMAGE
+
+
+def test_all_hosts_share_one_cap_on_bandwidth(tmp_path, repository, origin, new_host, monkeypatch):
+    repository.publish({"os_2.raw": IMAGE[:MIB]})
+    Controller(tmp_path, [origin.url]).update(new_host("a"))
+    waits = []
+    monkeypatch.setattr(bandwidth, "time", types.SimpleNamespace(monotonic=lambda: 0.0, sleep=waits.append))
+    controller = Controller(tmp_path, [origin.url], max_bandwidth="256K")
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(controller.update, [new_host(name) for name in "bcd"]))
+    assert 12 <= max(waits) < 12.1 and controller.largest_piece == 128 << 10
+
+
+def test_a_copy_that_nobody_has_asked_for_in_two_weeks_goes(repository, controller, new_host):
+    repository.publish({"os_2.raw": b"two"})
+    controller.update(new_host("a"))
+    (controller.cache / "not-ours").mkdir()
+    for path in controller.cache.iterdir():
+        os.utime(path, (time.time() - 15 * 24 * 3600,) * 2)
+    repository.publish({"os_3.raw": b"three"})
+    controller.update(new_host("b"))
+    assert [path.name for path in controller.cache.glob("*/os_*")] == ["os_3.raw"]
+    assert (controller.cache / "not-ours").exists()

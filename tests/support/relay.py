@@ -1,0 +1,74 @@
+"""Both ends of the relay in this process, with a local shell in place of a connection."""
+
+import collections
+import contextlib
+import dataclasses
+import subprocess
+
+from ansible.errors import AnsibleConnectionFailure
+
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.relay_line import RelayLine
+from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions, update
+from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.line import Line
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.server import Server
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.settings import Settings
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.sources import Sources, without_secrets
+from support.engine import QUICK, machine_of
+from support.host import ROOT_TYPE
+
+
+def fetched(origin):
+    """The bytes that the origin has sent of each file, but for manifests and signatures."""
+    sizes = collections.Counter()
+    for request in origin.requests():
+        if request.status < 300 and "SHA256SUMS" not in request.path:
+            sizes[request.path.rpartition("/")[2]] += request.size
+    return +sizes
+
+
+def slot_host(host, url, pattern, mebibytes):
+    host.disk.create([(label, ROOT_TYPE, mebibytes) for label in ("os_1", "_empty")])
+    target = {"Type": "partition", "Path": "/disk.img", "MatchPattern": "os_@v", "MatchPartitionType": ROOT_TYPE}
+    host.define("os", source={"Type": "url-file", "Path": url, "MatchPattern": pattern}, target=target)
+    return host
+
+
+class Controller:
+    """`sent` counts the bytes of commands, their input and their output. The line is cut when it reaches `cut_at`."""
+
+    may_pipe = True
+
+    def __init__(self, directory, sources, *, transfers=(), max_bandwidth=None):
+        self.directory, self.cache = directory, directory / "cache"
+        self._settings = Settings(list(sources), list(transfers), max_bandwidth, str(self.cache))
+        self.sent, self.cut_at, self.largest_piece = 0, None, 0
+
+    def server(self, name="host", **arguments):
+        return Server(Sources(self._settings, {**QUICK, **arguments}), self._settings, str(self.directory), name)
+
+    def update(self, host, *, check_mode=False, **options):
+        warnings, server = [], self.server(host.root.name, **options)
+        with Line(self, server) as line, contextlib.ExitStack() as stack:
+            machine = dataclasses.replace(machine_of(host, warnings), relay=RelayLine(line.folder))
+            machine.relay.connect(stack)
+            given = UpdateOptions.from_params({**QUICK, **without_secrets(options)})
+            result = update(machine, given, check_mode=check_mode)
+        server.finish_copies()
+        return {**plain(result), "warnings": warnings}
+
+    def for_another_thread(self):
+        return self
+
+    def run_command(self, command, stdin=None):
+        piece, is_cut = stdin or b"", bool(stdin and self.cut_at and self.sent + len(stdin) > self.cut_at)
+        if is_cut:
+            piece, self.cut_at = piece[: max(0, self.cut_at - self.sent)], None
+            command = command.partition("\ntrap")[0]
+        process = subprocess.run(["sh", "-c", command], input=piece, capture_output=True, timeout=60)
+        self.sent += len(command) + len(piece) + len(process.stdout)
+        self.largest_piece = max(self.largest_piece, len(piece))
+        if is_cut:
+            raise AnsibleConnectionFailure("cut")
+        return CommandResult(process.returncode, process.stdout, process.stderr.decode())
