@@ -203,7 +203,9 @@ def _records_script(settings: HostSettings) -> str:
     def path(inside: str) -> str:
         return shlex.quote(settings.path_on_host(inside))
 
-    places = (*(f"{esp}/{ON_ESP}" for esp in ("/efi", "/boot/efi", "/boot")), STATE_DIRECTORY, SPARE_DIRECTORY)
+    shared = (settings.module_options.get("boot_loader") or {}).get("shared_directory")
+    on_esp = (f"{esp}/{ON_ESP}" for esp in ("/efi", "/boot/efi", "/boot"))
+    places = filter(None, (*on_esp, STATE_DIRECTORY, shared, SPARE_DIRECTORY))
     return f"""say() {{ printf '\\n%s\\t%s\\n' "$@"; }}
 say boot "$(cat {path(BOOT_ID)} 2>/dev/null)"; say now "$(date +%s)"
 say heartbeat "$(date -r {path(HEARTBEAT)} +%s 2>/dev/null)"; say uptime "$(cat {path("/proc/uptime")} 2>/dev/null)"
