@@ -7,7 +7,7 @@ TEST_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd bzip2 attr e2fsprogs btrfs
 	mmdebstrap debian-archive-keyring nginx-light openssl openssh-server openssh-client iproute2 chromium git \
 	cryptsetup-bin libarchive-tools curl grub-common libubootenv-tool u-boot-tools
 VM_PACKAGES := $(DEMO_PACKAGES) gdisk erofs-utils mmdebstrap debian-archive-keyring openssl openssh-client \
-	cryptsetup-bin dosfstools mtools e2fsprogs
+	cryptsetup-bin dosfstools mtools e2fsprogs libarchive-tools xz-utils
 SERVICE_PACKAGES := $(DEMO_PACKAGES) gdisk xz-utils zstd openssl mmdebstrap debian-archive-keyring prometheus haproxy \
 	prometheus-node-exporter
 SERVICES := $(BUILD)/services
@@ -66,6 +66,7 @@ lint-sanity: setup
 docs: setup
 	$(VENV)/bin/python tools/write_roles.py roles
 	$(VENV)/bin/python tools/write_reference.py docs/reference
+	PYTHONPATH=$(BUILD)/collections $(VENV)/bin/python tools/draw_states.py docs/architecture.md
 
 setup: $(VENV)/ready $(COLLECTION)
 
