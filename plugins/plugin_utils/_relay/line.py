@@ -15,7 +15,7 @@ from ansible.errors import AnsibleConnectionFailure, AnsibleError
 from ...module_utils._system.relay_line import ANSWER_PIPE, FOLDER_PREFIX, HEARTBEAT, REQUEST_PIPE
 from .._ansible import Ansible
 from .copies import in_background
-from .server import Answer, Server
+from .server import SMALLEST_PIECE, Answer, Server
 
 _FIRST_PIECE = 256 << 10
 # A piece is held in memory at both ends. One that cannot be piped also lies in Ansible's folder on the host.
@@ -72,13 +72,17 @@ class Line:
         try:
             request = self._run(_LISTEN)
             while request and not self._has_ended:
-                answering = in_background(functools.partial(self._server.answer, request, self._piece_size))
-                while not (wait([answering], HEARTBEAT).done or self._has_ended):
-                    self._run(f'echo >"$d/{ANSWER_PIPE}"')
-                request = b"" if self._has_ended else self._send(answering.result())
+                request = self._answer(request)
         except Exception as error:
             self.problem = " ".join(str(error).split()) or type(error).__name__
             self._close(self._beside)
+
+    def _answer(self, request: bytes) -> bytes:
+        """Returns the next request."""
+        answering = in_background(functools.partial(self._server.answer, request, self._piece_size))
+        while not (wait([answering], HEARTBEAT).done or self._has_ended):
+            self._run(f'echo >"$d/{ANSWER_PIPE}"')
+        return b"" if self._has_ended else self._send(answering.result())
 
     def _send(self, answer: Answer) -> bytes:
         """Pieces grow until one takes some seconds. A host hears nothing while one is uploaded."""
@@ -86,7 +90,7 @@ class Line:
         request = self._run(f'({head}{"; cat" if answer.body else ""}) >"$d/{ANSWER_PIPE}"\n{_LISTEN}', answer.body)
         seconds = time.monotonic() - started
         if seconds > 2 * HEARTBEAT:
-            self._piece_size //= 2
+            self._piece_size = max(SMALLEST_PIECE, self._piece_size // 2)
         elif len(answer.body) >= self._piece_size and seconds < HEARTBEAT:
             largest = _LARGEST_PIPED if self._is_piped else _LARGEST_UPLOADED
             self._piece_size = min(largest, self._piece_size * (8 if seconds < HEARTBEAT / 5 else 2))

@@ -29,7 +29,7 @@ from .copies import Copy
 from .settings import BANDWIDTH, Settings
 from .sources import Location, Source, Sources
 
-_SMALLEST_PIECE = 16 << 10
+SMALLEST_PIECE = 16 << 10
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Server:
 
     def answer(self, line: bytes, piece_size: int) -> Answer:
         """Returns when the caps on bandwidth let it be sent."""
-        limit = max(_SMALLEST_PIECE, min([piece_size, *(int(cap.rate / 2) for cap in self._caps)]))
+        limit = max(SMALLEST_PIECE, min([piece_size, *(int(cap.rate / 2) for cap in self._caps)]))
         try:
             head, body = self._serve(_Request.parse(line), limit)
         except (FleetError, OSError) as error:
