@@ -5,9 +5,9 @@ Python's tarfile misnames sparse members, takes a damaged header for the end, an
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 BLOCK_SIZE = 512
 END_BLOCK = bytes(BLOCK_SIZE)
@@ -22,15 +22,13 @@ Extent = tuple[int, int]
 Record = tuple[bytes, bytes]
 
 
-@dataclass(frozen=True)
 class Header:
     """One block. Its numbers are read only when asked for, as a pax record may stand in for any of them."""
 
-    block: bytes
-
-    def __post_init__(self) -> None:
+    def __init__(self, block: bytes) -> None:
+        self.block, self.type = block, block[156:157]
         rest = self.block[: _CHECKSUM.start] + b" " * 8 + self.block[_CHECKSUM.stop :]
-        stated, total = _number(self.block[_CHECKSUM]), sum(rest)
+        stated, total = _number(self.block[_CHECKSUM]), sum(rest.rstrip(b"\0"))
         # Some old programs add the bytes up as signed numbers.
         if stated != total and stated != total - 256 * sum(byte > 127 for byte in rest):
             raise ValueError("a header has a wrong checksum")
@@ -59,10 +57,6 @@ class Header:
     @property
     def mtime(self) -> int:
         return _number(self.block[136:148])
-
-    @property
-    def type(self) -> bytes:
-        return self.block[156:157]
 
     @property
     def link(self) -> bytes:
@@ -130,6 +124,8 @@ def until_nul(field: bytes) -> bytes:
     return field.partition(b"\0")[0]
 
 
+# Most members of an archive share their mode, owner and time.
+@functools.lru_cache(maxsize=64)
 def _number(field: bytes) -> int:
     """Octal, or binary where that would not fit."""
     if field[0] == 0x80:

@@ -54,7 +54,8 @@ class SparseDigest:
 
     def _end_piece(self) -> None:
         if self._begun:
-            begun, self._begun = self._begun + bytes(-len(self._begun) % BLOCK_SIZE), bytearray()
+            begun, self._begun = self._begun, bytearray()
+            begun += bytes(-len(begun) % BLOCK_SIZE)
             self.add_piece(self._number, piece_hash(memoryview(begun)))
 
 

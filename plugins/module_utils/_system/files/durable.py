@@ -40,7 +40,7 @@ def make_directories(path: str, mode: int = 0o755) -> None:
     sync_path(parent)
 
 
-def set_mode(path: str, mode: int) -> None:
+def set_mode(path: str | int, mode: int) -> None:
     try:
         os.chmod(path, mode)
     except OSError as error:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import stat
 from collections.abc import Iterator
@@ -50,28 +49,33 @@ class _Archive:
         self._position = self._member_start = self._content_end = 0
 
     def next_entry(self) -> Entry | None:
-        with self._checked():
-            for _unread in self._content():
-                pass
-            self._take(-self._position % tar.BLOCK_SIZE)
-            self._member_start = self._position
-            long_texts: dict[bytes, bytes] = {}
-            records: list[tar.Record] = []
-            while (block := self._take_header(tar.BLOCK_SIZE)) != tar.END_BLOCK:
-                header = tar.Header(block)
-                if header.type in _LONG_TEXTS:
-                    long_texts[_LONG_TEXTS[header.type]] = tar.until_nul(self._take_header(header.size))
-                elif header.type in _PAX:
-                    records = list(tar.parse_records(self._take_header(header.size)))
-                elif header.type == _GLOBAL_PAX:
-                    found = tar.parse_records(self._take_header(header.size))
-                    self._global = {key: value for key, value in found if key in _GLOBAL_KEYS}
-                elif header.type == _LABEL:
-                    self._take_header(header.size)
-                elif header.type == _CONTINUED:
-                    raise ValueError("it continues another volume")
-                else:
-                    return self._entry(header, {**long_texts, **self._global, **dict(records)}, records)
+        try:
+            return self._next_entry()
+        except ValueError as error:
+            raise self._invalid(error) from error
+
+    def _next_entry(self) -> Entry | None:
+        for _unread in self._content():
+            pass
+        self._take(-self._position % tar.BLOCK_SIZE)
+        self._member_start = self._position
+        long_texts: dict[bytes, bytes] = {}
+        records: list[tar.Record] = []
+        while (block := self._take_header(tar.BLOCK_SIZE)) != tar.END_BLOCK:
+            header = tar.Header(block)
+            if header.type in _LONG_TEXTS:
+                long_texts[_LONG_TEXTS[header.type]] = tar.until_nul(self._take_header(header.size))
+            elif header.type in _PAX:
+                records = list(tar.parse_records(self._take_header(header.size)))
+            elif header.type == _GLOBAL_PAX:
+                found = tar.parse_records(self._take_header(header.size))
+                self._global = {key: value for key, value in found if key in _GLOBAL_KEYS}
+            elif header.type == _LABEL:
+                self._take_header(header.size)
+            elif header.type == _CONTINUED:
+                raise ValueError("it continues another volume")
+            else:
+                return self._entry(header, {**long_texts, **self._global, **dict(records)}, records)
         return None
 
     def _entry(self, header: tar.Header, pax: dict[bytes, bytes], records: list[tar.Record]) -> Entry:
@@ -84,11 +88,11 @@ class _Archive:
         is_directory = header.type == _LISTED_DIRECTORY or name.endswith("/")
         file_type = _WITHOUT_CONTENT.get(header.type, stat.S_IFDIR if is_directory else stat.S_IFREG)
         device = header.device if file_type in (stat.S_IFCHR, stat.S_IFBLK) else (0, 0)
-        xattrs = _xattrs(pax)
+        xattrs = _xattrs(pax) if pax else {}
         is_link = header.type == _HARD_LINK or file_type == stat.S_IFLNK
         if (
             not (0 <= uid < 1 << 32 and 0 <= gid < 1 << 32 and abs(mtime_ns) < 10**9 << 40)
-            or not all(0 <= number < 1 << 31 for number in device)
+            or not (0 <= device[0] < 1 << 31 and 0 <= device[1] < 1 << 31)
             or "\0" in "".join([link, *xattrs])
             or (is_link and not link)
         ):
@@ -146,10 +150,11 @@ class _Archive:
         return b"".join(blocks).split(b"\n", wanted)[1:wanted]
 
     def _content(self) -> Iterator[bytes]:
-        while self._position < self._content_end:
-            with self._checked():
-                chunk = self._take(min(CHUNK_SIZE, self._content_end - self._position))
-            yield chunk
+        try:
+            while self._position < self._content_end:
+                yield self._take(min(CHUNK_SIZE, self._content_end - self._position))
+        except ValueError as error:
+            raise self._invalid(error) from error
 
     def _take_header(self, size: int) -> bytes:
         """Headers are held in memory, and the archive is not verified until its end."""
@@ -164,13 +169,9 @@ class _Archive:
             raise ValueError("it ends too early")
         return data
 
-    @contextlib.contextmanager
-    def _checked(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            message = f"{self._origin} is not a whole tar archive: {error} at byte {self._position}"
-            raise FleetError(ErrorCode.INVALID_ARCHIVE, message) from error
+    def _invalid(self, error: ValueError) -> FleetError:
+        message = f"{self._origin} is not a whole tar archive: {error} at byte {self._position}"
+        return FleetError(ErrorCode.INVALID_ARCHIVE, message)
 
 
 def _xattrs(pax: dict[bytes, bytes]) -> dict[str, bytes]:

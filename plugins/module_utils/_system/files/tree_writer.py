@@ -31,6 +31,7 @@ class TreeWriter:
         self._root = Root(top)
         self._origin = origin
         self._warn = warn
+        self._may_chown = os.geteuid() == 0
         self._lost_xattrs: set[str] = set()
         # A directory gets its mode and time last: filling it needs the one and changes the other.
         self._directories: dict[str, Entry | None] = {self._root.path: None}
@@ -47,25 +48,14 @@ class TreeWriter:
         if path in self._directories:
             if not is_directory:
                 self._give_up_directory(path, entry)
-        elif os.access(path, os.F_OK, follow_symlinks=False):
+        else:
+            self._make_directory(path.rpartition("/")[0])
+        try:
+            self._create(path, entry, original)
+        except FileExistsError:
             os.unlink(path)
             self.digests.pop(path, None)
-
-        if is_directory:
-            self._make_directory(path)
-            self._put_off(path, entry)
-            return
-        self._make_directory(path.rpartition("/")[0])
-        if original:
-            os.link(original, path, follow_symlinks=False)
-            return
-        if stat.S_ISREG(entry.mode):
-            self._write(path, entry)
-        elif stat.S_ISLNK(entry.mode):
-            os.symlink(entry.link, path)
-        else:
-            os.mknod(path, stat.S_IFMT(entry.mode) | 0o600, entry.device)
-        self._describe(path, entry)
+            self._create(path, entry, original)
 
     def finish(self) -> None:
         self._hoist_lone_os_tree()
@@ -76,6 +66,22 @@ class TreeWriter:
                 set_mode(path, 0o755)
         if self._lost_xattrs:
             self._warn(f"{self._origin}: the target cannot store the attributes {', '.join(sorted(self._lost_xattrs))}")
+
+    def _create(self, path: str, entry: Entry, original: str | None) -> None:
+        """If the name is taken, this fails before it has done anything. It never follows a symlink there."""
+        if stat.S_ISDIR(entry.mode):
+            self._make_directory(path)
+            self._put_off(path, entry)
+        elif original:
+            os.link(original, path, follow_symlinks=False)
+        elif stat.S_ISREG(entry.mode):
+            self._write(path, entry)
+        else:
+            if stat.S_ISLNK(entry.mode):
+                os.symlink(entry.link, path)
+            else:
+                os.mknod(path, stat.S_IFMT(entry.mode) | 0o600, entry.device)
+            self._describe(path, entry)
 
     def _put_off(self, path: str, directory: Entry) -> None:
         """Attributes wait in memory: a default ACL that was set at once would pass to the files still to come."""
@@ -146,25 +152,32 @@ class TreeWriter:
             # What its owner cannot read later must not have a digest now.
             if len(self.digests) < _MOST_DIGESTS and entry.mode & stat.S_IRUSR:
                 self.digests[path] = digest.finish(offset)
+            self._describe(descriptor, entry)
+        except OSError as error:
+            raise OSError(
+                error.errno, error.strerror, error.filename if isinstance(error.filename, str) else path
+            ) from error
         finally:
             os.close(descriptor)
 
-    def _describe(self, path: str, entry: Entry) -> None:
+    def _describe(self, file: str | int, entry: Entry) -> None:
         """A change of owner drops setuid bits and capabilities, so it comes first."""
-        status = os.lstat(path)
-        if os.geteuid() == 0 and (status.st_uid, status.st_gid) != (entry.uid, entry.gid):
-            os.chown(path, entry.uid, entry.gid, follow_symlinks=False)
+        # Python takes a descriptor only with follow_symlinks, though there is no link to follow.
+        is_open = isinstance(file, int)
+        status = os.stat(file, follow_symlinks=is_open)
+        if self._may_chown and (status.st_uid, status.st_gid) != (entry.uid, entry.gid):
+            os.chown(file, entry.uid, entry.gid, follow_symlinks=is_open)
         for name, value in entry.xattrs.items():
             try:
-                os.setxattr(path, name, value, follow_symlinks=False)
+                os.setxattr(file, name, value, follow_symlinks=is_open)
             except OSError as error:
                 if error.errno not in (errno.EOPNOTSUPP, errno.EPERM):
                     raise
                 if len(self._lost_xattrs) < _MOST_LOST_ATTRIBUTES:
                     self._lost_xattrs.add(name)
         if not stat.S_ISLNK(entry.mode):
-            set_mode(path, stat.S_IMODE(entry.mode))
-        os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=False)
+            set_mode(file, stat.S_IMODE(entry.mode))
+        os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=is_open)
 
     def _hoist_lone_os_tree(self) -> None:
         """As systemd does, for archives that wrap an OS in one directory."""

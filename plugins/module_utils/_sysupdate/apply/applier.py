@@ -48,6 +48,7 @@ class Applier:
             for kind, installer in _INSTALLERS.items()
         }
         self.done: list[Action] = []
+        self._done_ids: set[int] = set()
 
     def apply(self, actions: Sequence[Action]) -> list[Action]:
         """Returns what was done, which differs from the plan
@@ -68,7 +69,7 @@ class Applier:
                 self._discard(action, keep_data=bool(cause and cause.code in _PASSING_FAULTS))
 
     def _run(self, action: Action) -> None:
-        if any(action is done for done in self.done):
+        if id(action) in self._done_ids:
             return
         if isinstance(action, (Name, Commit)):
             action = boot_counters.as_found(action, self._menu)
@@ -99,13 +100,14 @@ class Applier:
         else:
             rewrite_table(target.location, [], lock_timeout=self._lock_timeout)
         self.done.append(action)
+        self._done_ids.add(id(action))
 
     def _acquire(self, installer: Installer, action: Acquire) -> None:
         try:
             with os_errors_at(action.new.target.location):
                 installer.acquire(action)
         except FleetError as error:
-            spare = [removal for removal in action.spare if not any(removal is done for done in self.done)]
+            spare = [removal for removal in action.spare if id(removal) not in self._done_ids]
             if error.code != ErrorCode.NO_SPACE or not spare:
                 raise
             self._discard(action, keep_data=False)

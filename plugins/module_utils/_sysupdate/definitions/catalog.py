@@ -76,6 +76,7 @@ class Catalog:
         self.component = plain_name(component, "component") if component else None
         self._host_tree = self.tree = tree
         self.is_hosts_own = not definitions
+        self._listed: dict[str, frozenset[str]] = {}
         self.directories = [
             f"{base}/sysupdate.{component}.d" if component else f"{base}/sysupdate.d" for base in _SEARCH_PATH
         ]
@@ -89,7 +90,9 @@ class Catalog:
         return os_release_fields(self.machine)
 
     def edited(self, edits: Mapping[str, Content]) -> Catalog:
-        return Catalog(self.machine, self.tree.edited(edits), component=self.component)
+        tree = self.tree.edited(edits)
+        is_same = self.is_hosts_own and tree.planned.edits == self.tree.planned.edits
+        return self if is_same else Catalog(self.machine, tree, component=self.component)
 
     def masking(self, name: str) -> dict[str, Content]:
         path = self.local_path(name)
@@ -111,7 +114,11 @@ class Catalog:
         found = (re.fullmatch(r"sysupdate\.(.+)(?<!\.component)\.d", name) for name in names)
         return sorted(match[1] for match in found if match)
 
-    def features(self) -> dict[str, Feature]:
+    def features(self) -> Mapping[str, Feature]:
+        return self._features
+
+    @functools.cached_property
+    def _features(self) -> dict[str, Feature]:
         features, files = {}, self.tree.find(self.directories, ".feature")
         self.require_within_limit(FileKind.FEATURE, len(files))
         for file_name, path in files.items():
@@ -192,7 +199,10 @@ class Catalog:
         return transfers
 
     def read(self, path: str, settings: Sequence[Setting], directories: Sequence[str] = ()) -> Values:
-        drop_in_directories = [f"{one}/{os.path.basename(path)}.d" for one in directories or self.directories]
+        folder = f"{os.path.basename(path)}.d"
+        drop_in_directories = [
+            f"{one}/{folder}" for one in directories or self.directories if folder in self._names(one)
+        ]
         paths = [path, *self.tree.find(drop_in_directories, ".conf").values()]
         contents = [(self.tree.root.resolve(path, follow=False), self.tree.read(path)) for path in paths]
         return self.parse([(origin, data if isinstance(data, bytes) else b"") for origin, data in contents], settings)
@@ -225,6 +235,11 @@ class Catalog:
         settings = {key: value for key, value in options.items() if key != "name"}
         text = render_definition(settings, TRANSFER_SETTINGS, origin, self.machine.warn)
         return f"{name}.transfer", None, self.parse([(origin, text)], strictly(TRANSFER_SETTINGS))
+
+    def _names(self, directory: str) -> frozenset[str]:
+        if directory not in self._listed:
+            self._listed[directory] = frozenset(self.tree.names(directory))
+        return self._listed[directory]
 
     def _switches(self) -> dict[str, bool]:
         return {name: feature.enabled for name, feature in self.features().items()}
