@@ -1,4 +1,5 @@
-BENCH_PACKAGES := $(DEMO_PACKAGES) git xz-utils zstd e2fsprogs erofs-utils mmdebstrap debian-archive-keyring nginx-light iproute2 curl
+BENCH_PACKAGES := $(DEMO_PACKAGES) git xz-utils zstd e2fsprogs erofs-utils mmdebstrap debian-archive-keyring nginx-light iproute2 curl \
+	openssh-server openssh-client
 
 .PHONY: bench
 

@@ -36,7 +36,7 @@ def payload(suffix: str, file_system: str = "ext4") -> Path:
 
 
 def build_images(parts: list[str], suffixes: list[str]) -> None:
-    for suffix in ("xz", *(suffixes if "speed" in parts else ())):
+    for suffix in ("xz", *(suffixes if {"speed", "relay"} & set(parts) else ())):
         payload(suffix)
     for file_system in ("ext4", "erofs") if {"deltas", "far", "large-delta"} & set(parts) else ():
         payload("xz", file_system)

@@ -13,6 +13,7 @@ from pathlib import Path
 import jobs
 import lists
 import parts
+import relay
 import rollout_scale
 from rig import Rig
 
@@ -27,9 +28,10 @@ _TABLES = {
     "deltas": parts.deltas,
     "far": parts.far,
     "large-delta": parts.large_delta,
+    "relay": relay.table,
 }
 _WITHOUT_IMAGES = {"jobs": jobs.table, "modules": jobs.idle_table, "lists": lists.table}
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", *_WITHOUT_IMAGES, "rollout", "survey"]
+_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "relay", *_WITHOUT_IMAGES, "rollout", "survey"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
@@ -42,7 +44,9 @@ def main() -> None:
         default=_DEFAULT_PARTS,
         dest="parts",
     )
-    parser.add_argument("--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed")
+    parser.add_argument(
+        "--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed and relay"
+    )
     parser.add_argument("--jobs", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS), help="for jobs")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")

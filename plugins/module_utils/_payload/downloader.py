@@ -160,7 +160,10 @@ class Downloader:
         from .relay.spool import Spool
 
         urls = [address.url for address in self._options.places.addresses(payload)]
-        return self._network.relay.with_spool(Spool(self._machine, payload, urls, is_for_slot=is_for_slot), work)
+        known = self._sizes.get((payload, True)) or self._sizes.get((payload, False))
+        size = (known and known.installed) or 0
+        spool = Spool(self._machine, payload, urls, is_for_slot=is_for_slot, installed_size=size)
+        return self._network.relay.with_spool(spool, work)
 
     @contextlib.contextmanager
     def _recording(self, record: Record, *, can_resume: bool = True) -> Iterator[None]:
