@@ -30,25 +30,26 @@ class Root:
 
         With `follow=False` a symlink in the last place is itself the result.
         """
-        resolved: list[str] = []
+        # The real path of each directory on the way, the root first.
+        resolved = [self.path.rstrip("/")]
         remaining = _parts(path)
         links = 0
         while remaining:
             part = remaining.pop()
             if part == "..":
-                del resolved[-1:]
+                del resolved[max(1, len(resolved) - 1) :]
                 continue
-            candidate = os.path.join(self.path, *resolved, part)
+            candidate = f"{resolved[-1]}/{part}"
             if not (follow or remaining) or (destination := self.destination(candidate)) is None:
-                resolved.append(part)
+                resolved.append(candidate)
                 continue
             links += 1
             if links > _MAX_SYMLINKS:
                 raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), candidate)
             if destination.startswith("/"):
-                resolved.clear()
+                del resolved[1:]
             remaining += _parts(destination)
-        return os.path.join(self.path, *resolved)
+        return resolved[-1] or "/"
 
     def inside(self, real_path: str) -> str:
         """The reverse of `resolve`: a real path as it is spelt from within the root."""
@@ -91,7 +92,7 @@ class Root:
 
     def destination(self, real_path: str) -> str | None:
         """None unless it is a link."""
-        return os.readlink(real_path) if os.path.islink(real_path) else None
+        return os.readlink(real_path) if file_type(real_path) == stat.S_IFLNK else None
 
 
 def file_type(real_path: str) -> int | None:
