@@ -9,6 +9,7 @@ from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import FleetError
 from ..plugin_utils._ansible import Ansible
+from ..plugin_utils._configure.additions import with_additions
 from ..plugin_utils._configure.run import SYSEXT, failure, run_configure
 from ..plugin_utils._role_checks import check_host, check_play
 from ..plugin_utils._role_options import names_extensions, sysext_options
@@ -23,7 +24,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
                 return run_configure(ansible, SYSEXT, ansible.arguments, speaks=False)
             check_play(ansible)
             check_host(ansible, "sysext")
-            if not names_extensions(options := sysext_options(ansible.role_variable)):
+            if not names_extensions(options := sysext_options(with_additions(ansible))):
                 return {"changed": False, "skipped": True, "skip_reason": "No variable asks for anything."}
             return run_configure(ansible, SYSEXT, {**ansible.arguments, **options}, speaks=True)
         except FleetError as error:

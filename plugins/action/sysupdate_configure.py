@@ -8,6 +8,7 @@ from typing import Any
 
 from ..module_utils._errors import FleetError
 from ..plugin_utils._ansible import Ansible, AsyncAction
+from ..plugin_utils._configure.additions import with_additions
 from ..plugin_utils._configure.run import SYSEXT, SYSUPDATE, failure, run_configure
 from ..plugin_utils._role_checks import check_host, check_play
 from ..plugin_utils._role_options import declares_updates, names_extensions, sysext_options, sysupdate_options
@@ -39,8 +40,8 @@ class ActionModule(AsyncAction):
 
 def _from_variables(ansible: Ansible, *, with_images: bool) -> dict[str, Any]:
     """The role heeds the settings of extensions, and the playbook installs the declared images too."""
-    updates = {**ansible.arguments, **sysupdate_options(ansible.role_variable)}
-    extensions = sysext_options(ansible.role_variable)
+    updates = {**ansible.arguments, **sysupdate_options(with_additions(ansible))}
+    extensions = sysext_options(with_additions(ansible))
     root = updates.get("root", "/")
     extension_root = extensions.pop("root", root)
     has_images = with_images and names_extensions(extensions)
@@ -55,7 +56,8 @@ def _from_variables(ansible: Ansible, *, with_images: bool) -> dict[str, Any]:
         apart = run_configure(ansible, SYSEXT, {**extensions, "root": extension_root}, speaks=True)
         if apart.get("failed"):
             return apart
-        result["diff"] = [*result.get("diff", ()), *filter(None, [apart.pop("diff", None)])]
+        shown = apart.pop("diff", [])
+        result["diff"] = [*result.get("diff", ()), *(shown if isinstance(shown, list) else [shown])]
         result |= {key: apart.pop(key) for key in ("warnings", "ansible_facts") if key in apart and key not in result}
         result |= {"changed": result["changed"] or apart["changed"], "extension_result": apart}
     return result

@@ -49,6 +49,40 @@ options:
       checksum:
         description: The SHA-256 of the file as it is served, with or without C(sha256:). Required for a URL.
         type: str
+      files:
+        description:
+          - Files that become a directory extension on the host, in place of O(images[].url) or O(images[].src).
+          - Each has one of C(content), C(src) and C(template). The diff hides those that others may not read.
+          - They are refused under an image policy that allows no unprotected image.
+        type: list
+        elements: dict
+        version_added: 1.2.0
+        suboptions:
+          dest:
+            description: The path once it is merged, below C(/etc) for a confext, and C(/usr) or C(/opt) for a sysext.
+            type: str
+            required: true
+          content:
+            description: The text of the file.
+            type: str
+          src:
+            description: A file on the controller, found as by M(ansible.builtin.copy).
+            type: str
+          template:
+            description: A template on the controller, found and rendered as by M(ansible.builtin.template).
+            type: str
+          mode:
+            description: In octal and in quotes. By default that of the file which the host shows, or else V(0644).
+            type: raw
+          owner:
+            description: A user's name or number. By default that of the file which the host shows, or else root.
+            type: str
+          group:
+            description: The same for the group.
+            type: str
+          data:
+            description: Internal. The content, as the action has encoded it.
+            type: str
       restart_units:
         description:
           - Units to restart when this extension comes, goes or changes. One that left with it is stopped.
@@ -179,7 +213,7 @@ def run(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> object
 
 
 def main() -> None:
-    module = Module(argument_spec=ARGUMENTS, supports_check_mode=True)
+    module = Module(argument_spec=ARGUMENTS, supports_check_mode=True, unlogged=("images",))
     run_module(module, lambda machine: run(machine, module.params, check_mode=module.check_mode))
 
 

@@ -150,64 +150,32 @@ reboot_required:
 
 from typing import Any
 
-from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
-
 # For Mitogen: from ansible.module_utils.
 from ..module_utils._python import require_python
 
 require_python()
 
+from ..module_utils._configure.options import CONFIGURE_OPTIONS, read_declaration
 from ..module_utils._configure.results import UploadRequest, update_result
-from ..module_utils._configure.run import Declaration, configure
-from ..module_utils._errors import ErrorCode, FleetError
+from ..module_utils._configure.run import configure
 from ..module_utils._module import LOCK_OPTION, ROOT_OPTION, Module, run_module
-from ..module_utils._sysext.configure import EXTENSION_OPTIONS, ExtensionOptions
 from ..module_utils._system.machine import Machine
-from ..module_utils._sysupdate.configure import ConfigureOptions
-from ..module_utils._sysupdate.options import RISK_OPTIONS, SOURCE_OPTIONS
 
-ARGUMENTS: dict[str, Any] = {
-    "signing_keys": {"type": "list", "elements": "str", "no_log": False},
-    "keep_vendor_keys": {"type": "bool", "default": True},
-    "transfers": {"type": "list", "elements": "dict"},
-    "features": {"type": "raw"},
-    "component_features": {"type": "dict"},
-    "allow_unknown": {"type": "bool", "default": False},
-    "components": {"type": "dict"},
-    "update_components": {"type": "raw", "default": False},
-    "mask_timers": {"type": "bool"},
-    "merge": {"type": "bool", "default": True},
-    "extensions": {"type": "dict"},
-    "extension_settings": {"type": "dict"},
-    **RISK_OPTIONS,
-    **SOURCE_OPTIONS,
-    **ROOT_OPTION,
-    **LOCK_OPTION,
-}
-
-
-def read_extensions(params: dict[str, Any]) -> ExtensionOptions | None:
-    name = "extension_settings" if params["extensions"] is None else "extensions"
-    if params[name] is None:
-        return None
-    checked = ArgumentSpecValidator(EXTENSION_OPTIONS).validate(params[name])
-    if checked.error_messages:
-        raise FleetError(ErrorCode.INVALID_OPTION, f"{name}: {'; '.join(checked.error_messages)}")
-    return ExtensionOptions.from_params(checked.validated_parameters, only_settings=name != "extensions")
+ARGUMENTS = {**CONFIGURE_OPTIONS, **ROOT_OPTION, **LOCK_OPTION}
 
 
 def run(machine: Machine, params: dict[str, Any], *, check_mode: bool) -> object:
-    updates = ConfigureOptions.from_params(params)
-    declared = Declaration(updates, read_extensions(params), params["lock_timeout"])
+    declared = read_declaration(params, params["lock_timeout"])
     outcome = configure(machine, declared, check_mode=check_mode)
     if isinstance(outcome, UploadRequest):
         return outcome
-    return update_result(machine, outcome, [None] if None in updates.features else [])
+    return update_result(machine, outcome, [None] if declared.updates and None in declared.updates.features else [])
 
 
 def main() -> None:
-    exclusive = [("extensions", "extension_settings")]
-    module = Module(argument_spec=ARGUMENTS, mutually_exclusive=exclusive, supports_check_mode=True)
+    # Either may hold the content of files.
+    nested = ("extensions", "extension_settings")
+    module = Module(argument_spec=ARGUMENTS, mutually_exclusive=[nested], supports_check_mode=True, unlogged=nested)
     run_module(module, lambda machine: run(machine, module.params, check_mode=module.check_mode))
 
 

@@ -6,12 +6,11 @@ import contextlib
 import functools
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from .._errors import ErrorCode, FleetError
 from .._payload.downloader import Downloader
-from .._sysext.apply.download import clear_retired, clear_staging, fetch_image, staging_directory
+from .._sysext.apply.download import clear_retired, fetch_image, staging_directory, write_tree
 from .._sysext.apply.restarts import Restarts
 from .._sysext.configure import ExtensionOptions, Step
 from .._sysext.definitions.image_specs import ImageSpec, ImageState
@@ -20,6 +19,7 @@ from .._sysext.merge import MergePlan, choose, final_plans, mount_merges, note_r
 from .._sysext.options import MergeOptions, MergeState
 from .._sysext.plan.boot_service import plan_boot, plan_enabling, plan_lasting_mask
 from .._sysext.plan.changes import Action, Change
+from .._sysext.plan.file_trees import has_same_files, read_tree, refuse_under_policy, tree_diff, wanted_tree
 from .._sysext.plan.goal import Goal
 from .._sysext.plan.images import needs_install, plan_image
 from .._sysext.state.boot_service import service_state
@@ -28,7 +28,7 @@ from .._sysext.state.fingerprint import file_hash
 from .._sysext.state.markers import merged_names, read_merges
 from .._sysext.state.workspace import before_merge, in_both_views
 from .._system.files.config_files import ConfigTree
-from .._system.files.edits import Journal
+from .._system.files.edits import Downloads, Journal
 from .._system.files.lasting import needs_remount
 from .._system.files.planned import Content, Moved
 from .._system.machine import Machine
@@ -47,6 +47,13 @@ class ExtensionRun:
             machine, options.watched, options.restart_units, reload=options.reload, check_mode=check_mode
         )
         self.installs = [spec for spec in options.images if needs_install(machine.root, spec)]
+        self.file_diff: list[dict[str, str]] = []
+        self._trees = {one.path: wanted_tree(machine.root, one) for one in options.images if one.files is not None}
+        for spec in (spec for spec in options.images if spec.path in self._trees):
+            old, new = read_tree(machine.root.resolve(spec.path)), self._trees[spec.path]
+            if not has_same_files(old, new):
+                self.installs.append(spec)
+                self.file_diff += tree_diff(spec, old, new)
         self.bytes_downloaded = 0
         self.steps: list[Step] = []
         self.merges: dict[Kind, MergePlan] = {}
@@ -59,7 +66,7 @@ class ExtensionRun:
     def plan_edits(self, tree: ConfigTree, plans: Sequence[Plan], *, merges_transfers: bool) -> None:
         """`tree` has the edits that the `plans` of features and components make."""
         machine, options = self._machine, self._options
-        tree = tree.edited({spec.path: Moved(None) for spec in self.installs})
+        tree = tree.edited({spec.path: self._moved(spec.path) for spec in self.installs})
         found = read_feature_images(tree.planned, plans)
         masks, self._notes = plan_feature_masks(tree.planned, found, options.images) if plans else ([], {})
         kinds = [kind for kind in KINDS.values() if kind in options.named or (merges_transfers and kind in found.kinds)]
@@ -78,6 +85,8 @@ class ExtensionRun:
                 persists = options.persist and (kind in options.named or is_asked)
                 goal = Goal(options.merges[kind], choose(machine, options.merges[kind], persist=persists))
                 self._goals[kind] = self._with_wishes(replace(goal, is_persisted=persists, withheld=withheld), found)
+                for spec in (spec for spec in specs if spec.files is not None):
+                    refuse_under_policy(spec, goal.choice.settings)
                 self._changes += self._plan_service(self._goals[kind]) if persists else []
             self._changes += [change for spec in specs if options.persist for change in plan_lasting_mask(spec)]
         self._changes += plan_protection(tree.planned, found)
@@ -86,8 +95,7 @@ class ExtensionRun:
         """The notes come first, so that a killed run leaves no mask that passes for the operator's."""
         edits = {path: note for path, note in self._notes.items() if isinstance(note, bytes)}
         changes = {
-            one.path: Moved(self._fetched.get(one.path)) if one.action is Action.INSTALL else one.content
-            for one in self._changes
+            one.path: self._moved(one.path) if one.action is Action.INSTALL else one.content for one in self._changes
         }
         return {**edits, **changes, **self._notes}
 
@@ -96,8 +104,12 @@ class ExtensionRun:
         root = self._machine.root
         for kind in () if self._check_mode else self._goals:
             journal.may_make(staging_directory(root, kind))
-            journal.on_undo(functools.partial(_clear_unless_resumable, journal, self._machine, kind))
-            journal.on_finish(functools.partial(clear_staging, root, kind))
+            journal.add(Downloads([staging_directory(root, kind)]))
+        for spec in (spec for spec in self.installs if spec.path in self._trees):
+            directory = staging_directory(root, spec.kind)
+            if self._check_mode:
+                directory = os.path.realpath(resources.enter_context(tempfile.TemporaryDirectory()))
+            self._fetched[spec.path] = write_tree(spec, self._trees[spec.path], directory)
         downloader = resources.enter_context(Downloader(self._machine, self._options.download))
         downloader.note_sources(spec.source.location for spec in self._options.images if spec.source)
         for spec, source in ((spec, spec.source) for spec in self.installs if spec.source):
@@ -130,6 +142,8 @@ class ExtensionRun:
         self._plans = plan_merges(machine, tree.planned, asked, resources, None)
         merges = final_plans(self._plans)
         self.merges = {kind: plan for kind, plan in merges.items() if kind in self._goals}
+        if any(spec.files is not None and spec.kind is CONFEXT for spec in self._options.images) and self.locking:
+            machine.warn(self.locking)
 
         if any(change.path.startswith(ADMIN_UNITS) for change in changes):
             self._restarts.note_reload()
@@ -143,18 +157,29 @@ class ExtensionRun:
                 steps.append(Step(Action.MERGE if plan.result.extensions else Action.UNMERGE, kind.name, kind.name))
         self.steps = [*dict.fromkeys(steps), *(Step(Action.RESTART, None, unit) for unit in self._restarts.due)]
 
+    @property
+    def locking(self) -> str:
+        """What an operator must know before a first confext."""
+        locked = " and ".join(self.merges[CONFEXT].locked) if CONFEXT in self.merges else ""
+        return locked and f"a confext makes all of {locked} read-only; to keep it writable, set sysext_confext.mutable"
+
+    @property
+    def mounted_kinds(self) -> list[Kind]:
+        return list(dict.fromkeys(plan.goal.kind for plan in self._plans if plan.needs_mounting))
+
     def begin(self, journal: Journal) -> None:
         self._restarts.remember(journal)
 
-    def activate(self, journal: Journal, resources: contextlib.ExitStack) -> None:
-        """Once the edits are made."""
-        mount_merges(self._machine, self._plans, resources, journal)
-        for kind in self._goals:
+    def activate(self, journal: Journal, resources: contextlib.ExitStack, unmade: Mapping[str, Content]) -> list[str]:
+        """Once the edits are made, but for the `unmade`. Returns the restarts that have failed."""
+        mount_merges(self._machine, self._plans, resources, journal, unmade)
+        for kind in () if journal.is_lasting else self._goals:
             journal.on_finish(functools.partial(clear_retired, self._machine.root, kind))
         self._restarts.reload_manager()
-        if failures := self._restarts.restart_units():
-            hint = "See the unit's journal, mend the cause and run again."
-            raise FleetError(ErrorCode.SERVICE_FAILED, "; ".join(failures.values()), hint=hint)
+        return list(self._restarts.restart_units().values())
+
+    def _moved(self, path: str) -> Moved:
+        return Moved(self._fetched.get(path), is_tree=path in self._trees)
 
     def _is_merged(self, spec: ImageSpec) -> bool:
         return spec.state is ImageState.PRESENT and self._options.merges[spec.kind].state is not MergeState.UNMERGED
@@ -163,8 +188,9 @@ class ExtensionRun:
         root = self._machine.root
         specs = [spec for spec in self._options.images if spec.kind is goal.kind]
         present = [spec for spec in specs if spec.state is ImageState.PRESENT]
-        new = {root.resolve(one.path, follow=False): one.source.name for one in self.installs if one.source}
-        asked = {root.resolve(spec.path) for spec in present if spec.source and spec not in self.installs}
+        new = {root.resolve(one.path, follow=False): _source_name(one) for one in self.installs}
+        own = [spec for spec in present if spec.source or spec.files is not None]
+        asked = {root.resolve(spec.path) for spec in own if spec not in self.installs}
         asked |= {root.resolve(spec.path, follow=False) for spec in present if spec in self.installs}
         return replace(
             goal,
@@ -189,9 +215,8 @@ def _plan_images(tree: ConfigTree, specs: Sequence[ImageSpec]) -> list[Change]:
     return [change for spec in specs for change in plan_image(tree.planned, spec, entries.get(spec.name, []))]
 
 
-def _clear_unless_resumable(journal: Journal, machine: Machine, kind: Kind) -> None:
-    if not journal.cause or journal.cause.code is not ErrorCode.DOWNLOAD_FAILED:
-        clear_staging(machine.root, kind)
+def _source_name(spec: ImageSpec) -> str:
+    return spec.source.name if spec.source else "the list of files"
 
 
 def _same_content(new: str, old: str) -> bool:

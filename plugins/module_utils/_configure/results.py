@@ -47,7 +47,10 @@ class Switches:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`config` has the edits to keys, definitions, drop-ins and timers, and `steps` those to extensions."""
+    """`config` has the edits to keys, definitions, drop-ins and timers, and `steps` those to extensions.
+
+    `boot_files` come or go, and only a boot takes that up. `locking` warns that /etc becomes read-only.
+    """
 
     config: ConfigTree
     config_diff: list[Diff]
@@ -58,6 +61,9 @@ class Outcome:
     merges: Mapping[Kind, MergePlan]
     transfer_bytes: int
     image_bytes: int
+    boot_files: list[str]
+    file_diff: list[Diff]
+    locking: str
     reboot_required: bool
 
     @property
@@ -71,6 +77,7 @@ class Outcome:
             *self.config_diff,
             *(entry for one in self.components for entry in diff(one.plan.installed, one.actions)),
             *([_steps_diff(self.steps)] if self.steps else []),
+            *self.file_diff,
             *(plan.diff for plan in self.merges.values() if plan.changed),
         ]
 
@@ -80,7 +87,7 @@ class ExtensionResult:
     changed: bool
     actions: list[Step]
     bytes_downloaded: int
-    diff: Diff | None = field(metadata=OPTIONAL)
+    diff: Diff | list[Diff] | None = field(metadata=OPTIONAL)
     sysext: KindResult | None = field(metadata=OPTIONAL)
     confext: KindResult | None = field(metadata=OPTIONAL)
 
@@ -111,7 +118,8 @@ class FeatureResult(UpdateResult):
 
 def extension_result(outcome: Outcome, *, with_diff: bool = True) -> ExtensionResult:
     steps, merges = outcome.steps, {kind.name: plan.result for kind, plan in outcome.merges.items()}
-    shown = _steps_diff(steps) if with_diff else None
+    diffs = [_steps_diff(steps), *outcome.file_diff]
+    shown = None if not with_diff else diffs if outcome.file_diff else diffs[0]
     return ExtensionResult(bool(steps), steps, outcome.image_bytes, shown, merges.get("sysext"), merges.get("confext"))
 
 

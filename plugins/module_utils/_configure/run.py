@@ -8,10 +8,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
 
+from .._errors import ErrorCode, FleetError
 from .._payload.downloader import Downloader
 from .._system.files.config_files import ConfigTree
 from .._system.files.edits import Journal
@@ -20,12 +21,13 @@ from .._system.files.planned import Content, Mode, Moved
 from .._system.files.writable import require_writable
 from .._system.machine import Machine
 from .._system.pending_reboot import RECORD, awaits_reboot, record_before
+from .._system.services import systemctl
 from .._sysupdate.configure import ConfigureOptions, edited_tree, plan_components
 from .._sysupdate.keys import planned_keyring, require_verifying_keys
 from .._sysupdate.plan.next_boot import boot_files, expected_state
 from .._sysupdate.plan.safeguards import plan_warnings
-from .._sysupdate.timers import running_timers, stopping_timers
-from .journal import journalled
+from .._sysupdate.timers import running_timers, stop_timers
+from .journal import HELD, journalled
 from .results import Outcome, UploadRequest, config_diff, read_switches
 
 if TYPE_CHECKING:
@@ -45,12 +47,20 @@ class Declaration:
 
 def configure(machine: Machine, declared: Declaration, *, check_mode: bool) -> Outcome | UploadRequest:
     with journalled(machine, declared.lock_timeout, check_mode=check_mode) as (journal, resources):
-        run = _Run(machine, declared, journal, resources, check_mode)
+        if machine.root.has(HELD) and not check_mode:
+            from .held import make_way
+
+            make_way(machine)
+        run = Run(machine, declared, journal, resources, check_mode)
         if uploads := run.uploads():
             return UploadRequest(uploads)
         outcome = run.plan()
         if not check_mode:
-            run.apply(outcome)
+            if failures := run.apply(outcome):
+                hint = "See the unit's journal, mend the cause and run again."
+                raise FleetError(ErrorCode.SERVICE_FAILED, "; ".join(failures), hint=hint)
+            for component in run.components:
+                journal.on_finish(component.finish)
     return outcome
 
 
@@ -61,7 +71,7 @@ def configure_updates(machine: Machine, options: ConfigureOptions, lock_timeout:
 
 
 @dataclass
-class _Run:
+class Run:
     machine: Machine
     declared: Declaration
     journal: Journal
@@ -73,8 +83,13 @@ class _Run:
     def uploads(self) -> dict[str, None]:
         """The indexes of the declared images that are missing, and still lie on the controller."""
         options = self.declared.extensions
-        missing = self._extensions.installs if options and options.images else []
-        return {str(options.images.index(one)): None for one in missing if options and not one.is_at_hand}
+        if not options or all(one.is_at_hand for one in options.images):
+            return {}
+        from .._sysext.apply.download import is_staged
+
+        missing = [one for one in self._extensions.installs if not one.is_at_hand]
+        needed = [one for one in missing if self.check_mode or not is_staged(self.machine.root, one)]
+        return {str(options.images.index(one)): None for one in needed}
 
     def plan(self) -> Outcome:
         machine, updates = self.machine, self.declared.updates
@@ -113,25 +128,57 @@ class _Run:
             merges=extensions.merges if extensions else {},
             transfer_bytes=downloader.bytes_downloaded if downloader else 0,
             image_bytes=extensions.bytes_downloaded if extensions else 0,
+            boot_files=[path for one in self.components for path in boot_files(one.plan.installed, one.actions)],
+            file_diff=extensions.file_diff if extensions else [],
+            locking=extensions.locking if extensions else "",
             reboot_required=any(
                 replace(state, boot_files_changed=awaits_reboot(tree.planned, state.booted)).needs_reboot(plan.current)
                 for state, plan in after
             ),
         )
 
-    def apply(self, outcome: Outcome) -> None:
-        machine, journal = self.machine, self.journal
-        extensions: ExtensionRun | None = vars(self).get("_extensions")
+    def apply(self, outcome: Outcome, later: Collection[str] = (), *, shows_later: bool = True) -> list[str]:
+        """Returns the restarts that have failed. The edits of the paths `later` are not made, but may be merged."""
+        machine, journal, extensions = self.machine, self.journal, self.extensions
         if extensions:
             extensions.begin(journal)
+        reloads = stop_timers(outcome.timers, self.edits, journal)
+        if extensions:
+            self._note_merges(extensions, only_if_shadowed=True)
+        edits = {path: content for path, content in self.edits.items() if path not in later}
+        # A slot is emptied by its definition, and a boot entry needs its slots.
+        first = {path: edits.pop(path) for path in outcome.config.planned.edits if path in edits}
+        journal.apply(first)
         for component in self.components:
             component.begin(journal)
-        with stopping_timers(machine, outcome.timers, self.edits, journal):
-            journal.apply(self.edits)
+        journal.apply(edits)
+        failures = []
         if extensions:
-            extensions.activate(journal, self.resources)
-        for component in self.components:
-            journal.on_finish(component.finish)
+            self._note_merges(extensions, only_if_shadowed=False)
+            unmade = {path: self.edits[path] for path in later if shows_later}
+            failures = extensions.activate(journal, self.resources, unmade)
+        if reloads:
+            systemctl(machine, "daemon-reload")
+        return failures
+
+    def fetch_images(self) -> int:
+        """Only those that are declared, and without a judgement. Returns the bytes."""
+        self._extensions.plan_edits(ConfigTree(self.machine.root), [], merges_transfers=False)
+        self._extensions.fetch(self.journal, self.resources)
+        return self._extensions.bytes_downloaded
+
+    @property
+    def extensions(self) -> ExtensionRun | None:
+        """None if the plan had no need of them."""
+        return cast("ExtensionRun | None", vars(self).get("_extensions"))
+
+    def _note_merges(self, extensions: ExtensionRun, *, only_if_shadowed: bool) -> None:
+        """No overlay outlasts the process, so a later one builds them anew: again once what is beneath is restored."""
+        if self.journal.is_lasting and extensions.mounted_kinds:
+            from .merge import Merges
+
+            if not only_if_shadowed or any(needs_remount(self.machine.root, path) for path in self.edits):
+                self.journal.add(Merges.of(self.machine, extensions.mounted_kinds))
 
     @functools.cached_property
     def _extensions(self) -> ExtensionRun:

@@ -7,23 +7,31 @@ import functools
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from .._errors import ErrorCode, FleetError
 from .._payload.downloader import Downloader
+from .._payload.options import DownloadOptions
 from .._system.files import durable
-from .._system.files.edits import Journal
+from .._system.files.config_files import ConfigTree
+from .._system.files.edits import Downloads, Journal, Step
+from .._system.files.lock import DEFAULT_LOCK_TIMEOUT
 from .._system.files.planned import Content, Link, Moved, Retired, Special
 from .._system.files.root import STATE_DIRECTORY, Root
+from .._system.machine import Machine
 from .._sysupdate.apply.applier import Applier
 from .._sysupdate.apply.install_database import record_patterns
 from .._sysupdate.apply.notifier import Notifier
+from .._sysupdate.definitions.catalog import Catalog
 from .._sysupdate.plan import boot_counters
 from .._sysupdate.plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Seal, target_of
+from .._sysupdate.state.installed import read_installed
 from .._sysupdate.state.instance import Instance, State
 from .._sysupdate.state.names import REMOVED_PREFIX, temporary_path
+from .._sysupdate.state.owners import Owners
 from .._sysupdate.state.receipts import Receipts
 from .._sysupdate.state.snapshot import Snapshot
+from .._sysupdate.state.targets.interface import Target
 from .._sysupdate.state.targets.tree import TreeTarget
 from .._sysupdate.update import Plan
 
@@ -58,6 +66,8 @@ class ComponentRun:
             gone = [one.instance for one in self._applier.done if isinstance(one, Remove)]
             journal.lost += [f"{one.name} was removed to make room" for one in gone if one.state is State.INSTALLED]
         self._fetched = {acquire.new.path: acquire.new.temporary for acquire in acquires}
+        if journal.is_lasting:
+            journal.add(Downloads([acquire.new.temporary for acquire in acquires if not acquire.slot]))
         self.actions = [
             boot_counters.as_found(one, self._menu) if isinstance(one, (Name, Commit)) else one for one in self.actions
         ]
@@ -87,7 +97,10 @@ class ComponentRun:
     def begin(self, journal: Journal) -> None:
         """Before the edits, since a boot entry among them needs its partitions."""
         journal.may_make(self._machine.root.resolve(STATE_DIRECTORY))
-        journal.on_undo(self._notifier.take_back)
+        if not journal.is_lasting:
+            journal.on_undo(self._notifier.take_back)
+        elif self.actions or self.notified:
+            journal.add(self._as_step())
         self._notifier.remember()
         for action in self.actions:
             if isinstance(action, (Name, Commit)) and target_of(action).table:
@@ -111,6 +124,28 @@ class ComponentRun:
         self._applier.apply(rest)
         record_patterns(self._machine, self.plan.installed.component, self.actions)
         self._notifier.tell(self.actions)
+
+    def hand_over(self, *, tells: bool) -> None:
+        """In place of `finish`, which the step of a lasting journal does later. Before a boot, it `tells` at once."""
+        leftovers = [one for one in self.actions if isinstance(one, Remove) and not (_is_edit(one) or _is_slot(one))]
+        self._applier.apply(leftovers)
+        record_patterns(self._machine, self.plan.installed.component, self.actions)
+        if tells:
+            self._notifier.tell(self.actions)
+
+    def _as_step(self) -> Transferred:
+        arrivals = [one for one in self.actions if isinstance(one, (Name, Commit))]
+        removals = [one for one in self.actions if isinstance(one, Remove) and (_is_edit(one) or _is_slot(one))]
+        seals = [one for one in self.actions if isinstance(one, Seal)] + [
+            it for one in arrivals for it in _seal_of(one)
+        ]
+        return Transferred(
+            self.plan.installed.component,
+            self.plan.completes,
+            [(target_of(one).transfer.name, one.name) for one in arrivals],
+            [(one.target.transfer.name, one.instance.name) for one in removals],
+            [(one.target.transfer.name, one.instance.name) for one in seals],
+        )
 
     @property
     def _acquires(self) -> Sequence[Acquire]:
@@ -143,6 +178,50 @@ class ComponentRun:
         for target in self._snapshot.read_again().targets:
             named = [one for one in target.having(State.INSTALLED) if one.name == action.name]
             self._applier.apply([Remove(target, one) for one in named if target.transfer.name == name])
+
+
+@dataclass(frozen=True)
+class Transferred(Step):
+    """What a later process must do for a component, beside its edits. Each instance is its transfer and its name."""
+
+    component: str | None
+    versions: Sequence[str]
+    arrived: Sequence[Sequence[str]]
+    removed: Sequence[Sequence[str]]
+    sealed: Sequence[Sequence[str]]
+
+    def undo(self, journal: Journal) -> None:
+        self._settle(journal.machine, self.arrived, ())
+
+    def finish(self, journal: Journal) -> None:
+        self._settle(journal.machine, self.removed, self.sealed)
+
+    def _settle(self, machine: Machine, going: Sequence[Sequence[str]], sealed: Sequence[Sequence[str]]) -> None:
+        catalog, receipts = (
+            Catalog(machine.quiet, ConfigTree(machine.root), component=self.component),
+            Receipts(machine.root),
+        )
+        installed = read_installed(catalog, catalog.readable_transfers(), Owners(catalog, None, stand_in=False))
+        actions: list[Action] = []
+        for target in installed.targets[::-1]:
+            for name in _names_in(target, (*self.arrived, *self.removed)):
+                receipts.forget(target, name)
+            for name in () if target.table else _names_in(target, going):
+                durable.prune_directories(os.path.dirname(f"{target.location}/{name}"), stop_at=target.location)
+            for one in target.having(State.INSTALLED):
+                actions += [Remove(target, one)] if target.table and one.name in _names_in(target, going) else []
+                actions += [Seal(target, one)] if one.name in _names_in(target, sealed) else []
+        with Downloader(machine, DownloadOptions.from_params({})) as downloader:
+            Applier(machine, downloader, DEFAULT_LOCK_TIMEOUT, installed.menu).apply(actions)
+        Notifier(machine, installed, self.versions, ()).tell(())
+
+
+def _names_in(target: Target, instances: Sequence[Sequence[str]]) -> list[str]:
+    return [name for transfer, name in instances if transfer == target.transfer.name]
+
+
+def _is_slot(removal: Remove) -> bool:
+    return removal.instance.partition is not None and removal.instance.state is State.INSTALLED
 
 
 def _is_edit(removal: Remove) -> bool:

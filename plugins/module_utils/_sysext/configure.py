@@ -8,6 +8,7 @@ from typing import Any
 
 from .._payload.options import DOWNLOAD_OPTIONS, DownloadOptions
 from .._values import typed
+from .definitions.file_specs import FILE_OPTIONS
 from .definitions.image_specs import ImageSpec, ImageState, read_image_specs, unit_names
 from .definitions.kinds import KINDS, SYSEXT, Kind
 from .options import KIND_OPTION, MERGE_OPTIONS, MOUNT_OPTIONS, SELECTION_OPTIONS, MergeOptions
@@ -18,6 +19,7 @@ _IMAGE_OPTIONS = {
     "name": {"type": "str", "required": True},
     "state": {"type": "str", "default": "present", "choices": ImageState.choices()},
     **{name: {"type": "str"} for name in ("url", "src", "checksum", "uploaded")},
+    "files": {"type": "list", "elements": "dict", "options": FILE_OPTIONS},
     **KIND_OPTION,
     **_UNITS_OPTION,
 }
@@ -53,7 +55,8 @@ class ExtensionOptions:
     def from_params(cls, params: Mapping[str, Any], *, only_settings: bool = False) -> ExtensionOptions:
         """An image or a setting names its kind, and an empty list of images names sysext."""
         listed = params.get("images")
-        entries = [{**one, "url": None, "src": None} for one in listed or ()] if only_settings else listed or []
+        no_source = dict.fromkeys(("url", "src", "files") if only_settings else ())
+        entries = [{**one, **no_source} for one in listed or ()]
         images, merges, named = tuple(read_image_specs(entries)), {}, []
         for kind in KINDS.values():
             given = {key: value for key, value in (params.get(kind.name) or {}).items() if value is not None}

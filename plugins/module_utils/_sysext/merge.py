@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 
 from .._errors import ErrorCode, FleetError
 from .._system.files.edits import Journal
-from .._system.files.planned import PlannedRoot
+from .._system.files.planned import Content, PlannedRoot
 from .._system.files.root import Root, is_below, list_directory
 from .._system.machine import Machine
+from .._system.mounts.merges import Writes
 from .._system.units import UNIT_DIRECTORIES
 from .apply.remount import Remount, prepare_remount, remount
 from .apply.restarts import Restarts
@@ -50,6 +51,7 @@ class MergePlan:
     """`releases` has the release data of the old and the new merge, each with its extension's name.
 
     `units` are the unit files that the new merge brings, or None if an image is not at hand.
+    `locked` are the hierarchies that it makes read-only, and that no merge did before.
     """
 
     goal: Goal
@@ -60,6 +62,7 @@ class MergePlan:
     units: frozenset[str] | None = frozenset()
     brought: Brought = field(default_factory=Brought)
     ready: Remount | None = None
+    locked: Sequence[str] = ()
 
     @property
     def needs_mounting(self) -> bool:
@@ -115,14 +118,20 @@ def final_plans(plans: Sequence[MergePlan]) -> dict[Kind, MergePlan]:
     return {kind: last[kind] for kind in (SYSEXT, CONFEXT) if kind in last}
 
 
-def mount_merges(machine: Machine, plans: Sequence[MergePlan], clones: contextlib.ExitStack, journal: Journal) -> None:
-    """Once the edits are made. The images are opened again, as they have other paths and times by now."""
-    mounted: set[Kind] = set()
+def mount_merges(
+    machine: Machine,
+    plans: Sequence[MergePlan],
+    clones: contextlib.ExitStack,
+    journal: Journal,
+    unmade: Mapping[str, Content] | None = None,
+) -> None:
+    """Once the edits are made, but for the `unmade`. The images are opened again, as their paths may have changed."""
+    root, mounted = PlannedRoot(machine.root, unmade or {}), set[Kind]()
     for plan in plans:
         kind = plan.goal.kind
         if plan.needs_mounting or kind in mounted:
             judged = replace(plan.goal, new={}, asked=(), declared=(), service=None, must_remount=kind not in mounted)
-            if ready := plan.ready or _read(machine.quiet, machine.root, judged, Brought(), clones, journal).ready:
+            if ready := plan.ready or _read(machine.quiet, root, judged, Brought(), clones, journal).ready:
                 remount(machine, kind, ready, journal)
             mounted.add(kind)
 
@@ -201,7 +210,9 @@ def _planned(
     result = KindResult(
         plan.names, list(plan.changed_names), skipped(extensions), hidden, choice.settings, choice.origins
     )
-    return MergePlan(goal, result, not plan.is_current, describe_change(plan, merges))
+    before = [merged.path for merged in merges if merged.layout.writes is Writes.REFUSED]
+    locked = [one.hierarchy for one in plan.overlays if one.layout.writes is Writes.REFUSED and one.path not in before]
+    return MergePlan(goal, result, not plan.is_current, describe_change(plan, merges), locked=locked)
 
 
 def _units(root: Root, plan: Plan) -> frozenset[str] | None:

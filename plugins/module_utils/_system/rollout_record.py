@@ -25,6 +25,8 @@ SPARE_DIRECTORY = "/run/imagefleet-rollout"
 # A run touches this file on each host that it has claimed, to show that it is alive.
 HEARTBEAT = "/run/imagefleet.rollout"
 BOOT_ID = "/proc/sys/kernel/random/boot_id"
+# In place of a component, for the record of what is declared. No component can have this name.
+DECLARED = "@declared"
 _FORMAT = 3
 _MOST_VERSIONS = 100
 _NAME = re.compile(r"rollout(\..+)?\.json")
@@ -33,6 +35,7 @@ _NAME = re.compile(r"rollout(\..+)?\.json")
 class GuardKind(Word):
     CREDENTIALS = "credentials"
     ETC = "etc"
+    RUN = "run"
 
 
 class TrialState(Word):
@@ -135,7 +138,8 @@ class Record:
     """`rejected` versions are banned. `withdrawn` ones are not, though the boot menu may call them bad.
 
     `drained` is set before a drain starts. `serial` counts the writes. A record `is_lost` if a power cut has emptied
-    it. `unsaved` says why it is only a spare copy.
+    it. `unsaved` says why it is only a spare copy. `failed_with` has the digest of what was applied along with a
+    version that failed.
     """
 
     path: str
@@ -144,6 +148,7 @@ class Record:
     rejected: list[str] = field(default_factory=list)
     withdrawn: list[str] = field(default_factory=list)
     failed_canaries: dict[str, str] = field(default_factory=dict)
+    failed_with: dict[str, str] = field(default_factory=dict)
     claim: HeldClaim | None = None
     drained: bool = False
     last_run: str | None = None
@@ -159,7 +164,8 @@ class Record:
 
     @property
     def subject(self) -> str:
-        return os.path.basename(self.path)[len("rollout.") : -len(".json")] or "the OS"
+        name = os.path.basename(self.path)[len("rollout.") : -len(".json")]
+        return {"": "the OS", DECLARED: "its configuration"}.get(name, name)
 
     def bad_versions(self, marked_in_menu: list[str]) -> list[str]:
         """A trial spends its version's one try, which is no verdict."""
@@ -171,6 +177,11 @@ class Record:
         self.withdrawn = [one for one in self.withdrawn if not same_version(one, version)]
         self.failed_canaries = {k: name for k, name in self.failed_canaries.items() if not same_version(k, version)}
 
+    def note_company(self, version: str, digest: str | None) -> None:
+        """Of a version that is banned now."""
+        others = [(one, noted) for one, noted in self.failed_with.items() if not same_version(one, version)]
+        self.failed_with = dict([*others, *([(version, digest)] if digest else [])][-_MOST_VERSIONS:])
+
     def excuse(self, version: str) -> None:
         if not has_version((*self.rejected, *self.withdrawn), version):
             self.withdrawn.append(version)
@@ -179,6 +190,10 @@ class Record:
         self.withdrawn = [one for one in self.withdrawn if not same_version(one, version)]
         if not has_version(self.rejected, version):
             self.rejected.append(version)
+
+
+def read_boot_id(root: Root) -> str | None:
+    return (root.read(BOOT_ID) or b"").decode(errors="replace").strip() or None
 
 
 class RecordFiles:
@@ -190,7 +205,7 @@ class RecordFiles:
 
     @property
     def boot_id(self) -> str | None:
-        return (self._root.read(BOOT_ID) or b"").decode(errors="replace").strip() or None
+        return read_boot_id(self._root)
 
     def read(self) -> Record:
         return self._read(self._path)

@@ -32,7 +32,8 @@ from .update import Plan, UpdateState, plan_state
 class ConfigureOptions:
     """`features` are by component, with None for the OS. `update_components` is their names, or all or none.
 
-    Unless the run `fetches`, features are only switched, and their files stay as they are.
+    Unless the run `fetches`, features are only switched, and their files stay as they are. A component
+    in `coming` gets its features for that version alone, which is about to be booted.
     """
 
     sources: SourceOptions
@@ -46,6 +47,7 @@ class ConfigureOptions:
     merge: bool = True
     fetches: bool = True
     rules: Rules = STRICT
+    coming: Mapping[str | None, str] = field(default_factory=dict)
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any]) -> ConfigureOptions:
@@ -121,7 +123,8 @@ def plan_components(
         catalog = Catalog(machine, tree, component=component)
         snapshot = Snapshot(catalog, downloader, Selection(options.sources), claims=claims, rules=options.rules)
         snapshot.installed = snapshot.installed.after_removing(slots)
-        plan = _plan(snapshot, update=component in updated, is_named=options.update_components is not True)
+        is_named, coming = options.update_components is not True, options.coming.get(component)
+        plan = _plan(snapshot, coming, update=component in updated, is_named=is_named)
         # A link is an edit like any other, which a run can make beneath a read-only /etc too.
         require_possible(machine.root, [action for action in plan.actions if not isinstance(action, Relink)])
         for action in plan.actions:
@@ -136,7 +139,7 @@ def plan_components(
     return plans
 
 
-def _plan(snapshot: Snapshot, *, update: bool, is_named: bool) -> Plan:
+def _plan(snapshot: Snapshot, coming: str | None, *, update: bool, is_named: bool) -> Plan:
     installed = snapshot.installed
     if update and not installed.has_any(installed.booted):
         return plan_state(snapshot, UpdateState.LATEST, None)
@@ -148,7 +151,7 @@ def _plan(snapshot: Snapshot, *, update: bool, is_named: bool) -> Plan:
         snapshot.catalog.machine.warn(f"{problem}, so it is not updated")
     snapshot.require_readable(only_optional=True)
     fetches = snapshot.catalog.own_component.enabled and any(one.transfer.is_optional for one in installed.enabled)
-    versions = _feature_versions(snapshot) if fetches else []
+    versions = [] if not fetches else [coming] if coming else _feature_versions(snapshot)
     for version in versions:
         snapshot.distrust_changed_stages(version)
     installed = snapshot.installed

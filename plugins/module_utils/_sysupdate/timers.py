@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 from .._errors import ErrorCode, FleetError
 from .._system.files.config_files import ConfigTree
-from .._system.files.edits import Journal
+from .._system.files.edits import Journal, Step
 from .._system.files.planned import Special
 from .._system.files.root import Root
 from .._system.machine import Machine
@@ -45,20 +45,26 @@ def running_timers(machine: Machine) -> list[str]:
     return [line.split()[0] for line in listed.splitlines() if line.strip()]
 
 
-@contextlib.contextmanager
-def stopping_timers(
-    machine: Machine, running: Sequence[str], edited: Collection[str], journal: Journal
-) -> Iterator[None]:
-    """Around the edits. A timer that is masked while it runs is left failed, so it is stopped first."""
+@dataclass(frozen=True)
+class TimersStopped(Step):
+    running: Sequence[str]
+
+    def undo(self, journal: Journal) -> None:
+        systemctl(journal.machine, "daemon-reload")
+        if self.running:
+            systemctl(journal.machine, "start", *self.running)
+
+    def finish(self, journal: Journal) -> None: ...
+
+
+def stop_timers(running: Sequence[str], edited: Collection[str], journal: Journal) -> bool:
+    """Before the edits, as a timer that is masked while it runs is left failed. Returns whether a reload is due."""
+    reloads = has_manager(journal.root) and any(os.path.basename(path) in TIMERS for path in edited)
+    if running or reloads:
+        journal.add(TimersStopped(running))
     if running:
-        journal.on_undo(lambda: systemctl(machine, "start", *running))
-        systemctl(machine, "stop", *running)
-    reloads = has_manager(machine.root) and any(os.path.basename(path) in TIMERS for path in edited)
-    if reloads:
-        journal.on_undo(lambda: systemctl(machine, "daemon-reload"))
-    yield
-    if reloads:
-        systemctl(machine, "daemon-reload")
+        systemctl(journal.machine, "stop", *running)
+    return reloads
 
 
 def _own_name(root: Root, name: str) -> str | None:

@@ -8,11 +8,10 @@ from typing import Any
 
 from ...module_utils._errors import FleetError
 from .._ansible import Ansible
-from .._controller_files import controller_file
 from .._progress import say, showing_progress
 from .._role_variables import read_variable
 from .._runtime.ensure import HostRuntime, with_runtime
-from .files import armoured_keys, with_checksum
+from .files import prepare, upload
 
 SYSUPDATE = "imagefleet.linux.sysupdate_configure"
 SYSEXT = "imagefleet.linux.sysext_configure"
@@ -20,12 +19,7 @@ SYSEXT = "imagefleet.linux.sysext_configure"
 
 def run_configure(ansible: Ansible, module: str, arguments: dict[str, Any], *, speaks: bool) -> dict[str, Any]:
     """A role or playbook `speaks` of the run's progress and outcome. An operator's own task only returns its result."""
-    if keys := arguments.get("signing_keys"):
-        arguments["signing_keys"] = [armoured_keys(ansible, keys if isinstance(keys, list) else [keys])]
-    declared = arguments if module == SYSEXT else arguments.get("extensions")
-    images = declared.get("images") if isinstance(declared, dict) else None
-    if declared and isinstance(images, list):
-        images = declared["images"] = [with_checksum(ansible, image) for image in images]
+    images = prepare(ansible, arguments, arguments if module == SYSEXT else arguments.get("extensions"))
 
     def run(runtime: HostRuntime) -> dict[str, Any]:
         runtime.ensure()
@@ -34,9 +28,7 @@ def run_configure(ansible: Ansible, module: str, arguments: dict[str, Any], *, s
         with contextlib.nullcontext() if is_quiet else showing_progress(ansible, arguments.get("root", "/"), interval):
             result = runtime.run_module(module, arguments)
             while images and (needed := result.pop("uploads_needed", None)):
-                for index in map(int, needed):
-                    with controller_file(ansible, str(images[index]["src"])) as path:
-                        images[index]["uploaded"] = ansible.upload(path, f"image-{index}")
+                upload(ansible, images, needed)
                 result = runtime.run_module(module, arguments)
         return result
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from ...module_utils._formats.text import parse_boolean
 from ...module_utils._sysext.definitions.image_specs import ImageState
 from ...module_utils._sysext.definitions.kinds import KINDS
@@ -15,6 +18,7 @@ from .._variables import (
     as_options,
     as_text,
     as_word,
+    invalid,
     list_of,
     one_of,
 )
@@ -34,6 +38,29 @@ def _mutable(value: object, name: str) -> object:
     return as_word(value, name, MutableMode.choices()) if answer is None else answer
 
 
+def _file(value: object, name: str) -> dict[str, Any]:
+    """A content may be blank, and no message may quote it."""
+    if not isinstance(value, Mapping):
+        raise invalid(f"{name} is not a mapping", "Write it as {dest: ..., content: ...}.")
+    content = {} if value.get("content") is None else {"content": value["content"]}
+    return {**_FILE({**value, "content": None}, name), **content}
+
+
+def _as_given(value: object, name: str) -> object:
+    return value
+
+
+_FILE = Keys(
+    {
+        "dest": Variable(as_text, "The path of the file once it is merged.", required=True),
+        "content": Variable(_as_given, "Its text."),
+        "src": Variable(as_text, "A file on the controller that it is a copy of."),
+        "template": Variable(as_text, "A template on the controller, which is rendered for each host."),
+        "mode": Variable(_as_given, "In octal and in quotes. By default that of the host's file, or else V(0644)."),
+        "owner": Variable(as_text, "A user's name or number. By default that of the host's file, or else root."),
+        "group": Variable(as_text, "The same for the group."),
+    }
+)
 _MERGE_STATE = one_of("merged", "unmerged")
 _IMAGE = Keys(
     {
@@ -43,6 +70,9 @@ _IMAGE = Keys(
         "url": Variable(as_text, "Where the host downloads the image, which may be compressed."),
         "src": Variable(as_text, "The image as a file on the controller, which may be compressed."),
         "checksum": Variable(as_text, "The SHA-256 of the file as it is served. Required for a URL."),
+        "files": Variable(
+            list_of(_file), "Files that become the extension, in place of an image.", added="1.2.0", keys=_FILE
+        ),
         "restart_units": Variable(as_names, "Units to restart when this extension comes, goes or changes."),
     }
 )
@@ -59,7 +89,8 @@ VARIABLES = {
     "sysext_images": Variable(
         list_of(_IMAGE),
         "A list of the extensions to install, remove or mask. Others on the host stay, and are merged too. An empty "
-        "list merges the sysexts that are there.",
+        "list merges the sysexts that are there. Each variable C(sysext_images__NAME) adds entries, or changes those "
+        "of the same name.",
         keys=_IMAGE,
     ),
     "sysext_state": Variable(

@@ -73,7 +73,8 @@ VARIABLES = {
     "sysupdate_features": Variable(
         _features,
         "A list turns exactly these features on; V([]) turns all off. A mapping of names to booleans touches only "
-        "those that it names. Undefined or empty leaves features alone.",
+        "those that it names. Undefined or empty leaves features alone. Each variable C(sysupdate_features__NAME) "
+        "adds the features that it lists, or switches those that it maps to booleans.",
     ),
     "sysupdate_component_features": Variable(
         _component_features, "The same for components, as a mapping from the name of the component.", default={}

@@ -17,7 +17,8 @@ argument_specs:
     options:
       sysext_images:
         description: A list of the extensions to install, remove or mask. Others on the host stay, and
-          are merged too. An empty list merges the sysexts that are there.
+          are merged too. An empty list merges the sysexts that are there. Each variable C(sysext_images__NAME)
+          adds entries, or changes those of the same name.
         type: raw
         options:
           name:
@@ -46,6 +47,33 @@ argument_specs:
           checksum:
             description: The SHA-256 of the file as it is served. Required for a URL.
             type: raw
+          files:
+            description: Files that become the extension, in place of an image.
+            type: raw
+            version_added: 1.2.0
+            options:
+              dest:
+                description: The path of the file once it is merged.
+                type: raw
+                required: true
+              content:
+                description: Its text.
+                type: raw
+              src:
+                description: A file on the controller that it is a copy of.
+                type: raw
+              template:
+                description: A template on the controller, which is rendered for each host.
+                type: raw
+              mode:
+                description: In octal and in quotes. By default that of the host's file, or else V(0644).
+                type: raw
+              owner:
+                description: A user's name or number. By default that of the host's file, or else root.
+                type: raw
+              group:
+                description: The same for the group.
+                type: raw
           restart_units:
             description: Units to restart when this extension comes, goes or changes.
             type: raw

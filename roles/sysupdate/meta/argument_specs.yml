@@ -15,7 +15,9 @@ argument_specs:
     options:
       sysupdate_features:
         description: A list turns exactly these features on; V([]) turns all off. A mapping of names to
-          booleans touches only those that it names. Undefined or empty leaves features alone.
+          booleans touches only those that it names. Undefined or empty leaves features alone. Each variable
+          C(sysupdate_features__NAME) adds the features that it lists, or switches those that it maps
+          to booleans.
         type: raw
       sysupdate_component_features:
         description: The same for components, as a mapping from the name of the component.

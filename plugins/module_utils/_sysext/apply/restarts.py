@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import closest, parse_boolean
 from ..._system.files import durable
-from ..._system.files.edits import Journal
+from ..._system.files.edits import Journal, Step
 from ..._system.machine import Machine
 from ..._system.services import has_manager, systemctl
 from ..._system.store import Store
@@ -35,6 +36,24 @@ class Cause(Word):
 
 _KEYS = (Cause.RESTART, Cause.RELOAD_OR_RESTART)
 _STORE = Store(1, lambda owed: (bool(owed["reload"]), {unit: Cause(cause) for unit, cause in owed["units"].items()}))
+
+
+@dataclass(frozen=True)
+class Restarted(Step):
+    """For a later process, what `Restarts.remember` is for this one. `units` has the cause of each."""
+
+    units: Mapping[str, str]
+    reloads: bool
+
+    def restart(self, machine: Machine) -> list[str]:
+        restarts = Restarts(machine, common=list(self.units), reload=self.reloads, check_mode=False)
+        return restarts.restart_now({unit: Cause(cause) for unit, cause in self.units.items()})
+
+    def undo(self, journal: Journal) -> None:
+        if failures := self.restart(journal.machine):
+            raise FleetError(ErrorCode.SERVICE_FAILED, f"with the old files too, {'; '.join(failures)}")
+
+    def finish(self, journal: Journal) -> None: ...
 
 
 class Restarts:
@@ -112,8 +131,19 @@ class Restarts:
 
     def remember(self, journal: Journal) -> None:
         """Called before the first change, so that a run that is killed later leaves its debts on record."""
-        journal.on_undo(self._take_back)
+        if not journal.is_lasting:
+            journal.on_undo(self._take_back)
+        elif self.due or self._owes_reload:
+            journal.add(Restarted({unit: self._pending[unit] for unit in self.due}, self._may_reload))
         self._save()
+
+    def restart_now(self, units: Mapping[str, Cause]) -> list[str]:
+        """With a reload before. Returns the failures."""
+        self.note_reload()
+        self._pending.update(units)
+        self._retried.update(units)
+        self.reload_manager()
+        return list(self.restart_units().values())
 
     def _take_back(self) -> None:
         """With the old merge back, the units that were restarted for the new one are restarted again."""

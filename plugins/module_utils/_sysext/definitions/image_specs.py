@@ -12,6 +12,7 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import origin_of
 from ..._payload.values import Payload
 from ..._values import Word
+from .file_specs import FileSpec, read_file_specs
 from .kinds import KINDS, Kind
 
 # A name ends up in paths and unit files, so it holds nothing that means something there.
@@ -29,13 +30,14 @@ class ImageState(Word):
 
 @dataclass(frozen=True)
 class ImageSpec:
-    """A `source` without a location is a file of the controller that is not uploaded yet."""
+    """A `source` without a location is a file of the controller that is not uploaded yet. `files` make a directory."""
 
     kind: Kind
     name: str
     state: ImageState
     source: Payload | None = None
     restart_units: tuple[str, ...] = ()
+    files: tuple[FileSpec, ...] | None = None
 
     @property
     def is_at_hand(self) -> bool:
@@ -43,7 +45,15 @@ class ImageSpec:
 
     @property
     def path(self) -> str:
-        return f"{self.kind.install_path}/{self.name}.raw"
+        return self.image_path if self.files is None else self.tree_path
+
+    @property
+    def image_path(self) -> str:
+        return f"{self.tree_path}.raw"
+
+    @property
+    def tree_path(self) -> str:
+        return f"{self.kind.install_path}/{self.name}"
 
 
 def read_image_specs(images: Sequence[Mapping[str, Any]]) -> list[ImageSpec]:
@@ -61,7 +71,11 @@ def read_image_specs(images: Sequence[Mapping[str, Any]]) -> list[ImageSpec]:
         state = ImageState(image["state"])
         source = None if state is ImageState.ABSENT else _source(image)
         units = unit_names(image["restart_units"])
-        specs[image["kind"], name] = ImageSpec(KINDS[image["kind"]], name, state, source, units)
+        kind, files = KINDS[image["kind"]], None if state is ImageState.ABSENT else image.get("files")
+        if source and files is not None:
+            raise FleetError(ErrorCode.INVALID_OPTION, f"the image {name} has both files and a url or src")
+        listed = None if files is None else read_file_specs(kind, name, files)
+        specs[kind.name, name] = ImageSpec(kind, name, state, source, units, listed)
     return list(specs.values())
 
 

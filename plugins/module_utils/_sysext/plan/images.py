@@ -16,6 +16,7 @@ from ..state.discovery import Image, ImageType
 from ..state.release import read_attribute
 from ..state.sidecars import sidecar_names
 from .changes import Action, Change
+from .file_trees import is_own_tree
 
 # On an image that arrived compressed: the hash of the download, then the digest of the file.
 ORIGIN_ATTRIBUTE = "user.imagefleet.origin"
@@ -24,7 +25,7 @@ IMAGE_MODE = 0o600
 
 
 def needs_install(root: Root, spec: ImageSpec) -> bool:
-    return bool(spec.source and not _is_installed(root.resolve(spec.path), spec.source))
+    return bool(spec.source and not holds_image(root.resolve(spec.path), spec.source))
 
 
 def closed_mode(root: Root, path: str) -> Mode | None:
@@ -39,6 +40,11 @@ def plan_image(root: Root, spec: ImageSpec, entries: list[Image]) -> Iterator[Ch
     kind, masks = spec.kind, [image for image in entries if image.type is ImageType.MASK]
     if spec.source and (mode := closed_mode(root, root.resolve(spec.path, follow=False))):
         yield Change(Action.PROTECT, kind, spec.path, mode)
+    # An entry may change from an image to files, and back.
+    if spec.files is not None and root.has(spec.image_path):
+        yield Change(Action.REMOVE, kind, spec.image_path, Retired())
+    if spec.source and is_own_tree(root, spec):
+        yield Change(Action.REMOVE, kind, spec.tree_path, Retired())
     if spec.state is ImageState.MASKED:
         yield from _plan_mask(root, spec, entries, masks)
         return
@@ -68,7 +74,7 @@ def _parked_links(root: Root, spec: ImageSpec) -> list[str]:
     return [path for path in paths if os.path.islink(root.resolve(path, follow=False))]
 
 
-def _is_installed(path: str, source: Payload) -> bool:
+def holds_image(path: str, source: Payload) -> bool:
     if not os.path.isfile(path):
         return False
     origin, _space, digest = (read_attribute(path, ORIGIN_ATTRIBUTE) or "").partition(" ")
