@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 # One letter for another is what most often makes a new word, as node of mode, so it counts for more than other slips.
 _SLIP, _OTHER_LETTER = 2, 3
+_ADDITIVE = ("sysupdate_features", "sysupdate_component_features", "sysext_images")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ def near_misses(names: Iterable[str], known: Collection[str]) -> Iterator[NearMi
     letters = {name: _letters(name) for name in known}
     alphabets = {name: frozenset(text) for name, text in letters.items()}
     for name in sorted(set(names).difference(known)):
+        if name.partition("__")[0] in _ADDITIVE:
+            continue
         typed = _letters(name)
         alphabet = frozenset(typed)
         # Every host has dozens of names, so the cheap tests come first.
