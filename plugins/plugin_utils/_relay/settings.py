@@ -40,9 +40,9 @@ def read_settings(ansible: Ansible) -> Settings | None:
 
 
 def _refuse_facts(ansible: Ansible, names: Collection[str]) -> None:
-    """Any module's result can set a fact, and a fact outranks the inventory."""
+    """Any module's result can set a fact, and a fact outranks the inventory. A name with __ adds to another."""
     for variables in (ansible.variables, *ansible.variables.get("ansible_delegated_vars", {}).values()):
-        for name in (name for name in names if name in variables.get("ansible_facts", {})):
+        for name in (name for name in variables.get("ansible_facts", {}) if str(name).partition("__")[0] in names):
             hint = (
                 "Set it in the inventory or the play, or with set_fact but without cacheable. Use --flush-cache once."
             )
