@@ -13,8 +13,9 @@ from ._variables import Variable, is_empty
 ROLES = {"sysupdate": sysupdate, "sysext": sysext, "rollout": rollout, "runtime": runtime}
 TABLE: dict[str, Variable] = {name: row for role in ROLES.values() for name, row in role.VARIABLES.items()}
 HOSTS = "imagefleet_hosts"
+STATUS_FILE = "imagefleet_status_file"
 # Only playbooks read those that are not in the table.
-INPUTS = frozenset((*TABLE, HOSTS, "imagefleet_runtime_output", "imagefleet_runtime_architectures"))
+INPUTS = frozenset((*TABLE, HOSTS, STATUS_FILE, "imagefleet_runtime_output", "imagefleet_runtime_architectures"))
 OUTPUTS = ("rollout_result", "rollout_report", "rollout_context", "sysupdate_result", "sysext_result")
 
 LookUp = Callable[[str], Any]

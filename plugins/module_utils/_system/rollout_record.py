@@ -201,14 +201,14 @@ class RecordFiles:
 
     def __init__(self, root: Root, component: str | None, *, esp: str | None) -> None:
         self._root = root
-        self._path = os.path.join(_directory(root, esp), f"rollout.{component}.json" if component else "rollout.json")
+        self.path = os.path.join(_directory(root, esp), f"rollout.{component}.json" if component else "rollout.json")
 
     @property
     def boot_id(self) -> str | None:
         return read_boot_id(self._root)
 
     def read(self) -> Record:
-        return self._read(self._path)
+        return self._read(self.path)
 
     def others(self) -> list[Record]:
         """Those of the host's other components and of its OS. A damaged one is left to the run that it belongs to."""
@@ -216,7 +216,7 @@ class RecordFiles:
         for directory in dict.fromkeys(_directory(self._root, esp) for esp in (find_esp(self._root), None)):
             with contextlib.suppress(FleetError, OSError):
                 names = filter(_NAME.fullmatch, sorted({*list_directory(directory), *spares}))
-                records += [self._read(path) for name in names if (path := os.path.join(directory, name)) != self._path]
+                records += [self._read(path) for name in names if (path := os.path.join(directory, name)) != self.path]
         return records
 
     def write(self, record: Record) -> None:

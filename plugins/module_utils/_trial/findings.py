@@ -8,14 +8,59 @@ from typing import Any
 
 from .._formats.versions import newest_version, same_version
 from .._system.rollout_record import Aim, GuardKind, Stop
+from .._sysupdate.history import Entry
 from .._values import Word
 from .protocol import Obstacle, Position, Risk
+
+
+@dataclass(frozen=True)
+class File:
+    """`key` is the one that a run pins its hash under."""
+
+    version: str
+    name: str
+    sha256: str | None
+    key: str
+
+
+class ExpiryKind(Word):
+    MANIFEST = "manifest"
+    KEY = "key"
+
+
+@dataclass(frozen=True)
+class Expiry:
+    """From `time` on, in seconds since 1970, hosts refuse the repository at `url`."""
+
+    kind: ExpiryKind
+    url: str
+    time: int
+    key_id: str = ""
+
+
+@dataclass(frozen=True)
+class Releases:
+    """What the publisher says, as far as it bears on this host.
+
+    `lacking` names the files that keep a newer version from being whole, and `pattern` those of any other version.
+    Newer versions that are `too_young` or `undated` are not among those offered. `files` are of where it may go.
+    """
+
+    revoked: Sequence[str] = ()
+    stepping_stones: Sequence[str] = ()
+    lacking: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    pattern: str = ""
+    too_young: Sequence[str] = ()
+    undated: Sequence[str] = ()
+    files: Sequence[File] = ()
+    expiries: Sequence[Expiry] = ()
 
 
 @dataclass(frozen=True)
 class Component:
     current: str | None
     offered: Sequence[str]
+    releases: Releases = field(default_factory=Releases)
 
     def version_beside(self, os_version: str | None) -> str | None:
         """One that is numbered like the OS was built for that version of it."""
@@ -78,6 +123,7 @@ class Survey:
     inhibitors: Sequence[str] = ()
     problems: Sequence[str] = ()
     has_extensions: bool = False
+    releases: Releases = field(default_factory=Releases)
     notes: Sequence[str] = ()
 
     @property
@@ -100,7 +146,10 @@ class InstalledVersion:
 
 @dataclass
 class Status:
-    """`os_release` is the fact of that name. What is None could not be read."""
+    """`os_release` is the fact of that name. What is None could not be read.
+
+    `fallback` is the version that a rollback would pick. `drift` says where the host differs from its variables.
+    """
 
     os_release: Mapping[str, Any] = field(default_factory=dict)
     installed: list[InstalledVersion] = field(default_factory=list)
@@ -109,5 +158,14 @@ class Status:
     features: list[str] = field(default_factory=list)
     extensions: list[str] = field(default_factory=list)
     drained: bool = False
+    running: str | None = None
+    next_version: str | None = None
+    fallback: str | None = None
+    components: dict[str, str | None] = field(default_factory=dict)
+    revoked: list[str] = field(default_factory=list)
+    revoked_components: list[str] = field(default_factory=list)
+    expiries: list[Expiry] = field(default_factory=list)
+    last_trial: Entry | None = None
+    drift: list[str] | None = None
     problems: list[str] = field(default_factory=list)
     notes: Sequence[str] = ()

@@ -118,6 +118,7 @@ class Request:
     # survey and stage
     going_back: bool = False
     staging: bool = False
+    published_before: float | None = None
     # claim and close
     drain: bool = False
     undrained: bool = False
@@ -132,6 +133,7 @@ class Request:
     canary: str | None = None
     aim: Aim | None = None
     stop: Stop | None = None
+    reason: str = ""
     # The host's variables
     activation: ActivationKind = ActivationKind.BOOT
     guard: GuardSetting = GuardSetting.AUTO
@@ -199,6 +201,7 @@ class Running:
     wrong_boot: str = ""
     did_not_boot: bool = False
     support_end: str | None = None
+    os_release: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from .._errors import FleetError
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
+from .._system.os_release import os_release_facts
 from .._sysupdate.options import Selection
 from .activation.choice import choose_activation
 from .change.interface import Change
 from .checks.extensions import Extensions, has_extensions
 from .checks.health import Health
+from .history import note_step
 from .ledger import Ledger, files_for
-from .protocol import Action, Reply, Request
+from .protocol import Action, Position, Reply, Request
 from .trial import TrialSteps
 
 CHECKING = {Action.LOOK: TrialSteps.look, Action.CHECK: TrialSteps.check, Action.FINALISE: TrialSteps.finalise}
@@ -57,4 +61,14 @@ def take_step(
         reply = SWITCHING[request.action](parts.steps, change(parts.machine, parts.selection, request))
     else:
         reply = CHECKING[request.action](parts.steps)
-    return replace(reply, notes=parts.notes)
+    if reply.changed and request.action is not Action.STAGE:
+        note_step(parts.machine, request, parts.ledger.record, reply)
+    return replace(reply, position=with_os_release(reply.position, machine), notes=parts.notes)
+
+
+def with_os_release(position: Position, machine: Machine) -> Position:
+    """So that the facts follow the version, at the cost of no further module run."""
+    with contextlib.suppress(FleetError, OSError):
+        if position.running:
+            return replace(position, running=replace(position.running, os_release=os_release_facts(machine.quiet)))
+    return position

@@ -10,27 +10,25 @@ from typing import Any
 
 from .._errors import FleetError
 from .._formats.versions import compare_versions, has_version, newest_version, sort_versions, version_key
-from .._payload.downloader import Downloader
 from .._system.files.root import Root
 from .._system.files.writable import require_writable
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
 from .._system.os_release import os_release_fields
-from .._sysupdate.definitions.catalog import selected_catalog
 from .._sysupdate.options import Selection
 from .._sysupdate.plan.report import Verb
 from .._sysupdate.state.instance import State
-from .._sysupdate.state.snapshot import Snapshot
 from .._sysupdate.timers import enabled_timers
 from .._sysupdate.update import UpdateState
 from .._values import typed
 from .change.versions import VersionChange, component_selection
 from .checks.extensions import has_extensions
 from .checks.merging import BootedExtensions
-from .findings import Component, LastTrial, Rehearsal, Survey
+from .findings import Component, LastTrial, Rehearsal, Releases, Survey
 from .installation import read_installation
+from .offers import read_briefly, read_offers
 from .protocol import Obstacle, Request, Risk
-from .steps import Parts
+from .steps import Parts, with_os_release
 
 
 def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
@@ -40,18 +38,21 @@ def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
     installed, running, trial = activation.installation.installed, activation.running, record.trial
     states = State.INSTALLED, State.PENDING
     here = [one for one in installed.versions(*states) if installed.has_all(one, *states)]
-    offered, components = None, {}
+    offered, releases, components = None, Releases(), {}
     try:
+        if request.going_back or (request.version and has_version((*here, running), request.version)):
+            releases = read_briefly(machine, parts.selection, running, request.version)
+        else:
+            offered, releases = read_offers(machine, parts.selection, running, request)
         if not request.going_back:
-            if not (request.version and has_version((*here, running), request.version)):
-                offered = _offered(machine, parts.selection)
-            components = {name: _component(machine, parts.selection, name) for name in request.components}
+            components = {name: _component(machine, parts.selection, name, request) for name in request.components}
     except FleetError:
         # A trial can be finished without the repository.
         if not position.trial:
             raise
     whole = installed.whole_versions()
-    side, choices = (-1, whole) if request.going_back else (1, offered or ())
+    sound = [one for one in whole if not has_version(releases.revoked, one)]
+    side, choices = (-1, sound) if request.going_back else (1, offered or ())
     version = request.version or newest_version(one for one in choices if compare_versions(one, running or "") == side)
     if not position.trial:
         activation.warn_of_surprises()
@@ -63,7 +64,7 @@ def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
     release = os_release_fields(machine)
     return Survey(
         image=parts.selection.component or release.get("IMAGE_ID") or release.get("ID", "linux"),
-        position=position,
+        position=with_os_release(position, machine),
         identity=_identity(machine.root, position.boot_id),
         installed=activation.installation.versions,
         whole=whole,
@@ -79,20 +80,15 @@ def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
         inhibitors=shutdown_inhibitors(machine.root) if request.heed_inhibitors else (),
         problems=() if request.staging or is_under_test else parts.health.examine(request.health_checks),
         has_extensions=has_extensions(machine.root),
+        releases=releases,
         notes=parts.notes,
     )
 
 
-def _offered(machine: Machine, selection: Selection) -> list[str]:
-    with Downloader(machine, selection.sources.download) as downloader:
-        snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection)
-        snapshot.require_readable()
-        return [one for one in snapshot.available().values() if not snapshot.installed.is_obsolete(one)]
-
-
-def _component(machine: Machine, selection: Selection, name: str) -> Component:
+def _component(machine: Machine, selection: Selection, name: str, request: Request) -> Component:
     own = component_selection(selection, name)
-    return Component(read_installation(machine, own).installed.current_version(), _offered(machine, own))
+    current = read_installation(machine, own).installed.current_version()
+    return Component(current, *read_offers(machine, own, current, replace(request, version=None)))
 
 
 def _identity(root: Root, boot_id: str | None) -> str:

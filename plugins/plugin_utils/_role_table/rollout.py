@@ -6,6 +6,7 @@ from ...module_utils._sysext.definitions.kinds import KINDS
 from .._variables import (
     Variable,
     as_boolean,
+    as_exact_text,
     as_integer,
     as_list,
     as_mapping,
@@ -31,6 +32,7 @@ DESCRIPTION = (
     "These must be the same for all hosts of a run, or it is refused: C(rollout_mode), C(rollout_waves), "
     "C(rollout_max_failures), C(rollout_max_down), C(rollout_look_beyond_limit), C(rollout_soak), C(rollout_pause), "
     "C(rollout_revert_on_halt), C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks), "
+    "C(rollout_plan_file), C(rollout_approved_plan), "
     "C(rollout_parallel_downloads), C(rollout_report_dir), C(rollout_alerts), C(rollout_metrics_file) and "
     "C(rollout_webhook). All others may differ from host to host.",
 )
@@ -60,10 +62,49 @@ VARIABLES = {
         "The version to go to, for the hosts that have this variable. Quote it. The others go to the newest version "
         "that the repository offers to all of them.",
     ),
+    "rollout_channel": Variable(
+        as_exact_text,
+        "A name, such as V(stable). Hosts of an image pick their version together, and share a canary, only within "
+        "one channel. What a host is offered still depends on its own definitions.",
+        added="1.2.0",
+    ),
+    "rollout_min_age": Variable(
+        as_number,
+        "Seconds for which a release must have been published before it is picked. C(rollout_version) overrides it.",
+        default=0,
+        added="1.2.0",
+    ),
+    "rollout_plan_file": Variable(
+        as_text, "A file on the controller to which the plan is written as JSON, also in check mode.", added="1.2.0"
+    ),
+    "rollout_approved_plan": Variable(
+        as_text,
+        "A file that C(rollout_plan_file) has written. The run keeps to its versions, hashes and order, and leaves "
+        "alone a host that is not in it or whose starting point has changed.",
+        added="1.2.0",
+    ),
+    "rollout_may_be_off": Variable(
+        as_boolean,
+        "If the host does not answer at the start, it is deferred and is no failure. It still counts as down.",
+        default=False,
+        added="1.2.0",
+    ),
+    "rollout_fail_on_deferred": Variable(
+        as_boolean,
+        "Whether a deferred host fails the role's last task. The report is not clean either way.",
+        default=True,
+        added="1.2.0",
+    ),
+    "rollout_skip_unmanaged": Variable(
+        as_boolean,
+        "List the host and pass it over if it is not image-based: it has no C(IMAGE_ID) and no definitions.",
+        default=False,
+        added="1.2.0",
+    ),
     "rollout_via": Variable(
         list_of(as_version),
         "A list of versions that no host may skip. Each that lies on a host's way is booted and checked before the "
-        "next.",
+        "next. The repository's stepping stones are added to it.",
         default=[],
         added="1.1.0",
     ),

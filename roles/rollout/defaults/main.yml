@@ -2,6 +2,13 @@
 # Written by `make docs` from plugins/plugin_utils/_role_table. Change the table, not this file.
 rollout_mode: rollout
 rollout_version: null
+rollout_channel: null
+rollout_min_age: 0
+rollout_plan_file: null
+rollout_approved_plan: null
+rollout_may_be_off: false
+rollout_fail_on_deferred: true
+rollout_skip_unmanaged: false
 rollout_via: []
 rollout_with_components: []
 rollout_component: null

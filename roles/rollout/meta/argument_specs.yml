@@ -13,8 +13,9 @@ argument_specs:
       - 'These must be the same for all hosts of a run, or it is refused: C(rollout_mode), C(rollout_waves),
         C(rollout_max_failures), C(rollout_max_down), C(rollout_look_beyond_limit), C(rollout_soak), C(rollout_pause),
         C(rollout_revert_on_halt), C(rollout_stop_after_wave), C(rollout_gate_tasks), C(rollout_notify_tasks),
-        C(rollout_parallel_downloads), C(rollout_report_dir), C(rollout_alerts), C(rollout_metrics_file)
-        and C(rollout_webhook). All others may differ from host to host.'
+        C(rollout_plan_file), C(rollout_approved_plan), C(rollout_parallel_downloads), C(rollout_report_dir),
+        C(rollout_alerts), C(rollout_metrics_file) and C(rollout_webhook). All others may differ from
+        host to host.'
       - A list or a mapping may also be given as text, as C(-e) and INI inventories do. A variable that
         is empty has its default. The role checks the values itself, which is why they have the type C(raw)
         here.
@@ -28,9 +29,47 @@ argument_specs:
         description: The version to go to, for the hosts that have this variable. Quote it. The others
           go to the newest version that the repository offers to all of them.
         type: raw
+      rollout_channel:
+        description: A name, such as V(stable). Hosts of an image pick their version together, and share
+          a canary, only within one channel. What a host is offered still depends on its own definitions.
+        type: raw
+        version_added: 1.2.0
+      rollout_min_age:
+        description: Seconds for which a release must have been published before it is picked. C(rollout_version)
+          overrides it.
+        type: raw
+        default: 0
+        version_added: 1.2.0
+      rollout_plan_file:
+        description: A file on the controller to which the plan is written as JSON, also in check mode.
+        type: raw
+        version_added: 1.2.0
+      rollout_approved_plan:
+        description: A file that C(rollout_plan_file) has written. The run keeps to its versions, hashes
+          and order, and leaves alone a host that is not in it or whose starting point has changed.
+        type: raw
+        version_added: 1.2.0
+      rollout_may_be_off:
+        description: If the host does not answer at the start, it is deferred and is no failure. It still
+          counts as down.
+        type: raw
+        default: false
+        version_added: 1.2.0
+      rollout_fail_on_deferred:
+        description: Whether a deferred host fails the role's last task. The report is not clean either
+          way.
+        type: raw
+        default: true
+        version_added: 1.2.0
+      rollout_skip_unmanaged:
+        description: 'List the host and pass it over if it is not image-based: it has no C(IMAGE_ID) and
+          no definitions.'
+        type: raw
+        default: false
+        version_added: 1.2.0
       rollout_via:
         description: A list of versions that no host may skip. Each that lies on a host's way is booted
-          and checked before the next.
+          and checked before the next. The repository's stepping stones are added to it.
         type: raw
         default: []
         version_added: 1.1.0

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import version_key
+from ..._sysupdate.definitions.transfer import SourceDefinition
 from ..._sysupdate.plan.actions import Acquire
 from ..._sysupdate.state.instance import State
 from ..._sysupdate.state.snapshot import Snapshot
@@ -43,9 +44,12 @@ class Builds:
                 raise StagedAnother(ErrorCode.CHECKSUM_MISMATCH, cause, hint=_HINT)
 
     def _fits(self, found: dict[str, str], target: Target, version: str, sha256: str) -> bool:
-        """Hosts mean the same file if they look for it in the same place by the same pattern."""
-        source = target.transfer.source
-        place = (source.printable_path.rstrip("/"), [one.text for one in source.match_pattern], version_key(version))
-        key = hashlib.sha256(ascii(place).encode()).hexdigest()[:16]
+        key = build_key(target.transfer.source, version)
         found[key] = sha256
         return self._pinned.get(key, sha256) == sha256
+
+
+def build_key(source: SourceDefinition, version: str) -> str:
+    """Hosts mean the same file if they look for it in the same place by the same pattern."""
+    place = (source.printable_path.rstrip("/"), [one.text for one in source.match_pattern], version_key(version))
+    return hashlib.sha256(ascii(place).encode()).hexdigest()[:16]

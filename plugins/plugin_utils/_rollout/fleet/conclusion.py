@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from ....module_utils._formats.versions import has_version
 from ....module_utils._system.rollout_record import Aim, Stop
 from ..host.verdict import Verdict
 from ..planning.outcomes import Outcome, Result
@@ -49,6 +50,10 @@ def _concluded(run: RunState, host: Host) -> Host:
         condition = Condition(is_lost=True, is_drained=condition.is_drained)
     elif host.sickness and result.outcome in (Outcome.UPDATED, Outcome.ALREADY_CURRENT, Outcome.ROLLED_BACK):
         result = result.adding(f"it is unhealthy: {host.sickness}")
+    if has_version(host.course.revoked, condition.running) and "revoked" not in result.reason:
+        result = result.adding(f"it runs {condition.running}, which is revoked")
+    if host.course.hold:
+        result = result.adding(host.course.hold.problem)
     if condition.is_drained and "stays drained" not in result.reason:
         result = result.adding("it stays drained until a later run puts it back in service")
     return replace(host, task=None, result=result, condition=condition)

@@ -24,7 +24,7 @@ def domain_limits(hosts: Iterable[Host]) -> dict[str, int]:
 
 def most_at_work(run: RunState) -> int:
     share = run.settings.max_down
-    return max(1, math.floor(share.of(len(run.hosts)))) if share else run.terms.forks
+    return max(1, math.floor(share.of(run.size))) if share else run.terms.forks
 
 
 def reason_to_halt(run: RunState) -> str | None:
@@ -44,7 +44,7 @@ def reason_to_halt(run: RunState) -> str | None:
             problem = f"{host.name} has fallen sick on {host.condition.running}: {host.sickness}"
             return f"{problem}; mend it, or set rollout_retry_bad to go on all the same"
     failures = len({host.name for host in (*failed, *sick)})
-    allowed = math.floor(run.settings.max_failures.of(len(run.hosts)))
+    allowed = math.floor(run.settings.max_failures.of(run.size))
     if failures <= allowed:
         return None
     return f"{failures} host{'s' * (failures > 1)} failed, and rollout_max_failures allows {allowed}"
@@ -53,7 +53,7 @@ def reason_to_halt(run: RunState) -> str | None:
 def _sick_on_what_goes_out(run: RunState) -> list[Host]:
     sick = [host for host in run.hosts.values() if host.sickness and not host.task]
     releases = {
-        host.release
+        (host.image, host.course.to_version)
         for host in (run.hosts.values() if sick else ())
         if (goal := host.pending_goal) and goal.errand is Errand.UPDATE and not host.retries_bad
     }

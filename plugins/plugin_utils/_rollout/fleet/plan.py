@@ -11,6 +11,8 @@ from ....module_utils._system.rollout_record import TrialState
 from ..host.goal import Errand, Goal
 from ..host.observation import is_on_trial
 from ..planning import review
+from ..planning.approval import judge_course
+from ..planning.expiries import describe_expiry, ending_soon
 from ..planning.outcomes import Outcome
 from ..planning.pinning import pin_versions
 from ..planning.surveyed import NO_SURVEY, Course, Surveyed
@@ -39,10 +41,15 @@ def plan_run(
         host.name: review.judge_rehearsal(host, pinning.courses[host.name], mode, check_mode=terms.is_check)
         for host in surveyed
     }
+    courses = {host.name: judge_course(host, courses[host.name]) for host in surveyed}
     build = review.pin_build(surveyed, courses)
-    run = RunState(terms, settings, versions=pinning.versions, condemned=frozenset(pinning.leaving.items()))
-    run.hosts = {host.name: _host(host, courses[host.name], build, sightings) for host in surveyed}
+    run = RunState(terms, settings, versions=pinning.versions, condemned=pinning.leaving)
+    run.hosts = {
+        host.name: replace(_host(host, courses[host.name], build, sightings), expiries=ending_soon(host.expiries, wall))
+        for host in surveyed
+    }
     run.outsiders = {host.name: _host(host, Course(), {}, sightings) for host in outsiders}
+    run.warnings = tuple(dict.fromkeys(describe_expiry(one) for host in run.hosts.values() for one in host.expiries))
     if mode is Mode.STAGE:
         return run
     if mode is Mode.ROLLOUT:
@@ -58,6 +65,8 @@ def plan_run(
             run.halted = (
                 run.halted or f"an earlier run has halted, and was taking its hosts back from {recalls[0].path[0]}"
             )
+    upcoming = ((host, host.condition.next_version) for host in run.hosts.values())
+    run.condemned |= {(host.image, version) for host, version in upcoming if has_version(host.course.revoked, version)}
     run.halted = run.halted or reason_to_halt(run)
     # Hosts that an earlier run left in mid-trial form the first wave: they are out of service already.
     resumed = tuple(host.name for host in surveyed if review.continues(host, courses[host.name]))
@@ -117,7 +126,11 @@ def waves_for(run: RunState, pending: Sequence[Host], wall: float) -> Plan:
         rank = bool(closed_windows(host.place.windows, wall)), priority
         return Member(host.name, domain, str(host.release), rank, host.is_ailing and run.settings.mode is Mode.ROLLOUT)
 
-    in_order = sorted(pending, key=lambda host: (not host.counts_as_down, not host.is_ailing, not host.retries_bad))
+    # A canary that is switched off for the night looks like one that the version has killed.
+    in_order = sorted(
+        pending,
+        key=lambda host: (not host.counts_as_down, not host.is_ailing, not host.retries_bad, host.place.may_be_off),
+    )
     return plan_waves([member(host) for host in in_order], run.settings.waves, room)
 
 
@@ -150,6 +163,7 @@ def _host(found: Surveyed, course: Course, build: Mapping[str, str], sightings: 
     return Host(
         name=found.name,
         image=survey.image,
+        channel=found.wishes.channel,
         place=found.place,
         domains=found.domains,
         course=replace(course, goal=None, was_canary=was_canary, notes_stop=survey.stop is not None),
@@ -178,7 +192,5 @@ def _proven(
             continue
         known = last.build if last and same_version(last.version, host.running) else {}
         if all(build.get(key, sha256) == sha256 for key, sha256 in known.items()):
-            proven.add(
-                (host.survey.image, course.pinned if same_version(course.pinned, host.running) else host.running)
-            )
+            proven.add((host.track, course.pinned if same_version(course.pinned, host.running) else host.running))
     return frozenset(proven)

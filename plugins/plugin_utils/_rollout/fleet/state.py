@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from ....module_utils._formats.versions import same_version
+from ....module_utils._formats.versions import has_version, same_version
 from ....module_utils._system.rollout_record import Claimant, GuardKind
+from ....module_utils._trial.findings import Expiry
 from ....module_utils._values import Word
 from ..host.goal import Errand, Goal
 from ..planning.outcomes import GOALS, Outcome, Result
-from ..planning.surveyed import Course
+from ..planning.surveyed import Course, track_of
 from ..settings.run import Mode, Placement, RunSettings
 
 
@@ -148,11 +149,17 @@ class Host:
     sighting: Sighting = field(default_factory=Sighting)
     looked: float = float("-inf")
     account: Account = field(default_factory=Account)
+    channel: str | None = None
+    expiries: tuple[Expiry, ...] = ()
 
     @property
     def release(self) -> tuple[str, str | None]:
-        """The hosts that go to one version of one image share their canaries."""
-        return self.image, self.course.to_version
+        """The hosts that go to one version of one image, in one channel, share their canaries."""
+        return track_of(self.image, self.channel), self.course.to_version
+
+    @property
+    def runs_revoked(self) -> bool:
+        return has_version(self.course.revoked, self.condition.running)
 
     @property
     def outcome(self) -> Outcome | None:
@@ -220,13 +227,17 @@ class Phase(Word):
 
 @dataclass(frozen=True)
 class RunTerms:
-    """What a host's steps know of the run. `forks` limits the hosts at work where rollout_max_down is not set."""
+    """What a host's steps know of the run. `forks` limits the hosts at work where rollout_max_down is not set.
+
+    `approved_plan` is the ID of the run that made the plan which this one keeps to.
+    """
 
     claimant: Claimant
     mode: Mode
     forks: int
     started: Moment
     is_check: bool = False
+    approved_plan: str | None = None
 
 
 @dataclass
@@ -267,7 +278,10 @@ class RunState:
         result = host.result
         if not result or result.has_flaw or host.sickness or host.condition.is_drained or host.sighting.is_silent:
             return False
-        return result.outcome in (GOALS[self.settings.mode], Outcome.ALREADY_CURRENT)
+        # A stage moves no host, so it cannot be blamed for what one runs.
+        if host.course.hold or (host.runs_revoked and self.settings.mode is not Mode.STAGE):
+            return False
+        return result.outcome in (GOALS[self.settings.mode], Outcome.ALREADY_CURRENT, Outcome.UNMANAGED)
 
     def is_failure(self, host: Host) -> bool:
         """A host counts from the moment at which it is bound to end as one."""
@@ -279,6 +293,11 @@ class RunState:
     @property
     def ends_clean(self) -> bool:
         return all(map(self.is_clean, self.hosts.values())) and not self.halted
+
+    @property
+    def size(self) -> int:
+        """What a percentage of the fleet is taken of."""
+        return sum(host.outcome is not Outcome.UNMANAGED for host in self.hosts.values())
 
     @property
     def totals(self) -> dict[Outcome, int]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ....module_utils._errors import ErrorCode
-from ....module_utils._formats.versions import same_version
+from ....module_utils._formats.versions import has_version, same_version
 from ..host.goal import Errand, Goal
 from ..planning.outcomes import Outcome, Result
 from ..settings.run import Mode
@@ -130,8 +130,11 @@ class Turn:
             result = replace(result, outcome=Outcome.DEFERRED, reason=reason)
         elif result.outcome is Outcome.UPDATED:
             origin = goal.path[-2] if goal.path[1:] else goal.origin
-            course = replace(course, recall=Goal(Errand.RETURN, origin, goal.path[-1:], recall=True))
+            recall = Goal(Errand.RETURN, origin, goal.path[-1:], recall=True)
+            course = replace(course, recall=None if has_version(course.revoked, origin) else recall)
             soak = Goal(Errand.WATCH, origin, goal.path[-1:], is_canary=goal.is_canary) if run.settings.soak else None
+        elif result.outcome is Outcome.ROLLED_BACK and host.runs_revoked:
+            result = replace(result, outcome=Outcome.FAILED, error=result.error or ErrorCode.VERSION_REVOKED)
         elif goal.recall and host.result and result.outcome is Outcome.DEFERRED:
             result = host.result.adding(result.reason)
         if goal.recall and host.result and not result.verdict:

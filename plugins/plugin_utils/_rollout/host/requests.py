@@ -54,6 +54,7 @@ def request_for(
             previous=step.previous,
             running=seen.running,
             ban=ban,
+            reason=seen.setback.problem if seen.setback else "",
             canary=None if goal.ban else canary,
             recall=goal.recall,
             aim=Aim(means.run, step.version) if goal.ban else None,

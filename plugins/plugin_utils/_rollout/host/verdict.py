@@ -4,17 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ....module_utils._values import Word
+from ....module_utils._sysupdate.history import Verdict
 from . import steps
 from .goal import Errand, Goal, Means
 from .observation import Cause, Observation, trial_at
 from .states import checks_of
 
-
-class Verdict(Word):
-    GOOD = "good"
-    BAD = "bad"
-    UNKNOWN = "unknown"
+__all__ = ["Evidence", "Verdict", "evidence_of", "judge"]
 
 
 @dataclass(frozen=True)

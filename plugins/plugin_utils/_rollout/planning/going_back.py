@@ -13,10 +13,6 @@ from .outcomes import Outcome
 from .surveyed import Course, Surveyed
 
 
-def may_try(host: Surveyed, version: str | None) -> bool:
-    return host.wishes.retry_bad or not has_version(host.survey.rejected, version)
-
-
 def aim_back(group: Sequence[Surveyed]) -> tuple[dict[str, Course], str | None]:
     """For the hosts of one image. Also returns the version that they leave."""
     leaving = _last_version(group)
@@ -42,11 +38,12 @@ def _last_version(group: Sequence[Surveyed]) -> str | None:
 def _aim_host_back(host: Surveyed, leaving: str | None) -> Course:
     running, wanted, trial, survey = host.running, host.wishes.version, host.trial, host.survey
     course = Course(running, running)
-    if trial and (trial.state.is_undecided or same_version(running, trial.version)):
+    # A trial with no verdict may fall back to a revoked version, since a host that boots comes first.
+    if trial and (trial.state.is_undecided or (same_version(running, trial.version) and host.is_sound(trial.previous))):
         goal = Goal(Errand.RETURN, trial.previous, (trial.version,), ban=True)
         return Course(trial.version, trial.previous, trial.previous, goal)
     older = [one for one in survey.installed if running and compare_versions(one, running) < 0]
-    whole = [one for one in older if has_version(survey.whole, one)]
+    whole = [one for one in older if has_version(survey.whole, one) and host.is_sound(one)]
     is_pinned_here = wanted is not None and (running is None or compare_versions(wanted, running) >= 0)
     if is_pinned_here and same_version(running, leaving) and older:
         reason = f"rollout_version pins it to {wanted}, so it cannot go back from {running}"
@@ -57,14 +54,20 @@ def _aim_host_back(host: Surveyed, leaving: str | None) -> Course:
     if not wanted and not same_version(running, leaving):
         reason = f"it does not run {leaving}, which the last rollout was for" if older else ""
         return course.ended(Outcome.ALREADY_CURRENT, reason)
-    choices = [one for one in whole if may_try(host, one)]
+    if not host.is_sound(wanted):
+        return course.ended(
+            Outcome.FAILED, f"rollout_version names {wanted}, which is revoked", ErrorCode.VERSION_REVOKED
+        )
+    choices = [one for one in whole if host.may_try(one)]
     last = survey.last_trial
     came_from = last.previous if last and same_version(last.version, running) else None
-    if not wanted and has_version(survey.whole, came_from) and may_try(host, came_from):
+    if not wanted and has_version(survey.whole, came_from) and host.may_try(came_from) and host.is_sound(came_from):
         previous = came_from
     elif not has_version(whole, previous := wanted or newest_version(choices)):
         missing = f"version {wanted} is not" if wanted else f"no good version older than {running} is"
-        partial = "".join(f" ({one} is incomplete)" for one in older if one not in whole)
+        partial = "".join(
+            f" ({one} is {'incomplete' if host.is_sound(one) else 'revoked'})" for one in older if one not in whole
+        )
         reason = f"{missing} installed{partial}; a rollout with rollout_version can fetch one"
         return course.ended(Outcome.FAILED, reason, ErrorCode.NO_FALLBACK)
     return Course(running, previous, previous, Goal(Errand.RETURN, previous, (running,), ban=True))
@@ -80,7 +83,12 @@ def with_recalls(group: Sequence[Surveyed], courses: Mapping[str, Course]) -> di
     for host, last in trials:
         course = courses[host.name]
         is_on_it = same_version(host.running, last.version) and same_version(course.pinned, last.version)
-        if last.run not in recalled | failed or not is_on_it or host.wishes.retry_bad:
+        if (
+            last.run not in recalled | failed
+            or not is_on_it
+            or host.wishes.retry_bad
+            or not host.is_sound(last.previous)
+        ):
             continue
         goal = Goal(Errand.RETURN, last.previous, (last.version,), recall=True)
         if not host.trial:

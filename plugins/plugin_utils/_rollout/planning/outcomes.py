@@ -19,6 +19,7 @@ class Outcome(Word):
     UPDATED = "updated"
     STAGED = "staged"
     ALREADY_CURRENT = "already_current"
+    UNMANAGED = "unmanaged"
 
     @property
     def in_words(self) -> str:

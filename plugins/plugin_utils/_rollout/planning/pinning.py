@@ -19,56 +19,67 @@ from ....module_utils._trial.findings import Component
 from ....module_utils._trial.protocol import OpenTrial
 from ..host.goal import Errand, Goal
 from ..settings.run import Mode
-from .going_back import aim_back, may_try, with_recalls
+from .going_back import aim_back, with_recalls
+from .holds import holds_on, newest_for_all
 from .outcomes import Outcome
+from .publisher import recall_warnings, way_off, with_release_facts
 from .surveyed import Course, Surveyed
 
 
 @dataclass(frozen=True)
 class Pinning:
-    """`versions` has that of each image's hosts with no rollout_version or, if all have one, the newest.
+    """`versions` has that of each track's hosts with no rollout_version or, if all have one, the newest.
 
-    `leaving` is the version of each image that a rollback leaves.
+    `leaving` has the images and versions that a rollback leaves.
     """
 
     courses: Mapping[str, Course]
     versions: Mapping[str, str]
-    leaving: Mapping[str, str]
+    leaving: frozenset[tuple[str, str]]
 
 
 def pin_versions(hosts: Sequence[Surveyed], mode: Mode, *, revert_on_halt: bool = False) -> Pinning:
-    by_image: dict[str, list[Surveyed]] = {}
-    courses, versions, leaving = {}, {}, {}
+    by_track: dict[str, list[Surveyed]] = {}
+    courses, versions, leaving = {}, {}, set[tuple[str, str]]()
     for host in hosts:
-        courses[host.name] = Course(host.running, result=host.result)
+        courses[host.name] = Course(host.running, result=host.result, revoked=host.survey.releases.revoked)
         if not host.result:
-            by_image.setdefault(host.survey.image, []).append(host)
-    for image, group in by_image.items():
+            by_track.setdefault(host.track, []).append(host)
+    for track, members in by_track.items():
+        group = with_release_facts(members)
         if mode is Mode.ROLLBACK:
             aimed, left = aim_back(group)
-            leaving.update({image: left} if left else {})
+            leaving.update([(group[0].survey.image, left)] if left else [])
             version = newest_version(
                 filter(None, (aimed[one.name].to_version for one in group if not one.wishes.version))
             )
         else:
             aimed, version = _aim(group, mode)
             aimed = with_recalls(group, aimed) if revert_on_halt and mode is Mode.ROLLOUT else aimed
-        courses.update(aimed)
+        for host in group:
+            courses[host.name] = replace(aimed[host.name], revoked=host.survey.releases.revoked).warned(
+                *recall_warnings(host)
+            )
         if version := version or newest_version(filter(None, (host.wishes.version for host in group))):
-            versions[image] = version
-    return Pinning(courses, versions, leaving)
+            versions[track] = version
+    return Pinning(courses, versions, frozenset(leaving))
 
 
 def _aim(group: Sequence[Surveyed], mode: Mode) -> tuple[dict[str, Course], str | None]:
     free = [host for host in group if not host.wishes.version]
-    newest, warnings = _newest_for_all(free)
+    newest = newest_for_all(free)
+    holds = holds_on(free, newest)
     stops = _stops(group) if mode is Mode.ROLLOUT else []
     under_way = newest_version(host.trial.version for host in free if host.trial and _sets_the_course(host))
     # The operator approves the version that stopped, and not one that has come out since.
     waiting = newest_version(stop.version for stop in stops if _is_owed(free, stop.version))
     version, courses = under_way or waiting or newest, {}
     for host in group:
-        course = _aim_host(host, host.wishes.version or version, mode).warned(*warnings.get(host.name, ()))
+        course = _aim_host(host, host.wishes.version or version, mode)
+        if hold := holds.get(host.name):
+            course = replace(course, hold=hold).warned(hold.problem)
+        if young := newest_version(host.survey.releases.too_young):
+            course = course.warned(f"{young} is out, but is younger than rollout_min_age")
         if course.goal and not host.wishes.version and compare_versions(newest or "", version or "") > 0:
             why = "an earlier run has begun" if under_way else "stopped for approval"
             course = course.warned(f"{newest} is out, but this run keeps to {version}, which {why}")
@@ -85,8 +96,8 @@ def _stops(group: Sequence[Surveyed]) -> list[Stop]:
 
 
 def _is_owed(hosts: Sequence[Surveyed], version: str) -> bool:
-    behind = [host for host in hosts if not _is_at_least(host.running, version)]
-    return bool(behind) and all(has_version(_choices(host), version) for host in behind)
+    behind = [host for host in hosts if not host.runs_at_least(version)]
+    return bool(behind) and all(has_version(host.choices, version) for host in behind)
 
 
 def _sets_the_course(host: Surveyed) -> bool:
@@ -94,7 +105,7 @@ def _sets_the_course(host: Surveyed) -> bool:
     trial = host.trial
     if not trial or trial.state in (TrialState.RETURNING, TrialState.RETURNED):
         return False
-    return not has_version(host.wishes.via, trial.version) and has_version(_choices(host), trial.version)
+    return not has_version(host.wishes.via, trial.version) and has_version(host.choices, trial.version)
 
 
 def _aim_host(host: Surveyed, version: str | None, mode: Mode) -> Course:
@@ -109,20 +120,31 @@ def _aim_host(host: Surveyed, version: str | None, mode: Mode) -> Course:
         return course.ended(Outcome.DEFERRED, reason)
     if trial and (resumed := _go_on(host, trial, course)):
         return resumed
+    if wanted and not host.is_sound(wanted):
+        pin = "the approved plan" if host.planned else "rollout_version"
+        return course.ended(Outcome.FAILED, f"{pin} names {wanted}, which is revoked", ErrorCode.VERSION_REVOKED)
+    if not wanted and not host.is_sound(running):
+        if not (version := way_off(host, version)):
+            reason = f"{running} is revoked, and it can get no other version"
+            return Course(running, running).ended(Outcome.FAILED, reason, ErrorCode.VERSION_REVOKED)
+        course = replace(course, to_version=version, pinned=version).warned(f"{running} is revoked")
+        return _set_out(host, course, running, _path(host, running, version))
     if version is None:
         reason = "no version is available to every host of its image"
         return course.ended(Outcome.FAILED, reason, ErrorCode.NO_COMMON_VERSION)
-    if same_version(running, version) or (not wanted and _is_at_least(running, version)):
+    if same_version(running, version) or (not wanted and host.runs_at_least(version)):
         return replace(course, to_version=running).ended(Outcome.ALREADY_CURRENT)
     return _set_out(host, course, running, _path(host, running, version))
 
 
 def _set_out(host: Surveyed, course: Course, origin: str | None, path: tuple[str, ...]) -> Course:
-    if bad := next((one for one in path if not may_try(host, one)), None):
+    if bad := next((one for one in path if not host.may_try(one)), None):
         reason = f"{bad} was marked bad here earlier; set rollout_retry_bad to try it again"
         return course.ended(Outcome.ROLLED_BACK, reason, ErrorCode.MARKED_BAD)
     if missing := next((one for one in path[:-1] if not has_version(host.survey.obtainable, one)), None):
-        reason = f"rollout_via does not let it skip {missing}, which it cannot get"
+        rule = "its repository" if has_version(host.survey.releases.stepping_stones, missing) else "rollout_via"
+        lack = "it cannot get" if host.is_sound(missing) else "is revoked"
+        reason = f"{rule} does not let it skip {missing}, which {lack}"
         return course.ended(Outcome.FAILED, reason, ErrorCode.VERSION_UNAVAILABLE)
     # What an earlier run has applied is installed.
     is_staged = host.trial is not None and same_version(host.trial.version, path[0]) and host.reboots
@@ -138,7 +160,10 @@ def _go_on(host: Surveyed, trial: OpenTrial, course: Course) -> Course | None:
     course = replace(course, from_version=trial.previous, to_version=trial.version)
     is_leaving = trial.state in (TrialState.RETURNING, TrialState.RETURNED)
     onward = version and has_version(host.wishes.via, trial.version) and compare_versions(trial.version, version) < 0
-    is_unwanted = is_leaving and not (may_try(host, trial.version) and (onward or same_version(version, trial.version)))
+    is_unwanted = is_leaving and not (host.may_try(trial.version) and (onward or same_version(version, trial.version)))
+    if not host.is_sound(trial.version) and host.is_sound(trial.previous):
+        goal = Goal(Errand.RETURN, trial.previous, (trial.version,))
+        return replace(course, goal=goal).warned(f"{trial.version} is revoked")
     if is_unwanted or (wanted and same_version(wanted, trial.previous)):
         return replace(course, goal=Goal(Errand.RETURN, trial.previous, (trial.version,), ban=not is_leaving))
     if version and onward:
@@ -154,37 +179,16 @@ def _path(host: Surveyed, start: str | None, goal: str) -> tuple[str, ...]:
     return (*_distinct(between)[::side], goal)
 
 
-def _choices(host: Surveyed) -> Sequence[str]:
-    return host.survey.obtainable if host.survey.offered is None else host.survey.offered
-
-
 def _withdrawn(host: Surveyed, version: str | None) -> list[str]:
     newest = newest_version(filter(None, (host.running, version))) or ""
     newer = [one for one in host.survey.obtainable if compare_versions(one, newest) > 0]
-    return [one for one in newer if not has_version((*_choices(host), *host.survey.rejected), one)]
+    passed_over = (*host.survey.releases.revoked, *host.survey.releases.too_young, *host.survey.releases.undated)
+    return [one for one in newer if not has_version((*host.choices, *host.survey.rejected, *passed_over), one)]
 
 
 def _distinct(versions: Iterable[str | None]) -> list[str]:
     """Oldest first, with one spelling of each."""
     return list({version_key(one): one for one in sort_versions(filter(None, versions))}.values())
-
-
-def _newest_for_all(group: Sequence[Surveyed]) -> tuple[str | None, dict[str, list[str]]]:
-    """With warnings by host. A host that is past a version already does not need to be able to get it."""
-    kinds = {(host.running, frozenset(_choices(host))): host for host in group}
-    known = _distinct(version for running, offered in kinds for version in (running, *offered))
-    warnings: dict[str, list[str]] = {}
-    for version in reversed(known):
-        lacking = [
-            host
-            for (running, offered), host in kinds.items()
-            if not has_version(offered, version) and not _is_at_least(running, version)
-        ]
-        if not lacking:
-            return version, warnings
-        for host in lacking if version == known[-1] else ():
-            warnings[host.name] = [f"it cannot get {version}, which holds back every host of {host.survey.image}"]
-    return None, warnings
 
 
 def _with_components(group: Sequence[Surveyed], courses: dict[str, Course]) -> dict[str, Course]:
@@ -199,7 +203,3 @@ def _with_components(group: Sequence[Surveyed], courses: dict[str, Course]) -> d
         components = {name: Component(one.current, sort_versions(common[name])) for name, one in surveyed}
         courses[host.name] = replace(courses[host.name], goal=replace(goal, components=components))
     return courses
-
-
-def _is_at_least(version: str | None, other: str) -> bool:
-    return version is not None and compare_versions(version, other) >= 0

@@ -64,17 +64,19 @@ def judge_rehearsal(host: Surveyed, course: Course, mode: Mode, *, check_mode: b
 
 
 def pin_build(hosts: Sequence[Surveyed], courses: Mapping[str, Course]) -> dict[str, str]:
-    """The hashes that all hosts are held to: first those on trial or waiting for approval, then those on offer."""
-    proving, offered, staged = [], [], []
+    """The hashes that all hosts are held to: first those approved, then those on trial, then those on offer."""
+    approved, proving, offered, staged = [], [], [], []
     for host in hosts:
         survey, course = host.survey, courses[host.name]
         is_held = continues(host, course) or (survey.stop and course.waves_done)
+        if course.goal and course.goal.build:
+            approved.append(dict(course.goal.build))
         if survey.last_trial and is_held and not host.wishes.retry_bad:
             proving.append(dict(survey.last_trial.build))
         if survey.rehearsal and course.goal:
             offered.append(dict(survey.rehearsal.build))
             staged.append(dict(survey.rehearsal.staged_build))
-    distinct = {tuple(build.items()): build for build in (*proving, *offered, *staged)}
+    distinct = {tuple(build.items()): build for build in (*approved, *proving, *offered, *staged)}
     return dict(ChainMap(*distinct.values()))
 
 

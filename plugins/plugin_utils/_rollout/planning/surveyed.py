@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ....module_utils._errors import ErrorCode
-from ....module_utils._trial.findings import Survey
+from ....module_utils._formats.versions import compare_versions, has_version
+from ....module_utils._trial.findings import Expiry, Survey
 from ....module_utils._trial.protocol import OpenTrial, Position
 from ..host.goal import Goal
 from ..host.observation import trial_at
 from ..settings.host import Wishes
 from ..settings.run import Placement
 from .outcomes import Outcome, Result
+from .planned import Hold, PlannedHost
 
 NO_SURVEY = Survey("", Position())
+
+
+def track_of(image: str, channel: str | None) -> str:
+    """The hosts of one track pick their version together."""
+    return f"{image}/{channel}" if channel else image
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,7 @@ class Surveyed:
     """A host with a `result` is done before the plan. One that `is_lost` cannot be asked anything more.
 
     `sickness` says which check it fails. `rival` is the other run that has it in its hands, in words.
-    `control_plane` is a second failure domain.
+    `control_plane` is a second failure domain. `planned` is what an approved plan says of it.
     """
 
     name: str
@@ -38,6 +45,34 @@ class Surveyed:
     is_cordoned: bool = False
     control_plane: str | None = None
     warnings: tuple[str, ...] = ()
+    planned: PlannedHost | None = None
+
+    @property
+    def track(self) -> str:
+        return track_of(self.survey.image, self.wishes.channel)
+
+    @property
+    def is_unmanaged(self) -> bool:
+        return self.result is not None and self.result.outcome is Outcome.UNMANAGED
+
+    @property
+    def choices(self) -> Sequence[str]:
+        return self.survey.obtainable if self.survey.offered is None else self.survey.offered
+
+    @property
+    def expiries(self) -> list[Expiry]:
+        found = (self.survey.releases, *(component.releases for component in self.survey.components.values()))
+        return [expiry for releases in found for expiry in releases.expiries]
+
+    def is_sound(self, version: str | None) -> bool:
+        """Whether its publisher has not revoked it."""
+        return not has_version(self.survey.releases.revoked, version)
+
+    def may_try(self, version: str | None) -> bool:
+        return self.wishes.retry_bad or not has_version(self.survey.rejected, version)
+
+    def runs_at_least(self, version: str) -> bool:
+        return self.running is not None and compare_versions(self.running, version) >= 0
 
     @property
     def running(self) -> str | None:
@@ -56,6 +91,12 @@ class Surveyed:
     def ended(self, outcome: Outcome, reason: str = "", error: ErrorCode | None = None) -> Surveyed:
         return replace(self, result=Result(outcome, reason, error))
 
+    def excused_if_off(self) -> Surveyed:
+        """Only for a host that has not answered at the start. Later on, its silence may be the run's doing."""
+        if not (self.place.may_be_off and self.result and self.result.outcome is Outcome.UNREACHABLE):
+            return self
+        return self.ended(Outcome.DEFERRED, f"it does not answer, and may be off: {self.result.reason}")
+
     def warned(self, *warnings: str) -> Surveyed:
         return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *filter(None, warnings)))))
 
@@ -68,7 +109,7 @@ class Course:
     `waves_done` is how far earlier runs, which stopped for approval, have taken that version, and
     the host `notes_stop` if its record says so.
     A host that `was_canary` runs it as the canary of an earlier run.
-    `recall` is the way back that an earlier, halted run still owes the host.
+    `recall` is the way back that an earlier, halted run still owes the host. `revoked` are the publisher's recalls.
     """
 
     from_version: str | None = None
@@ -80,6 +121,8 @@ class Course:
     notes_stop: bool = False
     was_canary: bool = False
     recall: Goal | None = None
+    revoked: Sequence[str] = ()
+    hold: Hold | None = None
     warnings: tuple[str, ...] = ()
 
     def ended(self, outcome: Outcome, reason: str = "", error: ErrorCode | None = None) -> Course:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import contextlib
 import fcntl
 import hashlib
@@ -10,19 +9,15 @@ import json
 import os
 from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime, timezone
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import jinja2
-
 from ....module_utils._system.files import durable
 from ....module_utils._values import plain
-from ..._progress import readable_size
-from ..._text import duration
 from ..fleet.state import Activity, Host, RunState
 from ..planning.outcomes import GOALS, Outcome
 from ..settings.run import Mode
+from .page import render
 
 FORMAT_VERSION = 1
 _LOG_LINES_ON_PAGE = 30
@@ -50,6 +45,12 @@ def build_report(run: RunState, now: float, *, in_doubt: Collection[str] | None 
         "halted": run.halted,
         "stopped_after_wave": run.stopped_after,
         "warnings": list(run.warnings),
+        "held_back": [
+            plain({"host": host.name, "version": hold.version, "files": hold.files})
+            for host in hosts
+            if (hold := host.course.hold)
+        ],
+        "approved_plan": run.terms.approved_plan,
         "started": _timestamp(run, run.terms.started.steady),
         "finished": _timestamp(run, now) if is_finished else None,
         "seconds": round(now - run.terms.started.steady, 1),
@@ -69,6 +70,19 @@ def build_report(run: RunState, now: float, *, in_doubt: Collection[str] | None 
     }
 
 
+def write_json(path: str, document: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(document, indent=1) + "\n")
+
+
+def write_text(path: str, text: str) -> None:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    durable.write_file(path, _encode(text), mode=0o640)
+
+
+def timestamp(wall: float) -> str:
+    return datetime.fromtimestamp(wall, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
 def write_unfinished(directory: str, report: Mapping[str, Any], *, with_page: bool = False) -> None:
     page = {"html": _UNFINISHED_PAGE.format(run=report["id"])} if with_page else {}
     _write(directory, report["id"], {"json": json.dumps(report) + "\n", **page}, quotes_logs=False)
@@ -86,16 +100,17 @@ def write_report(directory: str, report: Mapping[str, Any], logs: Mapping[str, s
 
 
 def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters.update(size=readable_size, duration=duration, words=lambda name: name.replace("_", " "))
-    template, style, script = (
-        Path(__file__).with_name(f"page.{suffix}").read_text(encoding="utf-8") for suffix in ("html.j2", "css", "js")
-    )
     goal = GOALS[Mode(report["mode"])]
     # What needs the operator comes first.
-    order = sorted(Outcome.choices(), key=lambda outcome: (outcome == Outcome.ALREADY_CURRENT, outcome == goal))
-    rows = sorted(report["hosts"], key=lambda host: (order.index(host["outcome"]), host["wave"] or 0))
-    return environment.from_string(template).render(
+    order = sorted(
+        Outcome.choices(), key=lambda one: (one == Outcome.UNMANAGED, one == Outcome.ALREADY_CURRENT, one == goal)
+    )
+    holding = {one["host"] for one in report["held_back"]}
+    rows = sorted(
+        report["hosts"], key=lambda host: (host["name"] not in holding, order.index(host["outcome"]), host["wave"] or 0)
+    )
+    return render(
+        "run",
         report=report,
         order=order,
         activities=Activity.choices(),
@@ -105,9 +120,6 @@ def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
             name: "\n".join(log.splitlines()[-_LOG_LINES_ON_PAGE:])[-_LOG_CHARACTERS_ON_PAGE:]
             for name, log in logs.items()
         },
-        style=style,
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
 
 
@@ -145,6 +157,7 @@ def _host_entry(run: RunState, host: Host, now: float, *, is_in_doubt: bool) -> 
         "error": result and result.error,
         "warnings": account.warnings,
         "image": host.image or None,
+        "channel": host.channel,
         "domain": host.place.domain,
         "wave": account.wave,
         "canary": account.is_canary,
@@ -186,5 +199,4 @@ def _timestamp(run: RunState, steady: float | None) -> str | None:
     """Counted from the start, so that a jump of the wall clock makes no host end before it began."""
     if steady is None:
         return None
-    wall = run.terms.started.wall + steady - run.terms.started.steady
-    return datetime.fromtimestamp(wall, timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return timestamp(run.terms.started.wall + steady - run.terms.started.steady)

@@ -19,6 +19,7 @@ from ..settings.run import Mode
 from ..settings.windows import closed_windows
 
 _MOST_REASONS = 10
+_MOST_NAMED = 5
 _LONGEST_REASON = 600
 
 
@@ -29,7 +30,7 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in cells]
 
 
-def describe_plan(run: RunState, surveyed: Iterable[Surveyed], wall: float) -> str:
+def describe_plan(run: RunState, surveyed: Sequence[Surveyed], wall: float) -> str:
     rows: list[Sequence[object]] = [("HOST", "WAVE", "DOMAIN", "FROM", "TO", "DOWNLOAD", "NOTE")]
     total = 0
     for found in sorted(surveyed, key=lambda found: run.hosts[found.name].account.wave or len(run.waves) + 1):
@@ -50,6 +51,7 @@ def describe_plan(run: RunState, surveyed: Iterable[Surveyed], wall: float) -> s
         )
     pinned = ", ".join(f"{image} {version}" for image, version in run.versions.items()) or "no version"
     lines = [plain(f"Plan: {pinned}; {readable_size(total)} to download"), *table(rows)]
+    lines += _checks(run, surveyed) if run.settings.mode is not Mode.STAGE else []
     if down := [host for host in run.outsiders.values() if host.counts_as_down or host.is_ailing]:
         lines.append("These hosts are left out of the run, and count as down (see rollout_look_beyond_limit):")
         lines += _some([f"{one.name}: {one.sighting.outage or one.sickness or 'its node is cordoned'}" for one in down])
@@ -113,7 +115,8 @@ def describe_verdict(run: RunState) -> str:
         verdict = f"Stopped after wave {run.stopped_after}; run again without rollout_stop_after_wave to go on"
     else:
         verdict = "Clean" if run.ends_clean else "Not clean"
-    return f"{plain(verdict).rstrip('.')}. {describe_totals(run.hosts.values()) or 'No hosts'}."
+    holds = _some([f"{host.name}: {host.course.hold.problem}" for host in run.hosts.values() if host.course.hold])
+    return "\n".join([f"{plain(verdict).rstrip('.')}. {describe_totals(run.hosts.values()) or 'No hosts'}.", *holds])
 
 
 def _plan_notes(run: RunState, host: Host, found: Surveyed, wall: float) -> list[str]:
@@ -134,6 +137,20 @@ def _plan_notes(run: RunState, host: Host, found: Surveyed, wall: float) -> list
             notes.append(f"deferred unless its maintenance window opens ({windows})")
         notes += [f"deferred unless {holder} stops inhibiting its reboot" for holder in survey.inhibitors]
     return notes
+
+
+def _checks(run: RunState, surveyed: Sequence[Surveyed]) -> list[str]:
+    """One line for the hosts that have the same ones."""
+    judged: dict[tuple[str, ...], list[str]] = {}
+    for host in surveyed:
+        if run.hosts[host.name].task and host.wishes.checks:
+            judged.setdefault(host.wishes.checks, []).append(host.name)
+
+    def some_of(names: Sequence[str]) -> str:
+        more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+        return f" of {', '.join(names[:_MOST_NAMED])}{more}" if len(judged) > 1 else ""
+
+    return [plain(f"Checks{some_of(names)}: {', '.join(checks)}") for checks, names in judged.items()]
 
 
 def _some(lines: Sequence[str]) -> list[str]:

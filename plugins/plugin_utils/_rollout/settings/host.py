@@ -48,6 +48,9 @@ class Wishes:
     tolerate: tuple[Risk, ...] = ()
     task_files: tuple[str, ...] = ()
     has_task_checks: bool = False
+    channel: str | None = None
+    min_age: int = 0
+    checks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
     if reboot and not may_lose_extensions:
         built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
     component, boot_loader = variables["component"], read_variable(variables.look_up, "sysupdate_boot_loader")
+    on_host = (*built_in, *(check for check in checks if "tasks" not in check))
     by_reboot = ActivationKind.TASKS if HookKind.BOOT in hooks else ActivationKind.BOOT
     return HostSettings(
         wishes=Wishes(
@@ -119,6 +123,9 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
             tolerate=tolerate,
             task_files=(*(path for paths in hooks.values() for path in paths), *(one.path for one in task_checks)),
             has_task_checks=has_task_checks,
+            channel=variables["channel"],
+            min_age=variables["min_age"],
+            checks=(*(str(check["name"]) for check in on_host), *(check.name for check in task_checks)),
         ),
         root=root,
         reboot=reboot,
@@ -131,7 +138,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
         hooks=hooks,
         node=node,
         task_checks=task_checks,
-        checks=(*built_in, *(check for check in checks if "tasks" not in check)),
+        checks=on_host,
         module_options={
             **({"component": component} if component else {}),
             **({"boot_loader": boot_loader} if boot_loader else {}),

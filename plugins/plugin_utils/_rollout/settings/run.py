@@ -41,6 +41,8 @@ class RunSettings:
     webhook: Fingerprint | None = None
     metrics_file: str | None = None
     look_beyond_limit: bool = True
+    plan_file: str | None = None
+    approved_plan: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Placement:
     limit: int = 1
     priority: int = 0
     windows: tuple[Window, ...] = ()
+    may_be_off: bool = False
+    fails_if_deferred: bool = True
 
 
 def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSettings:
@@ -58,6 +62,9 @@ def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSe
     if not sizes:
         raise invalid("rollout_waves is empty", 'Give at least one size, as in [1, "100%"].')
     max_down = variables["max_down"]
+    plan_file, approved_plan = (_path(variables[name]) for name in ("plan_file", "approved_plan"))
+    if plan_file and approved_plan and os.path.realpath(plan_file) == os.path.realpath(approved_plan):
+        raise invalid(f"rollout_plan_file would overwrite rollout_approved_plan, {plan_file}", "Give it another name.")
     return RunSettings(
         mode=Mode(variables["mode"]),
         waves=tuple(parse_amount(size, "rollout_waves") for size in sizes),
@@ -75,6 +82,8 @@ def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSe
         webhook=Fingerprint.of(read_webhook(variables, search_path)),
         metrics_file=read_metrics_file(variables),
         look_beyond_limit=variables["look_beyond_limit"],
+        plan_file=plan_file,
+        approved_plan=approved_plan,
     )
 
 
@@ -100,6 +109,10 @@ def read_domain(variables: Variables) -> str | None:
 
 def read_windows(variables: Variables) -> tuple[Window, ...]:
     return tuple(parse_window(window, variables["timezone"]) for window in variables["windows"])
+
+
+def _path(given: str | None) -> str | None:
+    return os.path.abspath(os.path.expanduser(given)) if given else None
 
 
 def _shown(value: object) -> str:

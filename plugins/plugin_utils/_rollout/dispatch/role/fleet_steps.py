@@ -9,7 +9,7 @@ from typing import Any
 
 from ansible.utils.display import Display
 
-from .....module_utils._errors import FleetError
+from .....module_utils._errors import FleetError, as_fleet_error
 from .....module_utils._values import plain
 from ...._ansible import Absence, Ansible
 from ...._role_variables import role_variables
@@ -22,6 +22,7 @@ from ...planning.outcomes import Outcome
 from ...planning.pinning import pin_versions
 from ...planning.surveyed import Surveyed
 from ...report.current import CurrentReport
+from ...report.plan_file import write_plan
 from ...report.printer import Printer
 from ...report.terminal import describe_plan
 from ...settings.run import Mode, RunSettings, require_agreement
@@ -108,7 +109,7 @@ class FleetSteps:
         unknown = [
             host.name
             for host in (*hosts, *outsiders)
-            if not (host.survey.image or host.is_lost or is_stage) and (host.domains or has_limit)
+            if not (host.survey.image or host.is_lost or is_stage or host.is_unmanaged) and (host.domains or has_limit)
         ]
         run = plan_run(
             examined.terms,
@@ -119,6 +120,12 @@ class FleetSteps:
             self._clock.now().wall,
         )
         Printer().say(describe_plan(run, hosts, self._clock.now().wall))
+        if run.settings.plan_file:
+            try:
+                write_plan(run.settings.plan_file, run, hosts)
+            except (FleetError, OSError) as error:
+                report_refusal(self._store, run, as_fleet_error(error))
+                raise
         return run
 
     def _look_at(self, run: RunState, names: Sequence[str]) -> dict[str, Sighting]:
@@ -140,6 +147,7 @@ class FleetSteps:
                 host = replace(with_control_plane(placed(name, variables), self._ansible, variables), is_lost=True)
                 if absence is Absence.UNREACHABLE:
                     host = host.ended(Outcome.UNREACHABLE, "Ansible could not reach it before the rollout began")
+                    host = host.excused_if_off()
                 else:
                     host = host.ended(Outcome.FAILED, "a task failed on it before the rollout began")
                 self._store.save(host, host=name)

@@ -12,7 +12,7 @@ from .....module_utils._errors import ErrorCode, FleetError, as_fleet_error
 from .....module_utils._formats.text import parse_boolean
 from .....module_utils._secrets import Secrets
 from .....module_utils._trial.findings import Survey
-from .....module_utils._trial.protocol import Action
+from .....module_utils._trial.protocol import Action, Position, Request
 from .....module_utils._values import plain as plain_data
 from ...._ansible import Ansible, without_ansible_secrets
 from ...._controller_files import project_directories
@@ -28,9 +28,11 @@ from ...host import steps
 from ...host.goal import Errand
 from ...host.observation import Cause, Failure
 from ...host.transitions import Done
+from ...planning.approval import judge_start, wishes_within
 from ...planning.outcomes import Outcome
+from ...planning.planned import Approval
 from ...planning.surveyed import Surveyed
-from ...settings.host import HookKind, HostSettings, read_host_settings
+from ...settings.host import HookKind, HostSettings, Wishes, read_host_settings
 from ...settings.run import Mode, read_domain, read_run_settings, read_windows
 from .. import host_process, looks
 from ..clock import Clock
@@ -40,6 +42,7 @@ from ..liveness import is_running
 from ..remote import base_request, reboot_objection, step_timeout
 from ..store import Arrived, Base, Mail, Store
 from ..survey import survey_request, with_node, with_survey
+from .unmanaged import UNMANAGED, is_passed_over
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ def placed(name: str, variables: Variables) -> Surveyed:
     try:
         host = replace(host, place=replace(host.place, domain=read_domain(variables)))
         host = replace(host, place=replace(host.place, limit=variables["max_down_per_domain"]))
+        excuses = {"may_be_off": variables["may_be_off"], "fails_if_deferred": variables["fail_on_deferred"]}
+        host = replace(host, place=replace(host.place, **excuses), wishes=Wishes(channel=variables["channel"]))
         return replace(host, place=replace(host.place, priority=variables["priority"], windows=read_windows(variables)))
     except FleetError as error:
         return host.ended(Outcome.FAILED, str(error), error.code)
@@ -103,9 +108,7 @@ class HostTasks:
         host, version = self._store.load(Surveyed, self._name), self._store.load(Target, self._name).version
         settings = self._settings
         with self._connection() as remote:
-            found = remote.module(
-                survey_request(settings, self._terms.mode, version), Survey, _survey_timeout(settings)
-            )
+            found = remote.module(self._survey_request(version), Survey, _survey_timeout(settings))
         if isinstance(found, Failure):
             host = with_survey(host, found, self._terms)
         else:
@@ -113,7 +116,9 @@ class HostTasks:
             if first and rehearsal:
                 # The first may have been of the version that follows a stepping stone.
                 rehearsal = replace(rehearsal, build={**first.build, **rehearsal.build})
-            host = replace(host, survey=replace(host.survey, rehearsal=rehearsal))
+            files = list(dict.fromkeys((*host.survey.releases.files, *found.releases.files)))
+            releases = replace(host.survey.releases, files=files)
+            host = replace(host, survey=replace(host.survey, rehearsal=rehearsal, releases=releases))
         self._store.save(host, host=self._name)
         self._store.post(Arrived(self._name))
         return {}
@@ -178,6 +183,15 @@ class HostTasks:
         self._store.post(TasksEnded(failure))
         return self.arrive()
 
+    def tell_facts(self) -> dict[str, Any]:
+        """A task of its own, since Ansible drops the facts of one that fails."""
+        base, trip = self._store.find(Base, self._name), self._store.find(Trip, self._name)
+        if not (base and trip) or trip.goal.errand in (Errand.EXAMINE, Errand.STAGE):
+            return {}
+        position = trip.seen.position if trip.seen.is_current else Position()
+        # Nothing is better than the facts of a version that the host may have left.
+        return {"ansible_facts": _release_fact(position) or {"os_release": {}}}
+
     def conclude(self) -> dict[str, Any]:
         conclusion, base = self._store.load(Conclusion, self._name), self._store.find(Base, self._name)
         if memo := conclusion.memo:
@@ -192,17 +206,26 @@ class HostTasks:
             name = self._variables["failure_domain"]
             host = host.warned(f"it has no variable {name}; all such hosts count as one failure domain")
         objection = reboot_objection(settings, is_local=self._ansible.is_local)
-        host = replace(host, wishes=settings.wishes, reboots=settings.reboot, reboot_objection=objection)
-        request = survey_request(settings, terms.mode, settings.wishes.version)
+        approval = self._store.find(Approval, self._name)
+        wishes = wishes_within(approval, settings.wishes)
+        host = replace(host, wishes=wishes, reboots=settings.reboot, reboot_objection=objection)
         with self._connection() as remote:
-            found = remote.module(request, Survey, _survey_timeout(settings))
+            if is_passed_over(remote, self._variables, settings.root):
+                return Surveyed(self._name).ended(Outcome.UNMANAGED, UNMANAGED), {}
+            found = remote.module(self._survey_request(wishes.version), Survey, _survey_timeout(settings))
         host = with_survey(host.warned(*(window.warning for window in host.place.windows)), found, terms)
+        host = judge_start(host.excused_if_off(), approval)
         if settings.node and terms.mode is not Mode.STAGE:
             host = with_node(host, survey_node(settings.node, rehearses=terms.is_check and bool(host.survey.rehearsal)))
         if host.domains or (has_fleet_limit and host.result):
             looks.remember(self._ansible, self._name, settings)
         self._store.save(Base(host.survey.position, host.survey.has_extensions, remote.facts), host=self._name)
-        return host.warned(*remote.warnings), {"changed": remote.changed, "ansible_facts": remote.facts}
+        facts = {**remote.facts, **_release_fact(host.survey.position)}
+        return host.warned(*remote.warnings), {"changed": remote.changed, "ansible_facts": facts}
+
+    def _survey_request(self, version: str | None) -> Request:
+        request, min_age = survey_request(self._settings, self._terms.mode, version), self._settings.wishes.min_age
+        return replace(request, published_before=self._terms.started.wall - min_age) if min_age else request
 
     @contextlib.contextmanager
     def _connection(self) -> Iterator[HostConnection]:
@@ -233,6 +256,10 @@ class HostTasks:
     @functools.cached_property
     def _settings(self) -> HostSettings:
         return read_host_settings(self._variables, project_directories(self._ansible.variables))
+
+
+def _release_fact(position: Position) -> dict[str, Any]:
+    return {"os_release": position.running.os_release} if position.running and position.running.os_release else {}
 
 
 def _survey_timeout(settings: HostSettings) -> int:

@@ -14,7 +14,7 @@ from typing import Any
 
 from ansible.utils.display import Display
 
-from .....module_utils._errors import FleetError, as_fleet_error, os_errors_at
+from .....module_utils._errors import ErrorCode, FleetError, as_fleet_error, os_errors_at
 from ...._ansible import Ansible
 from ...._controller_files import project_directories
 from ...._role_checks import check_play
@@ -23,8 +23,9 @@ from ...._text import plain
 from ...._variables import invalid
 from ...fleet.conclusion import concluded, memos
 from ...fleet.state import Host, RunState, RunTerms
-from ...planning.outcomes import Outcome
+from ...planning.outcomes import Outcome, Result
 from ...report.files import build_report, write_report, write_unfinished
+from ...report.plan_file import read_plan
 from ...report.printer import Printer
 from ...report.terminal import describe_outcome, describe_verdict
 from ...settings.amounts import parse_amount
@@ -60,7 +61,12 @@ def begin(ansible: Ansible) -> dict[str, Any]:
         _require_fit_play(ansible)
         run.settings = read_run_settings(variables, project_directories(ansible.variables))
         store = Store(tempfile.mkdtemp(prefix=_PREFIX, dir=ansible.scratch_directory))
-        store.save(terms, run)
+        if run.settings.approved_plan:
+            plan = read_plan(run.settings.approved_plan, terms.mode)
+            run.terms = replace(terms, approved_plan=plan.id)
+            for name in run.hosts:
+                store.save(plan.part_of(name), host=name)
+        store.save(run.terms, run)
     except (FleetError, OSError) as error:
         report_refusal(None, run, as_fleet_error(error))
         raise
@@ -78,7 +84,13 @@ def end(store: Store) -> dict[str, Any]:
         # Only check mode leaves hosts without an outcome, and their drains in place.
         for name, host in run.hosts.items():
             host = replace(host, condition=replace(host.condition, is_drained=False, sickness=""))
+            if host.course.hold:
+                host = replace(
+                    host, result=(host.result or Result(Outcome.NOT_ATTEMPTED)).adding(host.course.hold.problem)
+                )
             store.save(Conclusion(_task_result(run, host) if host.result else {"changed": True}), host=name)
+        for warning in run.warnings:
+            Display().warning(warning)
         return {}
     run = concluded(run)
     summary, notes = _write(store, run), memos(run)
@@ -126,9 +138,12 @@ def _task_result(run: RunState, host: Host) -> dict[str, Any]:
     outcome, result = host.outcome or Outcome.NOT_ATTEMPTED, host.result
     changed = host.account.is_changed or outcome is Outcome.UPDATED
     told = {"outcome": outcome.value, "version": host.condition.running, "changed": changed}
-    if run.is_clean(host) or (result and result.is_spared and not host.condition.is_drained):
+    may_wait = outcome is Outcome.DEFERRED and not (host.place.fails_if_deferred or host.sickness)
+    is_excused = (result and result.is_spared) or (may_wait and not host.course.hold)
+    if run.is_clean(host) or (is_excused and not host.condition.is_drained):
         return told
-    error = str((result and result.error) or ("unhealthy" if host.sickness else outcome))
+    otherwise = ErrorCode.VERSION_UNAVAILABLE if host.course.hold else outcome
+    error = str((result and result.error) or ("unhealthy" if host.sickness else otherwise))
     return {**told, "failed": True, "msg": plain(describe_outcome(host, with_version=False)), "error": error}
 
 
