@@ -35,6 +35,7 @@ from .._payload.sink import read_region
 from .._payload.values import Region
 from .._system.disk.zero import ZEROS
 from .._system.files.durable import set_mode
+from .._system.machine import usable_cores
 from .folder import PUBLIC_MODE, Folder
 from .releases import EMPTY_SHA256
 
@@ -102,7 +103,7 @@ def stage_side_files(folder: Folder, name: str, sha256: str) -> None:
     """They stay private until `align_access`."""
     index_name, data_name = side_file_names(sha256)
     path = folder.path_of(name)
-    size, threads = os.path.getsize(path), len(os.sched_getaffinity(0))
+    size, threads = os.path.getsize(path), usable_cores()
     reader = Reader(read_region(Region(path, 0, size)))
     try:
         with (

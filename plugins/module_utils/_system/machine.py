@@ -50,3 +50,8 @@ def find_program(name: str) -> str | None:
 
 def native_architecture() -> str:
     return architecture_name(os.uname().machine)
+
+
+def usable_cores() -> int:
+    """A Mac, which may publish and mirror, has no affinity."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

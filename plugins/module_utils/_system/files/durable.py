@@ -85,8 +85,9 @@ def rename(old: str, new: str, *, in_service: bool = False) -> None:
     paths = list(dict.fromkeys(map(os.path.dirname, (new, old))))
     with contextlib.ExitStack() as stack:
         # A file that is replaced keeps its clusters for as long as it is open.
-        with contextlib.suppress(FileNotFoundError):
-            stack.callback(os.close, os.open(new, os.O_PATH | os.O_NOFOLLOW))
+        if hasattr(os, "O_PATH"):
+            with contextlib.suppress(FileNotFoundError):
+                stack.callback(os.close, os.open(new, os.O_PATH | os.O_NOFOLLOW))
         os.rename(old, new)
         if not os.path.islink(new) and os.access(new, os.R_OK):
             paths.insert(0 if in_service or os.path.isdir(new) else len(paths), new)
