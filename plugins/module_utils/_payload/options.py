@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from .._errors import ErrorCode, FleetError
 from .._formats.urls import basic_authorization
 from .._system.http.credential import Credential
 from .._system.http.options import HttpBackend, HttpOptions
+from .._system.machine import usable_cores
 from .._values import typed
 from .mirrors import Mirror, Places, address_of
 
@@ -73,7 +73,7 @@ class DownloadOptions:
                 )
         if given["client_key"] and not given["client_cert"]:
             raise FleetError(ErrorCode.INVALID_OPTION, "client_key needs client_cert")
-        cores = len(os.sched_getaffinity(0))
+        cores = usable_cores()
         return cls(
             places=Places(tuple(map(_mirror, given["mirrors"])), given["mirror_fallback"]),
             credential=Credential.named(_authorization(given), given["credentials_for"] or ()),
