@@ -6,11 +6,13 @@ import dataclasses
 import subprocess
 
 from ansible.errors import AnsibleConnectionFailure
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.relay_line import RelayLine
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions, update
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
+from ansible_collections.imagefleet.linux.plugins.modules import sysupdate_configure
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.line import Line
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.server import Server
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay.settings import Settings
@@ -43,20 +45,29 @@ class Controller:
     def __init__(self, directory, sources, *, transfers=(), max_bandwidth=None):
         self.directory, self.cache = directory, directory / "cache"
         self._settings = Settings(list(sources), list(transfers), max_bandwidth, str(self.cache))
-        self.sent, self.cut_at, self.largest_piece = 0, None, 0
+        self.sent, self.cut_at, self.largest_piece, self.signs_of_life = 0, None, 0, 0
 
     def server(self, name="host", **arguments):
         return Server(Sources(self._settings, {**QUICK, **arguments}), self._settings, str(self.directory), name)
 
     def update(self, host, *, check_mode=False, **options):
+        with self._serving(host, options) as (machine, given, warnings):
+            result = update(machine, UpdateOptions.from_params(given), check_mode=check_mode)
+        return {**plain(result), "warnings": warnings}
+
+    def configure(self, host, **options):
+        with self._serving(host, options) as (machine, given, _warnings):
+            checked = ArgumentSpecValidator(sysupdate_configure.ARGUMENTS).validate({**given, "lock_timeout": 0})
+            return sysupdate_configure.run(machine, checked.validated_parameters, check_mode=False)
+
+    @contextlib.contextmanager
+    def _serving(self, host, options):
         warnings, server = [], self.server(host.root.name, **options)
         with Line(self, server) as line, contextlib.ExitStack() as stack:
             machine = dataclasses.replace(machine_of(host, warnings), relay=RelayLine(line.folder))
             machine.relay.connect(stack)
-            given = UpdateOptions.from_params({**QUICK, **without_secrets(options)})
-            result = update(machine, given, check_mode=check_mode)
+            yield machine, {**QUICK, **without_secrets(options)}, warnings
         server.finish_copies()
-        return {**plain(result), "warnings": warnings}
 
     def for_another_thread(self):
         return self
@@ -69,6 +80,7 @@ class Controller:
         process = subprocess.run(["sh", "-c", command], input=piece, capture_output=True, timeout=60)
         self.sent += len(command) + len(piece) + len(process.stdout)
         self.largest_piece = max(self.largest_piece, len(piece))
+        self.signs_of_life += "\necho >" in command
         if is_cut:
             raise AnsibleConnectionFailure("cut")
         return CommandResult(process.returncode, process.stdout, process.stderr.decode())

@@ -3,16 +3,19 @@
 import contextlib
 import hashlib
 import random
+import re
 import subprocess
 
 import pytest
 
+from support import publishing
 from support.ansible import playbook_command, run_playbook
 from support.bare_host import MINIMAL_PYTHON, BareHost
 from support.docs_pages import saved_files
 from support.extensions import make_image
 from support.fleet import Fleet, kill_tree, make_bootable
 from support.host import MIB, Host, foobar_content, foobar_release
+from support.interpreters import ansible_programs, find_python, library, oldest_ansible
 from support.relay import fetched, slot_host
 from support.servers import Nginx
 from support.tools import CHECKOUT, thorough
@@ -74,9 +77,11 @@ def test_a_cut_line_or_a_killed_controller_costs_little(
 def test_a_host_cannot_name_the_sources_in_its_facts(tmp_path, origin, host):
     slot_host(host, origin.url, "os_@v.raw", 1)
     play = task(TRANSFER, root=host.root)
-    play[0]["tasks"].insert(0, {"set_fact": {SOURCES: [origin.url], "cacheable": True}})
-    said = run_playbook(tmp_path, play, {"shop": {"imagefleet_relay": "controller"}}, fails=True).stdout
-    assert f"{SOURCES} is among the host's facts" in said and not origin.requests()
+    play[0]["tasks"].insert(0, {"set_fact": {"{{ fact }}": [origin.url], "cacheable": True}})
+    facts = {"shop": SOURCES, "ship": "sysext_images__more"}
+    hosts = {name: {"imagefleet_relay": "controller", "fact": fact} for name, fact in facts.items()}
+    said = run_playbook(tmp_path, play, hosts, fails=True).stdout
+    assert all(f"{fact} is among the host's facts" in said for fact in facts.values()) and not origin.requests()
 
 
 @thorough
@@ -98,8 +103,9 @@ def test_configure_brings_features_and_images_and_no_secret(tmp_path, repository
         "sysext_images": [{"name": "tools", **declared}],
         "sysext_state": "unmerged",
     }
+    newest = ansible_programs(find_python(11)) / "ansible-playbook"
     keep = {"ANSIBLE_KEEP_REMOTE_FILES": "1", "ANSIBLE_PIPELINING": "0"}
-    run_playbook(tmp_path, "imagefleet.linux.configure", {"shop": variables}, env=keep)
+    run_playbook(tmp_path, "imagefleet.linux.configure", {"shop": variables}, env=keep, program=newest)
     assert host.path("/var/lib/features/proxy_1.raw").read_bytes() == b"the feature"
     assert host.path("/var/lib/extensions/tools.raw").read_bytes() == image
     modules = list(tmp_path.glob("ansible-tmp/*/AnsiballZ*"))
@@ -108,6 +114,31 @@ def test_configure_brings_features_and_images_and_no_secret(tmp_path, repository
         assert b"t0ken" not in path.read_bytes() and b"s3cret" not in path.read_bytes(), path
 
 
+@thorough
+def test_every_playbook_is_relayed_and_stepping_stones_too(tmp_path, repository, signer, origin, site):
+    repository.url = f"{origin.url}private/"
+    fleet = Fleet(tmp_path, repository)
+    fleet.program = oldest_ansible() / "ansible-playbook"
+    for version in "23":
+        fleet.publish(version)
+    patterns = ["foobarOS_@v.efi", "foobarOS_@v_@u.root.xz", "foobarOS_@v_@u.verity.xz"]
+    publishing.Site(repository.path, signer, patterns=patterns).publish(stepping_stones=["2"])
+    host = fleet.add("shop", **site.variables(), sysupdate_download={"bearer_token": "t0ken"})
+    assert f'{SOURCES}: ["{repository.url}"]' in fleet.run(fails=True).hosts["shop"]["reason"]
+    assert not origin.requests()
+
+    fleet.inventory["shop"][SOURCES] = [repository.url]
+    assert re.search(r"^shop .* 3\b", fleet.run("status").stdout, re.MULTILINE)
+    assert fleet.run("stage").outcomes == {"shop": "staged"}
+    rollout = fleet.run("rollout", "-vvv")
+    assert fleet.running() == {"shop": "3"} and "t0ken" not in rollout.stdout + rollout.stderr
+    assert host.disk.labels()[2:] == ["foobarOS_3", "foobarOS_2"]
+    fleet.run("rollback")
+    assert fleet.running() == {"shop": "2"} and not site.leftovers()
+    assert all(size <= (repository.path / name).stat().st_size for name, size in fetched(origin).items())
+
+
+@thorough
 def test_one_machine_of_a_site_mirrors_for_the_others_as_the_manual_shows(tmp_path, repository, origin, site):
     repository.publish(foobar_release("1") | foobar_release("2"))
     served = tmp_path / "www"
@@ -143,6 +174,7 @@ def test_hard_hosts_are_relayed_too(tmp_path, repository, origin, hardship):
     image = random.Random(1).randbytes(3 * MIB)
     repository.publish({"os_2.raw": image})
     variables = {"imagefleet_relay": "controller", "imagefleet_relay_cache": tmp_path / "cache", SOURCES: [origin.url]}
+    options = {}
     kind = {"packages": MINIMAL_PYTHON, "has_sftp": True} if hardship != "no-python" else {}
     with contextlib.closing(BareHost(tmp_path / "bare", keyring=repository.signer.keyring, **kind)) as host:
         slot_host(host, f"{origin.url}private/", "os_@v.raw", 4)
@@ -150,9 +182,10 @@ def test_hard_hosts_are_relayed_too(tmp_path, repository, origin, hardship):
             host.write("/etc/sudoers", "Defaults requiretty\n" + host.path("/etc/sudoers").read_text())
             variables |= {"ansible_user": "admin", "ansible_become": True, "ansible_pipelining": False}
         if hardship == "paramiko":
-            pytest.importorskip("paramiko")
-            variables |= {"ansible_connection": "paramiko", "ansible_paramiko_host_key_checking": False}
+            variables |= {"ansible_connection": "paramiko_ssh", "ansible_paramiko_host_key_checking": False}
+            env = {"PYTHONPATH": str(library(oldest_ansible(), "paramiko")), "HOME": str(tmp_path)}
+            options = {"program": oldest_ansible() / "ansible-playbook", "env": env}
         play = task(TRANSFER, bearer_token="t0ken")
-        host.play([{**play[0], "roles": ["imagefleet.linux.runtime"]}], variables=variables)
+        host.play([{**play[0], "roles": ["imagefleet.linux.runtime"]}], variables=variables, **options)
         assert host.disk.read("os_2", len(image)) == image
         assert not [name for name in host.files() if "relay" in name or "ansible-tmp" in name]

@@ -10,9 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._system import relay_line as hosts_end
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import bandwidth, copies
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import line as controllers_end
 from support import engine, publishing
-from support.downloads import BLOCK, noise, refusal
+from support.downloads import BLOCK, noise, refusal, sha256
+from support.extensions import make_image
 from support.host import MIB, Host
 from support.relay import Controller, fetched, slot_host
 from support.repository import COMPRESSORS, add_side_files
@@ -103,6 +106,36 @@ def test_a_cut_costs_nothing_that_has_arrived(repository, origin, controller, ne
     controller.update(host)
     assert (host.path("/trees/os_2/image").read_bytes() if is_tree else host.disk.read("os_2", len(IMAGE))) == IMAGE
     assert controller.sent < len(IMAGE) + MIB / 8 and not spools(host)
+
+
+def test_signs_of_life_between_answers_do_no_harm(repository, controller, new_host, monkeypatch):
+    repository.publish({"os_2.raw": IMAGE[:50_000]})
+    monkeypatch.setattr(controllers_end, "HEARTBEAT", 0.001)
+    host = new_host("a")
+    controller.update(host)
+    assert host.disk.read("os_2", 50_000) == IMAGE[:50_000] and controller.signs_of_life
+
+
+def test_a_host_gives_up_on_a_line_that_has_gone_silent(repository, controller, new_host, monkeypatch):
+    monkeypatch.setattr(hosts_end, "HEARTBEAT", 0)
+    monkeypatch.setattr(controllers_end.Line, "_serve", lambda line: None)
+    said = refusal("download_failed", controller.update, new_host("a"), download_timeout=0.1)
+    assert "the line to the controller is cut" in said
+
+
+def test_a_finished_image_and_half_of_the_next_outlast_a_cut(repository, origin, controller, host, tmp_path):
+    images = []
+    for name in "ab":
+        content = make_image(tmp_path / f"{name}.raw", name, files={f"usr/{name}": noise(MIB, name)}).read_bytes()
+        repository.publish({f"{name}.raw.gz": content})
+        checksum = sha256((repository.path / f"{name}.raw.gz").read_bytes())
+        images.append({"name": name, "url": f"{origin.url}{name}.raw.gz", "checksum": f"sha256:{checksum}"})
+    extensions = {"images": images, "sysext": {"state": "unmerged"}, **engine.QUICK}
+    controller.cut_at = 3 * MIB // 2
+    refusal("download_failed", controller.configure, host, extensions=extensions)
+    controller.configure(host, extensions=extensions)
+    assert host.names("/var/lib/extensions") == ["a.raw", "b.raw"]
+    assert controller.sent < 2.2 * MIB and not spools(host)
 
 
 def test_damage_to_what_either_side_has_kept_is_put_right(repository, controller, new_host):
