@@ -36,6 +36,7 @@ class RoleStep(Word):
     HAND_OVER = "hand_over"
     NOTE_FAILURE = "note_failure"
     END_RUN_HOOK = "end_run_hook"
+    TELL_FACTS = "tell_facts"
     REPORT = "report"
     CONCLUDE = "conclude"
     READ_STATUS = "read_status"
@@ -60,6 +61,7 @@ _HOST_TASKS = {
     RoleStep.HAND_OVER: HostTasks.hand_over,
     RoleStep.NOTE_FAILURE: HostTasks.note_failure,
     RoleStep.END_RUN_HOOK: HostTasks.end_run_hook,
+    RoleStep.TELL_FACTS: HostTasks.tell_facts,
     RoleStep.CONCLUDE: HostTasks.conclude,
 }
 

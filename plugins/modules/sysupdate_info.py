@@ -177,6 +177,15 @@ component:
   returned: success
   type: dict
   version_added: 1.1.0
+history:
+  description:
+    - The last 50 trials that rollouts have made of the OS, or of O(component), oldest first. Only root can read them.
+    - Each has C(time) (UTC), C(run) (the ID of the run's report), C(from_version), C(to_version), C(verdict)
+      (V(good), V(bad) or V(unknown)) and C(reason).
+  returned: success
+  type: list
+  elements: dict
+  version_added: 1.2.0
 progress:
   description: The download that is running, with C(name), C(bytes_done) and C(bytes_total). Else null.
   returned: success

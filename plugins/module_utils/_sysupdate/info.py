@@ -16,6 +16,7 @@ from .._system.machine import Machine
 from .._values import typed
 from .definitions.catalog import Catalog, Component, Feature, selected_catalog
 from .definitions.transfer import SourceDefinition, TargetDefinition, Transfer
+from .history import Entry, read_history
 from .options import Selection
 from .state.installed import Installed
 from .state.instance import State
@@ -76,6 +77,7 @@ class InfoResult:
     current_version: str | None
     reboot_required: bool
     progress: object
+    history: list[Entry]
     changed: bool = False
 
 
@@ -117,6 +119,7 @@ def describe(
         current_version=current,
         reboot_required=installed.needs_reboot(current),
         progress=read_progress(machine.root),
+        history=read_history(machine.root, catalog.component),
     )
 
 

@@ -8,17 +8,18 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime, timezone
-from typing import Any
 
 from ...module_utils._errors import os_errors_at
 from ...module_utils._system.files import durable
 from ...module_utils._values import plain
-from .progress import HostVersion, RunProgress, progress_of
+from .progress import HostVersion, RunProgress
 
 _HELP = {
     "rollout_info": "The mode of the last run.",
     "rollout_running": "1 until the run has ended.",
     "rollout_halted": "1 if the run has halted.",
+    "rollout_clean": "1 if the run has ended with every host where it should be. There is none while it runs.",
+    "rollout_held_back": "A file that a host lacks, which keeps its image and channel from a newer version.",
     "rollout_hosts": "The run's hosts by outcome. Those that have none yet are pending.",
     "rollout_downloaded_bytes": "What all hosts have downloaded in the run.",
     "rollout_start_timestamp_seconds": "When the run began.",
@@ -26,6 +27,7 @@ _HELP = {
     "host_info": "The image and version that a host runs. They are empty where they are not known.",
     "host_seen_timestamp_seconds": "When a run or a status last wrote of the host.",
     "host_support_end_timestamp_seconds": "The SUPPORT_END of the version that a host runs.",
+    "host_expiry_timestamp_seconds": "When a manifest or key that the host needs ends, if that is within a week.",
     # promtool refuses a name that has the unit days.
     "host_support_remaining": "Days to that SUPPORT_END, as of the time at which the host was seen.",
 }
@@ -40,16 +42,19 @@ def write_progress(path: str, run: RunProgress, now: float, inventory: Collectio
         _sample("rollout_info", 1, mode=run.mode),
         _sample("rollout_running", run.event != "end"),
         _sample("rollout_halted", bool(run.halted)),
+        *([_sample("rollout_clean", run.is_clean)] if run.event == "end" else []),
+        # The host is not the first label, so these stay or go with the run's other lines.
+        *(
+            _sample("rollout_held_back", 1, version=one.version, host=one.host, file=file)
+            for one in run.held_back
+            for file in dict.fromkeys(one.files or [""])
+        ),
         *(_sample("rollout_hosts", count, outcome=outcome) for outcome, count in totals.items()),
         _sample("rollout_downloaded_bytes", run.bytes_downloaded),
         _sample("rollout_start_timestamp_seconds", run.started),
         _sample("rollout_duration_seconds", now - run.started),
     ]
     _write(path, samples, run.hosts, now, inventory)
-
-
-def write_run(path: str, run: Any, now: float, inventory: Collection[str], *, has_ended: bool) -> None:
-    write_progress(path, progress_of(run, "end" if has_ended else "start"), now, inventory)
 
 
 def write_status(path: str, hosts: Collection[HostVersion], now: float, inventory: Collection[str]) -> None:
@@ -89,6 +94,10 @@ def _write(path: str, of_run: list[str], hosts: Collection[HostVersion], now: fl
 def _host_samples(host: HostVersion, now: float) -> Iterator[str]:
     yield _sample("host_info", 1, host=host.name, image=host.image or "", version=host.version or "")
     yield _sample("host_seen_timestamp_seconds", now, host=host.name)
+    # A series may be there only once, and so the earliest end counts.
+    ends = {(one.kind, one.url): one.time for one in sorted(host.expiries, key=lambda one: -one.time)}
+    for (kind, url), time in ends.items():
+        yield _sample("host_expiry_timestamp_seconds", time, host=host.name, kind=kind, url=url)
     try:
         end = datetime.strptime(host.support_end or "", "%Y-%m-%d").replace(tzinfo=timezone.utc)
     except ValueError:

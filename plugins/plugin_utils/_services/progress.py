@@ -4,15 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+
+from ...module_utils._trial.findings import Expiry
 
 
 @dataclass(frozen=True)
 class HostVersion:
+    """`expiries` are those that come within a week."""
+
     name: str
     image: str | None = None
     version: str | None = None
     support_end: str | None = None
+    expiries: Sequence[Expiry] = ()
+
+
+@dataclass(frozen=True)
+class HeldBack:
+    """The host lacks these files, and so keeps its image and channel from the version."""
+
+    host: str
+    version: str
+    files: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -37,18 +50,5 @@ class RunProgress:
     halted: str | None = None
     stopped_after: int | None = None
     is_clean: bool = False
-
-
-def progress_of(run: Any, event: str) -> RunProgress:
-    hosts = run.hosts.values()
-    outcomes = [run.hosts[name].outcome for name in run.waves[run.wave - 1].hosts] if event == "wave" else []
-    return RunProgress(
-        *(event, run.terms.claimant.run, run.settings.mode, run.started),
-        [HostVersion(host.name, host.survey.image, host.running_version, host.support_end) for host in hosts],
-        *(run.versions, run.totals, sum(host.bytes_downloaded for host in hosts)),
-        *(sum(host.route is not None for host in hosts), run.wave, len(run.waves)),
-        wave_totals={one: outcomes.count(one) for one in run.totals},
-        halted=run.halted,
-        stopped_after=run.stopped_after,
-        is_clean=run.ends_clean,
-    )
+    held_back: Sequence[HeldBack] = ()
+    warnings: Sequence[str] = ()

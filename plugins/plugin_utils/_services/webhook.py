@@ -7,10 +7,11 @@ from typing import Any
 
 from ...module_utils._values import plain as plain_data
 from .._text import plain
-from .progress import RunProgress, progress_of
+from .progress import RunProgress
 
 FORMAT_VERSION = 1
 _LONGEST_QUOTE = 300
+_MOST_TOLD = 3
 # Slack acts on <, > and & even in code, and Mattermost would show their entities there. So they get their wide forms.
 _LOOKALIKES = {ord("`"): "'", **{ord(character): chr(ord(character) + 0xFEE0) for character in "<>&@"}}
 
@@ -18,7 +19,7 @@ _LOOKALIKES = {ord("`"): "'", **{ord(character): chr(ord(character) + 0xFEE0) fo
 def body(run: RunProgress) -> dict[str, Any]:
     """Slack and Mattermost give a meaning to keys such as `channel`, `type` and `priority`, so there are none."""
     fields = {
-        "text": _sentence(run),
+        "text": " ".join([_sentence(run), *(_concerns(run) if run.event == "end" else ())]),
         "format_version": FORMAT_VERSION,
         "event": run.event,
         "id": run.run_id,
@@ -29,12 +30,10 @@ def body(run: RunProgress) -> dict[str, Any]:
         "bytes_downloaded": run.bytes_downloaded,
         "halted": run.halted,
         "clean": run.is_clean if run.event == "end" else None,
+        "held_back": run.held_back,
+        "warnings": run.warnings,
     }
     return dict(plain_data(fields))
-
-
-def message(run: Any, event: str) -> dict[str, Any]:
-    return body(progress_of(run, event))
 
 
 def _sentence(run: RunProgress) -> str:
@@ -56,6 +55,15 @@ def _sentence(run: RunProgress) -> str:
     else:
         ending = "has ended clean" if run.is_clean else "has ended, but not clean"
     return f"The {subject} {ending}: {_counted(run.totals) or 'no hosts'}."
+
+
+def _concerns(run: RunProgress) -> list[str]:
+    holds = [
+        f"{_quoted(one.host)} holds back {_quoted(one.version)}: it cannot get {_quoted(', '.join(one.files))}."
+        for one in run.held_back[:_MOST_TOLD]
+    ]
+    more = [f"So do {len(run.held_back) - _MOST_TOLD} more."] if run.held_back[_MOST_TOLD:] else []
+    return [*holds, *more, *(f"Warning: {_quoted(warning)}." for warning in run.warnings[:_MOST_TOLD])]
 
 
 def _counted(totals: Mapping[str, int]) -> str:

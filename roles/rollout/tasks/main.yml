@@ -29,7 +29,7 @@
 
     # Ansible forks for each host even to skip a task, so the tasks that a run may not need are behind this one.
     - name: Go on from the survey
-      ansible.builtin.include_tasks: rounds.yml
+      ansible.builtin.include_tasks: work.yml
       when: __rollout_next.goes_on
 
     - name: Write the report

@@ -10,7 +10,7 @@ from ...._controller_files import project_directories
 from ...._role_variables import role_variables
 from ...._services import alerts, kubernetes, metrics, webhook
 from ...._services.http import request
-from ...._services.progress import HostVersion, RunProgress
+from ...._services.progress import HeldBack, HostVersion, RunProgress
 from ...._services.settings import NodeSettings, read_alerts, read_kubernetes, read_webhook
 from ...._text import plain
 from ...._variables import as_choice, invalid
@@ -103,7 +103,10 @@ def progress_of(run: RunState, event: RunEvent) -> RunProgress:
         run_id=run.terms.claimant.run,
         mode=run.settings.mode.value,
         started=run.terms.started.wall,
-        hosts=[HostVersion(one.name, one.image, one.condition.running, one.condition.support_end) for one in hosts],
+        hosts=[
+            HostVersion(one.name, one.image, one.condition.running, one.condition.support_end, one.expiries)
+            for one in hosts
+        ],
         versions=run.versions,
         totals={outcome.value: count for outcome, count in run.totals.items()},
         bytes_downloaded=sum(host.account.bytes_downloaded for host in hosts),
@@ -114,4 +117,6 @@ def progress_of(run: RunState, event: RunEvent) -> RunProgress:
         halted=run.halted,
         stopped_after=run.stopped_after,
         is_clean=run.ends_clean,
+        held_back=[HeldBack(one.name, hold.version, hold.files) for one in hosts if (hold := one.course.hold)],
+        warnings=run.warnings,
     )

@@ -75,8 +75,8 @@ def print_status(ansible: Ansible) -> dict[str, Any]:
         write_status(path, document)
     if metrics_file := read_metrics_file(role_variables(ansible)):
         versions = [
-            HostVersion(name, entry["image"], entry["running_version"], entry["support_end"])
-            for name, entry in zip(hosts, document["hosts"])
+            HostVersion(name, entry["image"], entry["running_version"], entry["support_end"], host.expiries(wall))
+            for (name, host), entry in zip(hosts.items(), document["hosts"])
         ]
         metrics.write_status(metrics_file, versions, wall, ansible.variables["groups"]["all"])
     return {}
