@@ -15,6 +15,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.root
   - imagefleet.linux._rollout
   - imagefleet.linux._sysupdate
+  - imagefleet.linux._sysupdate.loader
 """
 
 EXAMPLES = r"""
@@ -37,13 +38,14 @@ from ..module_utils._python import require_python
 require_python()
 
 from ..module_utils._module import ROOT_OPTION, Module, run_module
+from ..module_utils._system.boot.options import LOADER_OPTION
 from ..module_utils._trial.marks import mark_host
 from ..module_utils._trial.protocol import REQUEST_OPTION
 
 
 def main() -> None:
     module = Module(
-        argument_spec={**ROOT_OPTION, **REQUEST_OPTION, "component": {"type": "str"}},
+        argument_spec={**ROOT_OPTION, **LOADER_OPTION, **REQUEST_OPTION, "component": {"type": "str"}},
         supports_check_mode=True,
         unlogged=("request",),
     )

@@ -13,10 +13,12 @@ from .._errors import ErrorCode, FleetError, from_os_error
 from .._formats.boot.entries import Profile
 from .._formats.versions import has_version, same_version
 from .._values import Word, typed
+from .boot.options import LoaderOptions
 from .boot.partitions import find_esp
 from .files import durable
 from .files.lock import wait_for_lock
 from .files.root import STATE_DIRECTORY, Root, list_directory, read_file
+from .machine import Machine
 from .store import Store
 
 ON_ESP = "loader/imagefleet"
@@ -36,6 +38,7 @@ class GuardKind(Word):
     CREDENTIALS = "credentials"
     ETC = "etc"
     RUN = "run"
+    SHARED = "shared"
 
 
 class TrialState(Word):
@@ -101,7 +104,7 @@ class Trial:
     `build` has the hashes of the version's files. `problems` are those that starting it ran into. `stale_boot` is a
     boot that began with components which have gone back since.
 
-    The fields from `default` on say how the host was before the trial: the boot loader's variables, the profile that
+    The fields from `loader` on say how the host was before the trial: what the boot loader saved, the profile that
     ran, the transfers that held `previous`, the units that were active or had failed, and the extensions that were
     merged or, though they should have been, not.
     """
@@ -119,8 +122,7 @@ class Trial:
     guard: GuardKind | None = None
     guard_files: list[str] = field(default_factory=list)
     components: dict[str, Move] = field(default_factory=dict)
-    default: str | None = None
-    preferred: str | None = None
+    loader: dict[str, str | None] = field(default_factory=dict)
     profile: Profile = field(default_factory=Profile)
     parts: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
@@ -196,32 +198,47 @@ def read_boot_id(root: Root) -> str | None:
     return (root.read(BOOT_ID) or b"").decode(errors="replace").strip() or None
 
 
-class RecordFiles:
-    """The record of the OS or of one component. The ESP is the one place that both versions of an OS share."""
+def record_path(root: Root, component: str | None, esp: str | None, loader: LoaderOptions | None) -> str:
+    directory = root.resolve(loader.shared_directory) if loader and loader.shared_directory else _directory(root, esp)
+    return os.path.join(directory, f"rollout.{component}.json" if component else "rollout.json")
 
-    def __init__(self, root: Root, component: str | None, *, esp: str | None) -> None:
-        self._root = root
-        self.path = os.path.join(_directory(root, esp), f"rollout.{component}.json" if component else "rollout.json")
+
+class RecordFiles:
+    """The record of the OS or of one component. The ESP is the one place that both versions of an OS are sure to share.
+
+    Where the operator names another, the record moves there with its next write.
+    """
+
+    def __init__(self, machine: Machine, component: str | None, *, esp: str | None) -> None:
+        self._root = machine.root
+        self._usual = record_path(machine.root, component, esp, None)
+        self.path = record_path(machine.root, component, esp, machine.boot_loader)
 
     @property
     def boot_id(self) -> str | None:
         return read_boot_id(self._root)
 
     def read(self) -> Record:
-        return self._read(self.path)
+        record = self._read(self.path)
+        is_there = self.path == self._usual or record.unsaved or os.path.exists(self.path)
+        return record if is_there else replace(self._read(self._usual), path=self.path)
 
     def others(self) -> list[Record]:
         """Those of the host's other components and of its OS. A damaged one is left to the run that it belongs to."""
         records, spares = [], self._root.names(SPARE_DIRECTORY)
-        for directory in dict.fromkeys(_directory(self._root, esp) for esp in (find_esp(self._root), None)):
+        usual, own = [_directory(self._root, esp) for esp in (find_esp(self._root), None)], (self.path, self._usual)
+        for directory in dict.fromkeys((*usual, os.path.dirname(self.path))):
             with contextlib.suppress(FleetError, OSError):
                 names = filter(_NAME.fullmatch, sorted({*list_directory(directory), *spares}))
-                records += [self._read(path) for name in names if (path := os.path.join(directory, name)) != self.path]
+                records += [self._read(path) for name in names if (path := os.path.join(directory, name)) not in own]
         return records
 
     def write(self, record: Record) -> None:
         durable.write_file(record.path, _encode(record))
         durable.remove_file(self._spare(record.path))
+        if record.path == self.path != self._usual:
+            with contextlib.suppress(OSError):
+                durable.remove_file(self._usual)
 
     def write_spare(self, record: Record, error: OSError) -> None:
         spare = {"of": record.path, "boot_id": self.boot_id, "cause": str(from_os_error(error))}
@@ -261,10 +278,10 @@ class Standing:
     fallback: str | None = None
 
 
-def read_standing(root: Root, component: str | None) -> Standing:
+def read_standing(machine: Machine, component: str | None) -> Standing:
     """What an update outside of a rollout must heed. A component may also be on trial together with the OS."""
-    places = dict.fromkeys((find_esp(root), None))
-    records = [RecordFiles(root, component, esp=esp).read() for esp in places]
+    places = dict.fromkeys((find_esp(machine.root), None))
+    records = [RecordFiles(machine, component, esp=esp).read() for esp in places]
     banned = {}
     for record in records:
         banned.update({version: f"failed on the canary {name}" for version, name in record.failed_canaries.items()})
@@ -273,7 +290,7 @@ def read_standing(root: Root, component: str | None) -> Standing:
     moves = [Move(trial.previous, trial.version) for trial in trials if trial and trial.state.is_undecided]
     for esp in places if component else ():
         with contextlib.suppress(FleetError):
-            trial = RecordFiles(root, None, esp=esp).read().trial
+            trial = RecordFiles(machine, None, esp=esp).read().trial
             if trial and trial.state.is_undecided and component in trial.components:
                 moves.append(trial.components[component])
     return Standing(banned, moves[0].version, moves[0].previous) if moves else Standing(banned)
@@ -333,9 +350,11 @@ def _trial(fields: Mapping[str, Any]) -> Trial:
     state = TrialState.RETURNING if fields["state"] == "rejected" else TrialState(fields["state"])
     fields = {**fields, "state": state, "guard": guard and GuardKind(guard)}
     fields["components"] = {name: Move(**move) for name, move in dict(fields.get("components", ())).items()}
+    # Up to format 2, two fields held the variables of systemd-boot.
+    fields.setdefault("loader", {name: fields.pop(name) for name in ("default", "preferred") if name in fields})
     if "profile" in fields:
         return Trial(**{**fields, "profile": Profile(**fields["profile"])})
     # Format 1 noted no profile, but only a default that names one makes a host run another than the main one.
-    name = str(Trial(**fields).default).partition("@")[2]
+    name = str(fields["loader"].get("default")).partition("@")[2]
     profile = Profile(int(name)) if name.isdigit() else Profile(1, name) if name not in ("", "saved") else Profile()
     return Trial(**fields, profile=profile)

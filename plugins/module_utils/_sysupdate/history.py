@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .._system.boot.options import LoaderOptions
 from .._system.boot.partitions import find_esp
 from .._system.files.root import Root
-from .._system.rollout_record import RecordFiles
+from .._system.rollout_record import record_path
 from .._system.store import Store
 from .._values import Word, plain
 
@@ -34,25 +35,25 @@ class Entry:
     reason: str
 
 
-def read_history(root: Root, component: str | None) -> list[Entry]:
+def read_history(root: Root, component: str | None, loader: LoaderOptions | None = None) -> list[Entry]:
     """Oldest first. Trials with a reboot are on the ESP, and those without one in the host's state."""
-    places = dict.fromkeys((find_esp(root), None))
-    entries = [entry for esp in places for entry in read_beside(RecordFiles(root, component, esp=esp).path)]
+    paths = (record_path(root, component, esp, one) for esp in (find_esp(root), None) for one in (None, loader))
+    entries = [entry for path in dict.fromkeys(paths) for entry in read_beside(path)]
     # The IDs of runs sort by the controller's clock, which is the steadier one.
     return sorted(entries, key=lambda entry: entry.run.partition("-")[0])[-MOST_ENTRIES:]
 
 
-def read_beside(record_path: str) -> list[Entry]:
-    return _STORE.read_if_sound(_path(record_path)) or []
+def read_beside(record: str) -> list[Entry]:
+    return _STORE.read_if_sound(_path(record)) or []
 
 
-def write_beside(record_path: str, entries: Sequence[Entry]) -> None:
+def write_beside(record: str, entries: Sequence[Entry]) -> None:
     """A reason may quote a health check, so the file is as private as a log."""
-    _STORE.write(_path(record_path), {"trials": plain(entries[-MOST_ENTRIES:])}, mode=0o600)
+    _STORE.write(_path(record), {"trials": plain(entries[-MOST_ENTRIES:])}, mode=0o600)
 
 
-def _path(record_path: str) -> str:
-    directory, name = os.path.split(record_path)
+def _path(record: str) -> str:
+    directory, name = os.path.split(record)
     return os.path.join(directory, name.replace("rollout", "history", 1))
 
 

@@ -33,12 +33,6 @@ class Installation:
         return [target for target in self.installed.enabled if target.transfer.boot_role >= BootRole.IMAGE]
 
     @property
-    def counts_boots(self) -> bool:
-        """Whether sysupdate still knows a boot entry that has a counter."""
-        targets = [target.definition for target in self.entry_targets]
-        return bool(targets) and all(any("+@l-@d" in one.text for one in target.match_pattern) for target in targets)
-
-    @property
     def replaces_only_usr(self) -> bool:
         return {target.transfer.os_mount for target in self.installed.enabled if target.table} == {"usr"}
 

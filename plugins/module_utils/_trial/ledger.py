@@ -14,13 +14,13 @@ from dataclasses import replace
 from .._errors import FleetError
 from .._formats.versions import has_version
 from .._system.boot.partitions import find_esp
-from .._system.files.root import Root
+from .._system.machine import Machine
 from .._system.rollout_record import HeldClaim, Record, RecordFiles, TrialState
 from .protocol import Claim, Obstacle, OpenTrial, Position, Reply, Request
 
 
-def files_for(root: Root, component: str | None, request: Request) -> RecordFiles:
-    return RecordFiles(root, component, esp=find_esp(root) if request.reboots else None)
+def files_for(machine: Machine, component: str | None, request: Request) -> RecordFiles:
+    return RecordFiles(machine, component, esp=find_esp(machine.root) if request.reboots else None)
 
 
 def position_of(

@@ -36,7 +36,7 @@ class Parts:
         self.machine = machine = replace(machine, warn=self._notes.append)
         self.request = request = Request.from_params(params["request"])
         self.selection = Selection.from_params(params)
-        files = files_for(machine.root, self.selection.component, request)
+        files = files_for(machine, self.selection.component, request)
         self.ledger = Ledger(files, request, lambda: shutdown_inhibitors(machine.root))
         self.activation = choose_activation(machine, self.selection, request, extensions(machine))
         self.health = Health(machine, extensions(machine), request.log_command)

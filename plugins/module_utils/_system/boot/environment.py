@@ -125,4 +125,10 @@ class EnvironmentLoader(BootLoader):
                 f"{options.default_variable} is {entries.default}, which does not match the entry {options.entry}, so "
                 f"{options.type} may know no such entries; put the pattern right, or set a default with sysupdate_boot"
             )
+        try:
+            # The next version's name may be a little longer.
+            entry = self.entry_of(versions, versions.running)
+            self._change({options.default_variable: entry, options.next_variable: f"{entry}.1"}, check_mode=True)
+        except FleetError as error:
+            return error.message
         return self.against_one_try()

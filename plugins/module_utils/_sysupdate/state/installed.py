@@ -196,7 +196,7 @@ def read_installed(
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
     menu = menu and replace(menu, running_version=booted)
     try:
-        standing = read_standing(root, catalog.component)
+        standing = read_standing(catalog.machine, catalog.component)
     except (FleetError, OSError) as caught:
         standing, unread = Standing({}, None, None), unread or as_fleet_error(caught)
     sealed_disk = sealed_disk_risk(root) if menu else None

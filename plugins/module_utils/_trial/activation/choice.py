@@ -11,10 +11,11 @@ from ..protocol import ActivationKind, Request
 from .installed import HostActivation
 from .no_reboot import NoReboot
 from .operator_tasks import OperatorTasks
-from .systemd_boot import SystemdBoot
+from .through_loader import ThroughLoader
+from .through_menu import ThroughMenu
 
 _ACTIVATIONS: dict[ActivationKind, Callable[[Machine, Selection, Request, Extensions], HostActivation]] = {
-    ActivationKind.BOOT: SystemdBoot,
+    ActivationKind.BOOT: ThroughLoader,
     ActivationKind.TASKS: OperatorTasks,
     ActivationKind.REFRESH: NoReboot,
 }
@@ -23,4 +24,7 @@ _ACTIVATIONS: dict[ActivationKind, Callable[[Machine, Selection, Request, Extens
 def choose_activation(
     machine: Machine, selection: Selection, request: Request, extensions: Extensions
 ) -> HostActivation:
-    return _ACTIVATIONS[request.activation](machine, selection, request, extensions)
+    kind = _ACTIVATIONS[request.activation]
+    if kind is ThroughLoader and (not machine.boot_loader or machine.boot_loader.has_menu):
+        kind = ThroughMenu
+    return kind(machine, selection, request, extensions)

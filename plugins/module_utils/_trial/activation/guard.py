@@ -33,6 +33,8 @@ _NAME = "imagefleet-guard"
 # The new version cannot be asked which it has, so it gets a guard in each form and ignores the other.
 _RAW_NAME = f"{_NAME}-raw"
 _NAMES = (_NAME, _RAW_NAME)
+# An image may have this unit, which takes the guard from the directory that all versions share.
+_STARTER = "imagefleet-shared-guard.service"
 _CONFIRMED = f"/run/{_NAME}.confirmed"
 _AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
@@ -55,6 +57,10 @@ def choose_guard(
         return None, "it is not a running system with systemd"
     if _etc_is_shared(installation):
         return GuardKind.ETC, ""
+    if _starts_shared_guard(machine):
+        return GuardKind.SHARED, ""
+    if machine.boot_loader and not machine.boot_loader.has_menu:
+        return None, f"/etc may not be shared between versions, and no {_STARTER} is enabled for its shared_directory"
     objection = _against_credentials(machine, booted)
     if objection:
         return None, f"/etc may not be shared between versions, and {objection}"
@@ -63,9 +69,11 @@ def choose_guard(
 
 def guard_files(machine: Machine, kind: GuardKind, entry: BootEntry | None) -> list[str]:
     """Where the parts of `_units` go, in their order, as the host spells it."""
-    if kind is GuardKind.ETC:
+    if kind is not GuardKind.CREDENTIALS:
+        shared = _shared_directory(machine)
+        place = "/etc/systemd/system" if kind is GuardKind.ETC else shared and f"{shared}/guard"
         parts = [f"{_NAME}.service", f"{_NAME}.timer", *(f"{unit}.d/{_NAME}.conf" for unit in _AMENDED_UNITS)]
-        return [f"/etc/systemd/system/{part}" for part in parts]
+        return [f"{place}/{part}" for part in parts if place]
     name = parse_entry_name(os.path.basename(entry.image)) if entry and entry.image else None
     if not (entry and entry.image and name):
         raise FleetError(
@@ -100,7 +108,7 @@ def install_guard(
     machine: Machine, files: Sequence[str], previous: BootEntry | None, deadline: int, log_path: str
 ) -> None:
     """The part that starts the timer comes last, so a guard is either whole or idle."""
-    # Credentials reach only their own kernel, and guard its initrd too. Units in /etc reach every version.
+    # Credentials reach only their own kernel, and guard its initrd too. Other units reach every version.
     condition = "" if files[0].endswith(".cred") else _unless_running_version(machine, previous)
     arguments = [machine.root.inside(log_path), *files]
     parts = [(guard, text) for guard in _NAMES for text in _units(guard, condition, deadline, arguments)]
@@ -184,6 +192,20 @@ def _etc_is_shared(installation: Installation) -> bool:
     own = mounts_at("/etc")[-1:]
     lasting = all(mount.file_system not in ("tmpfs", "ramfs", "overlay") for mount in own or mounts_at("/")[-1:])
     return lasting and os.access("/etc", os.W_OK) and installation.replaces_only_usr
+
+
+def _shared_directory(machine: Machine) -> str | None:
+    given = machine.boot_loader.shared_directory if machine.boot_loader else None
+    return given and os.path.normpath(given)
+
+
+def _starts_shared_guard(machine: Machine) -> bool:
+    """The running version stands in for the new one."""
+    if not (shared := _shared_directory(machine)):
+        return False
+    shown = systemctl(machine, "show", "--property=WantedBy", "--property=RequiresMountsFor", _STARTER)
+    facts = dict(re.findall(r"^(\w+)=(.*)", shown, re.MULTILINE))
+    return bool(facts.get("WantedBy")) and shared in facts.get("RequiresMountsFor", "").split()
 
 
 def _against_credentials(machine: Machine, booted: BootEntry | None) -> str:

@@ -13,7 +13,7 @@ from ..installation import Installation
 
 
 def require_safe_to_boot(menu: BootMenu) -> None:
-    menu.require_systemd_boot(hint="Set rollout_boot_tasks.")
+    menu.require_systemd_boot(hint="For GRUB or U-Boot set sysupdate_boot_loader, and for another rollout_boot_tasks.")
     booted = menu.booted_entry
     if booted and booted.profile.number and resets_to_factory(booted.options or ""):
         raise FleetError(
@@ -32,31 +32,6 @@ def require_running_profile(menu: BootMenu, installation: Installation, version:
         is_image = booted and booted.type == 2 and booted.transfer == target.transfer.name
         if booted and is_image and instance and name and (entries := read_image_entries(instance.path, name)):
             in_profile(entries, booted.profile)
-
-
-def against_fallback(menu: BootMenu, installation: Installation, running: str | None) -> str:
-    """Why a boot of the running version cannot be counted on to follow a failed one, if it cannot."""
-    choices = menu.choices
-    if not installation.entry_targets:
-        return "no transfer installs a boot entry; set rollout_boot_tasks, or rollout_reboot: false"
-    if not (running and menu.entries_of(running)):
-        return f"no boot entry has the running version {running}; for another boot loader, set rollout_boot_tasks"
-    entry = menu.entry_of(running)
-    if entry.discovers:
-        return (
-            f"{entry.name.id} names no partition (with roothash=, usrhash= or root=), so systemd discovers the newest "
-            "one, and the old kernel would mount the new version"
-        )
-    if menu.has_variables:
-        return ""
-    if not installation.counts_boots:
-        return "it has neither systemd-boot's EFI variables nor a boot counter (+@l-@d) in its entries' pattern"
-    if not menu.can_count(entry):
-        return "it has no EFI variables, and with a boot counter its boot loader may start the wrong profile"
-    patterns = (choices.default, choices.preferred, choices.configured_default, choices.configured_preferred)
-    if any("*" not in pattern.partition(entry.name.suffix)[0] for pattern in patterns if pattern):
-        return "its default entry is fixed, and without EFI variables no other can be asked for once"
-    return ""
 
 
 def wrong_boot(menu: BootMenu, running: str | None, profile: Profile) -> str:

@@ -37,6 +37,7 @@ _MODULES = {
     **dict.fromkeys((Action.STAGE, Action.APPLY, Action.REVERT, Action.REINSTATE), "rollout_switch"),
     **dict.fromkeys((Action.LOOK, Action.CHECK, Action.FINALISE), "rollout_check"),
 }
+_FOR_MARKS = ("root", "component", "boot_loader")
 _LONGEST_MESSAGE = 2000
 _SSH_FAILED = 255
 _ATTENTION = 1.0
@@ -92,9 +93,7 @@ class Connection:
 
     def module(self, request: Request, result: type[_R], timeout: float) -> _R | Failure:
         name = _MODULES[request.action]
-        options = {
-            key: value for key, value in self._options.items() if name != "rollout_mark" or key in ("root", "component")
-        }
+        options = {key: value for key, value in self._options.items() if name != "rollout_mark" or key in _FOR_MARKS}
         arguments = plain_data(
             {key: value for key, value in {**options, "request": request}.items() if value is not None}
         )

@@ -1,51 +1,30 @@
-"""A trial through the menu of systemd-boot."""
+"""What a trial through systemd-boot has beyond any loader: profiles, a guard of credentials, and discovery."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-from ..._formats.boot.entries import BootEntry, EntryStatus
+from ..._formats.boot.entries import BootEntry
 from ..._formats.versions import compare_versions, newest_version
 from ..._system.boot.menu import BootMenu
-from ..._system.boot.menu_files import read_menu, write_menu
+from ..._system.boot.menu_files import read_menu
 from ..._system.files.lock import host_lock
-from ..._system.rollout_record import GuardKind, Record, Trial, TrialState
+from ..._system.rollout_record import GuardKind, Trial, TrialState
 from ..._sysupdate.apply.discovery import make_discovered
 from ..installation import read_installation
-from . import guard, menu_changes, menu_risks
-from .reboot import Reboot
+from . import guard, menu_risks
+from .through_loader import ThroughLoader
 
 
-class SystemdBoot(Reboot):
+class ThroughMenu(ThroughLoader):
     _menu: BootMenu
 
     def read(self) -> None:
         super().read()
         self._menu = self.installation.installed.menu or read_menu(self._machine)
 
-    @property
-    def next_version(self) -> str | None:
-        return self.installation.installed.next_version()
-
-    def bad_versions(self) -> list[str]:
-        return [
-            version
-            for version in self.installation.versions
-            if any(entry.name.status is EntryStatus.BAD for entry in self._menu.entries_of(version))
-        ]
-
     def wrong_boot(self, trial: Trial) -> str:
         return menu_risks.wrong_boot(self._menu, self.running, trial.profile)
 
-    def did_not_boot(self, trial: Trial, record: Record) -> bool:
-        """A reboot that passes the loader by leaves the one try unspent. A boot that succeeds loses its counter."""
-        menu, entries = self._menu, self._menu.entries_of(trial.version)
-        if not entries or self.runs(trial.version) or (menu.has_variables and menu.choices.one_shot):
-            return False
-        was_counted = self.installation.counts_boots and menu.can_count(entries[0])
-        return entries[0].name.status is EntryStatus.BAD if was_counted else menu.has_variables
-
-    def lost_trial(self, boot_id: str | None) -> Trial | None:
+    def _lost_trial(self, boot_id: str | None) -> Trial | None:
         """A trial leaves another version than the running one to boot next, or the running one pinned."""
         menu, running, upcoming = self._menu, self.running, self.next_version
         default = menu.default_entry.installed_as if menu.default_entry else None
@@ -62,8 +41,9 @@ class SystemdBoot(Reboot):
             return None
         trial.profile = menu.running_profile
         images = [entry for entry in menu.entries_of(trial.version) if entry.image][:1]
-        for kind, entry in ((GuardKind.ETC, None), *((GuardKind.CREDENTIALS, entry) for entry in images)):
-            trial.guard_files += filter(self._machine.root.has, guard.guard_files(self._machine, kind, entry))
+        for entry in images:
+            files = guard.guard_files(self._machine, GuardKind.CREDENTIALS, entry)
+            trial.guard_files += filter(self._machine.root.has, files)
         return trial
 
     def warn_of_surprises(self) -> None:
@@ -84,32 +64,26 @@ class SystemdBoot(Reboot):
         self._menu.entry_of(version)
 
     def note_before(self, trial: Trial) -> None:
-        trial.default, trial.preferred = self._menu.choices.default, self._menu.choices.preferred
+        super().note_before(trial)
         trial.profile = self._menu.running_profile
-
-    def hold_previous(self, trial: Trial) -> None:
-        self._change_menu(lambda menu: menu_changes.pinned(menu, trial))
 
     def stay(self, trial: Trial) -> None:
         self._steer_discovery(trial.version)
         super().stay(trial)
 
     def _against_fallback(self) -> str:
-        cause = menu_risks.against_fallback(self._menu, self.installation, self.running)
+        cause = self._boot.no_fallback
         if not cause and not self._menu.has_variables:
             self._machine.warn("with no EFI variables, only a guard keeps systemd from marking the new version good")
         return cause
 
     def _boot_once(self, trial: Trial) -> None:
         self._steer_discovery(trial.version)
-        self._change_menu(lambda menu: menu_changes.armed(menu, self.installation, trial))
-
-    def _boot_always(self, trial: Trial) -> None:
-        self._change_menu(lambda menu: menu_changes.settled(menu, self.installation, trial, trial.version))
+        super()._boot_once(trial)
 
     def _boot_previous(self, trial: Trial, previous: str) -> None:
         self._steer_discovery(previous)
-        self._change_menu(lambda menu: menu_changes.rejected(menu, self.installation, trial, previous))
+        super()._boot_previous(trial, previous)
 
     def _booted_entry(self) -> BootEntry | None:
         return self._menu.booted_entry
@@ -120,12 +94,6 @@ class SystemdBoot(Reboot):
     def _previous_entry(self, trial: Trial) -> BootEntry | None:
         previous = trial.previous
         return self._menu.entry_of(previous) if previous and self._menu.entries_of(previous) else None
-
-    def _change_menu(self, change: Callable[[BootMenu], BootMenu]) -> None:
-        if self.installation.entry_targets:
-            with host_lock(self._machine.root, self._request.lock_timeout):
-                self.read()
-                write_menu(self._machine.root, self._menu, change(self._menu))
 
     def _steer_discovery(self, version: str) -> None:
         """For a host whose kernel mounts the newest partitions, and not its own."""
