@@ -25,6 +25,9 @@ def sector_writes(block: bytes, name: str, value: str | None, path: str) -> list
 
     After each, the block is sound, the variable has its old or its new value, and all others are as they were.
     """
+    if value and re.search(r"[\\\n]", value):
+        # A sector could end between the backslash and what it protects.
+        raise FleetError(ErrorCode.INVALID_OPTION, f"{name} cannot be set to {value!r} safely")
     writes = []
     for state in _states(block, name.encode(), value, path):
         # From the back, so that a line has its end before it has its start, and loses its start last.
@@ -38,7 +41,7 @@ def sector_writes(block: bytes, name: str, value: str | None, path: str) -> list
 def _states(block: bytes, name: bytes, value: str | None, path: str) -> Iterator[bytes]:
     lines = _lines(block, path)
     old = [line.span() for line in lines if line["name"] == name]
-    new = b"" if value is None else b"%s=%s\n" % (name, re.sub(rb"[\\\n]", rb"\\\g<0>", value.encode()))
+    new = b"" if value is None else b"%s=%s\n" % (name, value.encode())
     used = lines[-1].end() if lines else len(SIGNATURE)
     start, end = old[0] if old else (used, used)
     packed = (block[:start] + new + block[end:used]).ljust(len(block), b"#")

@@ -33,8 +33,10 @@ def test_grub_editenv_and_we_take_turns_and_the_power_may_fail_after_any_sector(
     run("grub-editenv", path, "set", *map("=".join, chance.sample(sorted(expected.items()), 2)))
     for _ in range(12):
         name, value = chance.choice(NAMES), None if chance.random() < 0.25 else value_for(chance)
+        is_theirs = chance.random() < 0.4
+        value = value if is_theirs or not value else value.replace("\\", "/").replace("\n", "n")
         wanted = {key: one for key, one in {**expected, name: value}.items() if one is not None}
-        if chance.random() < 0.4:
+        if is_theirs:
             action = ("unset", name) if value is None else ("set", f"{name}={value}")
             expected = expected if run("grub-editenv", path, *action, check=False).returncode else wanted
         else:
@@ -69,6 +71,11 @@ def test_years_of_trials_across_a_sector_boundary_use_up_no_room(filler):
             assert all(grubenv.parse_grubenv(cut, "cut") in (before, after) for cut in cuts)
             block = cuts[-1]
             assert grubenv.parse_grubenv(block, "grubenv") == after
+
+
+def test_a_value_that_needs_a_backslash_is_not_written():
+    with pytest.raises(FleetError, match="safely"):
+        grubenv.sector_writes(block_of(b""), "saved_entry", "a\nb", "grubenv")
 
 
 def test_a_name_that_is_there_twice_ends_up_there_once():
