@@ -124,11 +124,14 @@ def describe(
 
 
 def describe_features(catalog: Catalog, transfers: list[Transfer]) -> dict[str, FeatureReport]:
-    def users(name: str) -> tuple[str, ...]:
-        return tuple(one.name for one in transfers if name in one.features + one.requisite_features)
-
+    users: dict[str, dict[str, None]] = {}
+    for transfer in transfers:
+        for name in transfer.features + transfer.requisite_features:
+            users.setdefault(name, {})[transfer.name] = None
     return {
-        name: FeatureReport(**vars(one), transfers=users(name), suggested=is_suggested(catalog.machine, one))
+        name: FeatureReport(
+            **vars(one), transfers=tuple(users.get(name, ())), suggested=is_suggested(catalog.machine, one)
+        )
         for name, one in catalog.features().items()
     }
 

@@ -6,6 +6,7 @@ import os
 import re
 from dataclasses import dataclass
 
+_ESCAPE = re.compile(rb"\\([0-7]{3})")
 MERGE_KINDS = ("sysext", "confext")
 
 
@@ -57,8 +58,12 @@ def _is_on(path: str, *file_systems: str) -> bool:
     return any(mount.device == device and mount.file_system in file_systems for mount in read_mounts())
 
 
+def _unescaped(match: re.Match[bytes]) -> bytes:
+    return bytes([int(match[1], 8)])
+
+
 def _parse(words: list[bytes]) -> Mount:
-    fields = [os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), word)) for word in words]
+    fields = [os.fsdecode(_ESCAPE.sub(_unescaped, word) if b"\\" in word else word) for word in words]
     separator = fields.index("-", 6)
     major, minor = fields[2].split(":")
     return Mount(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..._formats.disk.partition_types import READ_ONLY_FLAG
 from ..._formats.versions import compare_versions, version_key
 from ..._payload.values import Payload
-from ..._system.disk.table import hash_range
+from ..._system.files.digest import hash_range
 from ..definitions.transfer import BootRole
 from .installed import Installed
 from .instance import Instance, State

@@ -23,6 +23,7 @@ from ..options import STRICT, Rules
 from .booted import booted_version, core, version_started_by, with_versions
 from .holds import Holds, held_versions
 from .instance import Instance, State
+from .locations import Listings
 from .owners import Owners
 from .targets.choice import read_target, with_loop_devices
 from .targets.interface import Target
@@ -178,9 +179,10 @@ def read_installed(
     """A target that cannot be read goes into `errors`."""
     targets = []
     errors = {}
+    listings = Listings()
     for transfer in transfers:
         try:
-            targets.append(owners.own_part(read_target(catalog.machine.root, transfer)))
+            targets.append(owners.own_part(read_target(catalog.machine.root, transfer, listings)))
         except (FleetError, OSError) as caught:
             error = as_fleet_error(caught)
             errors[transfer.name] = FleetError(error.code, f"{transfer.name}: {error.message}", hint=error.hint)

@@ -15,6 +15,7 @@ from ..definitions.transfer import Transfer
 from ..options import STRICT, Rules, Selection
 from .installed import Installed, read_installed
 from .instance import Instance, State
+from .locations import Listings
 from .new_instance import NewInstance, prepare_instance
 from .owners import Claim, Owners, read_claims
 from .recalls import Recalls
@@ -57,9 +58,9 @@ class Snapshot:
         self.installed = self.read_again()
         if selection.sources.download.credential.authorization:
             note_sources(downloader, catalog, self.transfers, claims)
-        root, warn = catalog.machine.root, catalog.machine.warn
+        root, warn, listings = catalog.machine.root, catalog.machine.warn, Listings()
         self._sources = {
-            transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn)
+            transfer.name: SOURCES[transfer.source.type](root, transfer, downloader, selection.sources, warn, listings)
             for transfer in self.transfers
         }
         self.enabled_sources = [self._sources[one.transfer.name] for one in self.installed.enabled]

@@ -18,9 +18,11 @@ from ...._payload.values import Payload, Sizes
 from ...._system.files.root import Root
 from ...definitions.transfer import Transfer
 from ...options import SourceOptions
+from ..locations import Listings
 
 if TYPE_CHECKING:
-    from ...._system.files.tree_writer import Entry, TreeWriter
+    from ...._system.files.tree_reader import Entry
+    from ...._system.files.tree_writer import TreeWriter
 
 _NAMES_COMPARED = 5000
 
@@ -38,6 +40,7 @@ class Source(ABC):
     downloader: Downloader
     options: SourceOptions
     warn: Callable[[str], None]
+    listings: Listings
 
     @abstractmethod
     def names(self) -> Iterable[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,12 +13,13 @@ from ...._formats.releases.facts import MAX_FACTS_SIZE, Facts, is_facts_file, me
 from ...._payload.values import Payload, Sizes
 from ...._system.files.root import list_directory, read_file
 from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
-from ..locations import locate_directory, scan
+from ..locations import locate_directory
 from ..names import is_unfinished
 from .interface import Source, SourceInstance
 
 if TYPE_CHECKING:
-    from ...._system.files.tree_writer import Entry, TreeWriter
+    from ...._system.files.tree_reader import Entry
+    from ...._system.files.tree_writer import TreeWriter
 
 
 class LocalSource(Source):
@@ -30,7 +30,7 @@ class LocalSource(Source):
         source = self.transfer.source
         wants_tree = source.type in TREE_TYPES
         directory = locate_directory(self.root, source, self.options.transfer_source)
-        for name, entry in scan(directory, source.match_pattern):
+        for name, entry in self.listings.scan(directory, source.match_pattern):
             fields = match_first(source.match_pattern, name)
             is_foreign = is_unfinished(name) or is_side_file(entry.name) or is_facts_file(entry.name)
             if not fields or is_foreign or not (entry.is_dir() if wants_tree else entry.is_file()):
@@ -50,8 +50,8 @@ class LocalSource(Source):
         except FleetError:
             # A version that is at hand needs no source, and any other fails when it is looked for.
             return Facts()
-        paths = [os.path.join(directory, name) for name in list_directory(directory) if is_facts_file(name)]
-        files = {path: read_file(path, limit=MAX_FACTS_SIZE) for path in paths if not os.path.islink(path)}
+        paths = [one.path for one in self.listings.starting_with(directory, "releases") if is_facts_file(one.name)]
+        files = {path: read_file(path, limit=MAX_FACTS_SIZE) for path in paths}
         return merge_facts(parse_facts(content, path) for path, content in files.items() if content is not None)
 
     @property
@@ -65,7 +65,7 @@ class LocalSource(Source):
         return super().sizes(payload, room) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
 
     def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
-        from ...._system.files.tree_writer import walk_tree
+        from ...._system.files.tree_reader import walk_tree
 
         if self.transfer.source.type in TREE_TYPES:
             return write_tree(walk_tree(payload.location))

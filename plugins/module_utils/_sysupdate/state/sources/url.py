@@ -18,9 +18,10 @@ class UrlSource(Source):
         return self._listing()
 
     def scan(self) -> Iterator[SourceInstance]:
-        source = self.transfer.source
-        for name, payload in self._listing().items():
+        source, listing = self.transfer.source, self._listing()
+        for name in self.listings.in_manifest(listing, source.match_pattern):
             if fields := match_first(source.match_pattern, name):
+                payload = listing[name]
                 if payload.sha256 and fields.sha256 not in (None, payload.sha256):
                     raise FleetError(
                         ErrorCode.CHECKSUM_MISMATCH,

@@ -14,6 +14,7 @@ from ...._system.files.root import Root
 from ...definitions.schema import TREE_TYPES, ResourceType
 from ...definitions.transfer import Transfer
 from ..instance import Instance, State
+from ..locations import Listings
 from .file import FileTarget
 from .interface import Link, Target
 from .partition import PartitionTarget
@@ -26,8 +27,8 @@ _TARGETS: dict[ResourceType, type[Target]] = {
 }
 
 
-def read_target(root: Root, transfer: Transfer) -> Target:
-    target = _TARGETS[transfer.target.type].read(root, transfer)
+def read_target(root: Root, transfer: Transfer, listings: Listings) -> Target:
+    target = _TARGETS[transfer.target.type].read(root, transfer, listings)
     # Of two with one version, systemd drops the later first.
     ordered = sorted(target.instances, key=lambda instance: version_key(instance.version), reverse=True)[::-1]
     return replace(target, instances=tuple(ordered), link=_read_link(root, target))

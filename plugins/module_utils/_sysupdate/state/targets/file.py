@@ -11,7 +11,7 @@ from ...._system.files.writable import free_space, nearest_existing
 from ...._system.mounts.mountinfo import is_on_fat
 from ...definitions.transfer import Transfer
 from ..instance import Instance, State
-from ..locations import locate_directory, scan
+from ..locations import Listings, locate_directory
 from ..names import PARTIAL_PREFIX, PENDING_PREFIX, PENDING_PREFIXES, TEMPORARY_PREFIX
 from .interface import Target
 
@@ -20,10 +20,10 @@ _MAX_NAME_LENGTH = 255 - len(PENDING_PREFIX) - 1
 
 class FileTarget(Target):
     @classmethod
-    def read(cls, root: Root, transfer: Transfer) -> Target:
+    def read(cls, root: Root, transfer: Transfer, listings: Listings) -> Target:
         directory = locate_directory(root, transfer.target)
         instances = []
-        for name, entry in scan(directory, transfer.target.match_pattern):
+        for name, entry in listings.scan(directory, transfer.target.match_pattern):
             final_name, state = _state_by_name(name)
             size = entry.stat().st_blocks * 512
             if state is State.LEFTOVER:

@@ -12,6 +12,7 @@ from ...._formats.patterns import match_first
 from ...._system.files.root import Root
 from ...definitions.transfer import TargetDefinition, Transfer
 from ..instance import Instance, State
+from ..locations import Listings
 
 _KINDS_BY_DIRECTORY = {"extensions": "sysext", "confexts": "confext"}
 _SEARCH_DIRECTORIES = ("/etc/extensions", "/run/extensions", "/var/lib/extensions", "/run/confexts", "/lib/confexts")
@@ -52,7 +53,7 @@ class Target(ABC):
 
     @classmethod
     @abstractmethod
-    def read(cls, root: Root, transfer: Transfer) -> Target: ...
+    def read(cls, root: Root, transfer: Transfer, listings: Listings) -> Target: ...
 
     @abstractmethod
     def check_name(self, name: str) -> None:

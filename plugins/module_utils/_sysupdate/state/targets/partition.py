@@ -13,7 +13,7 @@ from ...._system.disk.table import read_table
 from ...._system.files.root import Root
 from ...definitions.transfer import Transfer
 from ..instance import Instance, State
-from ..locations import locate_disk
+from ..locations import Listings, locate_disk
 from ..names import EMPTY_LABEL
 from ..staged_slots import StagedSlots
 from .interface import Target
@@ -21,7 +21,7 @@ from .interface import Target
 
 class PartitionTarget(Target):
     @classmethod
-    def read(cls, root: Root, transfer: Transfer) -> Target:
+    def read(cls, root: Root, transfer: Transfer, listings: Listings) -> Target:
         definition = transfer.target
         disk = locate_disk(root, definition)
         table = read_table(disk)

@@ -9,6 +9,7 @@ from ...._formats.patterns import Fields
 from ...._system.files.root import Root
 from ...definitions.transfer import Transfer
 from ..instance import Instance, State
+from ..locations import Listings
 from .file import FileTarget
 from .interface import Target
 
@@ -17,10 +18,10 @@ class TreeTarget(FileTarget):
     holds_trees = True
 
     @classmethod
-    def read(cls, root: Root, transfer: Transfer) -> Target:
+    def read(cls, root: Root, transfer: Transfer, listings: Listings) -> Target:
         from ...._system.tree_users import tree_merge, tree_user
 
-        target = super().read(root, transfer)
+        target = super().read(root, transfer, listings)
 
         def with_users(tree: Instance) -> Instance:
             name = tree.name if target.is_search_directory and tree.state is State.INSTALLED else None
