@@ -4,57 +4,45 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import fcntl
 import functools
 import json
-import multiprocessing
-import os
-import tempfile
 import threading
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 from ansible.errors import AnsibleError
 from ansible.utils.display import Display
 
 from .._ansible import DISCOVERED_PYTHON, Ansible, fact_cache, run_on_new_connection
 from .._marks import run_between_marks
+from .._shared_list import SharedList
 from .provision import is_lent
 
 _THREADS = 20
 _PATIENCE = 120
+_journal = SharedList[str]()
 
 
 def run_at_exit(ansible: Ansible, command: str) -> None:
     host = ansible.variables.get("inventory_hostname")
-    if _journal is None:
+    if not _journal.is_shared:
         Display().warning(f"{host} will keep its temporary runtime, since Ansible did not load this action ahead")
         return
-    _record(_journal, {"host": host, "connection": ansible.describe_connection(), "command": command})
+    _record({"host": host, "connection": ansible.describe_connection(), "command": command})
 
 
 def restore_python_at_exit(ansible: Ansible) -> None:
     """Later tasks learn of a lent Python only through a fact, and a fact cache would hand that to later runs too."""
-    if _journal is not None:
-        earlier = {name: path for name, path in ansible.python_fact.items() if not is_lent(path)}
-        _record(_journal, {"host": ansible.target, "python_fact": earlier})
+    earlier = {name: path for name, path in ansible.python_fact.items() if not is_lent(path)}
+    _record({"host": ansible.target, "python_fact": earlier})
 
 
-def _record(journal: IO[bytes], entry: dict[str, Any]) -> None:
-    os.write(journal.fileno(), json.dumps(entry, default=str).encode() + b"\n")
+def _record(entry: dict[str, Any]) -> None:
+    _journal.append(json.dumps(entry, default=str))
 
 
-def _open_journal() -> IO[bytes]:
-    """Workers inherit it. It has no name, because the settings of a connection may hold passwords."""
-    journal = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-    fcntl.fcntl(journal, fcntl.F_SETFL, os.O_APPEND)
-    atexit.register(_end_loans, journal)
-    return journal
-
-
-def _end_loans(journal: IO[bytes]) -> None:
-    journal.seek(0)
-    entries = [json.loads(line) for line in dict.fromkeys(journal.read().splitlines())]
+def _end_loans() -> None:
+    entries = [json.loads(line) for line in dict.fromkeys(_journal.read())]
     # The cache comes first, so that it never names a Python that is gone.
     for entry in entries:
         if "python_fact" in entry:
@@ -102,5 +90,5 @@ def _run(entries: Iterator[dict[str, Any]]) -> None:
             entry["problem"] = str(error)
 
 
-# Ansible's main process loads an action's file before it forks a worker for it.
-_journal = _open_journal() if multiprocessing.parent_process() is None else None
+# It runs before the journal is closed, since it is registered later.
+atexit.register(_end_loans)

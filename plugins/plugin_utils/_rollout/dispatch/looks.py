@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import inspect
-import io
 import json
-import multiprocessing
 import os
 import pickle
 import shlex
-import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from multiprocessing.connection import wait
-from typing import IO, Any
+from typing import Any
 
 from ansible.errors import AnsibleError
 
@@ -40,6 +35,7 @@ from ..._ansible import Ansible, divert_display, run_on_new_connection
 from ..._marks import run_between_marks
 from ..._services.kubernetes import read_node
 from ..._services.settings import NodeSettings
+from ..._shared_list import SharedList
 from ..._text import plain
 from ..fleet.endings import rival_at
 from ..fleet.events import Sighted
@@ -55,6 +51,8 @@ _AT_ONCE = 20
 _TIMEOUT = 60
 _SECOND_TRY_AFTER = 2
 _LONGEST_QUOTE = 300
+# By host. Each is unpacked only when that host is looked at.
+_recipes = SharedList[tuple[str, bytes]]()
 
 
 @dataclass(frozen=True)
@@ -78,8 +76,7 @@ def remember(ansible: Ansible, host: str, settings: HostSettings) -> None:
     connection = json.loads(json.dumps(ansible.describe_connection(), default=str))
     timeout = _TIMEOUT + sum(check.timeout for check in checks)
     recipe = _Recipe(connection, _records_script(settings), "\n".join(lines) if checks else "", timeout, settings.node)
-    if _recipes:
-        os.write(_recipes.fileno(), pickle.dumps((host, pickle.dumps(recipe))))
+    _recipes.append((host, pickle.dumps(recipe)))
 
 
 class Looks:
@@ -100,7 +97,7 @@ class Looks:
 
     def collect(self, seconds: float) -> list[Sighted]:
         """Waits for no longer than that."""
-        self._known, found = _read_recipes() if self._known is None else self._known, []
+        self._known, found = dict(_recipes.read()) if self._known is None else self._known, []
         while self._queue and len(self._busy) < _AT_ONCE:
             if (name := self._queue.popleft()) not in self._known:
                 found.append(Sighted(name, NOTHING_KNOWN))
@@ -229,24 +226,3 @@ def _check_line(check: HealthCheck, pythons: list[str]) -> str:
         argv = check.argv or ["systemctl", "is-active", "--quiet", "--", check.unit or ""]
         command = f"limit {check.timeout} env LC_ALL=C {shlex.join(argv)}"
     return f"{command} </dev/null >/dev/null 2>&1 || say sick {shlex.quote(plain(check.name))}"
-
-
-def _read_recipes() -> dict[str, bytes]:
-    def entries(file: IO[bytes]) -> Iterator[tuple[str, bytes]]:
-        with contextlib.suppress(EOFError):
-            while True:
-                yield pickle.load(file)
-
-    size = os.fstat(_recipes.fileno()).st_size if _recipes else 0
-    return dict(entries(io.BytesIO(os.pread(_recipes.fileno(), size, 0)))) if _recipes else {}
-
-
-def _open_recipes() -> IO[bytes]:
-    """Workers inherit the file. It has no name, because the settings of a connection may hold passwords."""
-    file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-    fcntl.fcntl(file, fcntl.F_SETFL, os.O_APPEND)
-    return file
-
-
-# Ansible's main process loads an action's file before it forks a worker for it.
-_recipes = _open_recipes() if multiprocessing.parent_process() is None else None
