@@ -73,7 +73,14 @@ def detach() -> None:
 
 def _serve(pipe: Pipe, serve: Callable[..., object]) -> NoReturn:
     detach()
-    divert_display(lambda call: pipe.send((False, call)))
+    sending = threading.Lock()
+
+    def send(is_answer: bool, value: object) -> None:
+        """The relay's thread has things to display too."""
+        with sending:
+            pipe.send((is_answer, value))
+
+    divert_display(lambda call: send(False, call))
     calls: queue.SimpleQueue[tuple[object, ...]] = queue.SimpleQueue()
 
     def listen() -> None:
@@ -90,4 +97,4 @@ def _serve(pipe: Pipe, serve: Callable[..., object]) -> NoReturn:
         except Exception:
             cause = traceback.format_exc().strip().splitlines()[-1]
             answer = Failure(Cause.ERROR, f"a call failed on the controller: {cause}", ErrorCode.MODULE_FAILED)
-        pipe.send((True, answer))
+        send(True, answer)
