@@ -27,7 +27,18 @@ LAYERS = (
 STAGES = {
     "_sysupdate": ("definitions", "state", "plan", "apply"),
     "_sysext": ("definitions", "state", "plan", "apply"),
+    "_rollout": ("settings", "host", "planning", "fleet", "report", "dispatch"),
 }
+# The same as LAYERS, inside plugin_utils.
+CONTROLLER_LAYERS = (
+    ("_rollout",),
+    ("_configure", "_role_checks", "_services"),
+    ("_role_files", "_role_options", "_runtime"),
+    ("_ansible_variables", "_relay"),
+    ("_ansible_templates", "_controller_files", "_progress", "_role_variables"),
+    ("_ansible", "_role_table"),
+    ("_marks", "_shared_list", "_templating", "_text", "_variables"),
+)
 MOUNTING = {
     "before_merge",
     "in_both_views",
@@ -39,6 +50,7 @@ MOUNTING = {
 }
 MAX_FILES = 14
 DEPTHS = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+CONTROLLER_DEPTHS = {part: depth for depth, layer in enumerate(CONTROLLER_LAYERS) for part in layer}
 
 Name = tuple[str, ...]
 
@@ -57,6 +69,17 @@ def imports_of(name: Name, path: Path) -> Iterator[tuple[int, bool, Name]]:
             yield from ((node.lineno, node.level > 0, (*package, alias.name)) for alias in node.names)
 
 
+def rollout_objection(name: Name, is_relative: bool, imported: Name) -> str | None:
+    if name[:2] != ("plugin_utils", "_rollout"):
+        return None
+    if imported[0] == "time" and name[2:] != ("dispatch", "clock"):
+        return "a rollout gets its clock passed in"
+    is_own = imported[0] == "module_utils" or imported[:3] == name[:3]
+    if name[2] == "host" and not (is_own if is_relative else imported[0] in sys.stdlib_module_names):
+        return "a host's states may import only the standard library and module_utils"
+    return None
+
+
 def objection(name: Name, is_relative: bool, imported: Name) -> str | None:
     if not is_relative:
         if imported[0] == "ansible_collections":
@@ -69,6 +92,10 @@ def objection(name: Name, is_relative: bool, imported: Name) -> str | None:
         return "plugin_utils is not sent to hosts"
     if other != own and DEPTHS.get(other, -1) <= DEPTHS[own]:
         return f"{own} must not import {other}"
+    if own == other == "plugin_utils" and len(imported) > 1:
+        own, other = name[1], imported[1]
+        if other != own and CONTROLLER_DEPTHS.get(other, -1) <= CONTROLLER_DEPTHS[own]:
+            return f"{own} must not import {other}"
     order = STAGES.get(own, ()) if other == own and len(name) > 3 and len(imported) > 2 else ()
     if name[2:3] and name[2] in order and imported[2] in order[order.index(name[2]) + 1 :]:
         return f"{own}/{name[2]} must not import {imported[2]}"
@@ -89,8 +116,11 @@ def find_problems(plugins: Path) -> Iterator[str]:
         if part_of(name) not in DEPTHS:
             yield f"{path}: {part_of(name)} has no place in the layers"
             continue
+        if name[0] == "plugin_utils" and name[1] not in CONTROLLER_DEPTHS:
+            yield f"{path}: {name[1]} has no place in the layers of plugin_utils"
+            continue
         for line, is_relative, imported in imports_of(name, path):
-            if problem := objection(name, is_relative, imported):
+            if problem := objection(name, is_relative, imported) or rollout_objection(name, is_relative, imported):
                 yield f"{path}:{line}: {problem}"
             if is_relative and (other := files.get(imported) or files.get(imported[:-1])):
                 graph.add(path, other)

@@ -23,11 +23,11 @@ from ..._runtime.ensure import HostRuntime
 from ..._text import plain
 from ..host.observation import Cause, Failure
 from ..settings.host import HostSettings
+from ..typed import from_plain
 from .child import Child
 from .clock import Clock
 from .liveness import HEARTBEAT_INTERVAL
 from .remote import selection_options
-from .typed import from_plain
 
 _R = TypeVar("_R")
 _MODULES = {

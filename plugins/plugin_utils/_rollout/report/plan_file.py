@@ -12,13 +12,13 @@ from ....module_utils._formats.versions import is_valid_version
 from ....module_utils._system.store import Store
 from ....module_utils._values import plain
 from ..._variables import invalid
-from ..dispatch.typed import from_plain
 from ..fleet.state import Host, RunState
 from ..host.goal import Errand
 from ..planning.approval import components_of, files_of
 from ..planning.planned import Approval, PlannedHost
 from ..planning.surveyed import Surveyed
 from ..settings.run import Mode
+from ..typed import from_plain
 from .files import timestamp, write_json
 
 _FORMAT = 1
