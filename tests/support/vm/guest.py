@@ -40,7 +40,7 @@ class Guest:
 
     def power_on(self, **options):
         self.machine.start(urlsplit(self.repository.url).port, **options)
-        self._wait_for_boot()
+        self.wait_for_boot()
 
     def power_off(self):
         self.machine.power_off()
@@ -48,7 +48,7 @@ class Guest:
     def reboot(self):
         before = self.boot_id()
         self.run("systemctl reboot", check=False)
-        self._wait_for_boot(other_than=before)
+        self.wait_for_boot(other_than=before)
 
     def close(self):
         self.power_off()
@@ -97,9 +97,12 @@ class Guest:
 
     def start_module(self, module, **options):
         """Starts a task without waiting for it."""
-        plays, hosts = self._plays(module, options), self._inventory({})
-        command, environment = playbook_command(self.directory, plays, hosts, env=self._environment())
-        return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+        return self.start_playbook(self._plays(module, options))
+
+    def start_playbook(self, playbook, **variables):
+        hosts = self._inventory(variables)
+        command, environment = playbook_command(self.directory, playbook, hosts, env=self._environment())
+        return subprocess.Popen(command, env=environment, cwd=self.directory, stdin=subprocess.DEVNULL)
 
     def module(self, module, *, fails=False, **options):
         """Runs a module of the collection through ansible-playbook, and returns its result."""
@@ -162,7 +165,7 @@ class Guest:
         }
         return [{"hosts": "guest", "gather_facts": False, "tasks": [task, keep]}]
 
-    def _wait_for_boot(self, other_than=""):
+    def wait_for_boot(self, other_than=""):
         deadline = time.monotonic() + BOOT_TIMEOUT
         while time.monotonic() < deadline and self.machine.is_on():
             script = "systemctl is-system-running --wait -q; cat /proc/sys/kernel/random/boot_id"
