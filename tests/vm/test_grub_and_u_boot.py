@@ -6,6 +6,7 @@ import pytest
 
 from support.loader_vm.guest import LoaderGuest
 from support.loader_vm.releases import GOOD, GRUB, INSTALLED, PANICS, U_BOOT, UNHEALTHY, UNREACHABLE
+from support.loader_vm.trees import tools
 from support.tools import run
 from support.vm.rollouts import play, saved_log, status
 
@@ -50,7 +51,17 @@ def test_a_rollback(guest):
     assert (row["BOOTED"], row["INSTALLED"], row["REBOOT"]) == ("1", "2 (bad), 1", "no")
 
 
+def put_debians_header_first(guest):
+    """The shipped script may follow what grub-mkconfig writes, which takes next_entry too."""
+    template = (tools() / "etc/grub.d/00_header").read_text()
+    (once,) = re.findall(r'^if \[ "\\\$\{next_entry\}" \].*?^fi\n', template, re.MULTILINE | re.DOTALL)
+    script = "load_env\n" + once.replace("\\$", "$") + guest.run("cat /boot/grub/grub.cfg").stdout
+    guest.run("cat >/boot/grub/grub.cfg", input=script)
+
+
 def test_an_unhealthy_release_is_left(guest):
+    if guest.board is GRUB:
+        put_debians_header_first(guest)
     guest.publish(UNHEALTHY)
     line = play(guest, "rollout", fails=True, rollout_health_retries=0)
     assert "app.service" in line["reason"]
