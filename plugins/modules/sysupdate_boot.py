@@ -47,9 +47,9 @@ options:
     type: int
     default: 3
 notes:
-  - GRUB and U-Boot have no counters. There V(trial) is the same as V(next), V(good) makes an entry the default if it
-    runs or is to boot once, V(bad) takes its one try away and fails for the default, and V(automatic) takes any one
-    try away. O(entry) is the loader's own name for an entry.
+  - GRUB and U-Boot have no counters. There V(trial) and V(next) both give one try, and fail where GRUB could not use it
+    up. V(good) makes an entry the default if it runs or is to boot once, V(bad) takes its one try away and fails for
+    the default, and V(automatic) takes any one try away. O(entry) is the loader's own name for an entry.
   - A counter is refused where the boot loader would then start the wrong profile, as systemd-boot 257 does.
   - A counter is part of the file's name. Before you give one to an entry that sysupdate installed, make sure that
     the transfer's C(MatchPattern=) has a form with C(+@l-@d).

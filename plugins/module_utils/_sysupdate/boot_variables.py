@@ -20,6 +20,8 @@ from .definitions.catalog import Catalog
 from .state.installed import read_installed
 from .state.owners import Owners
 
+_TRIES = (BootState.NEXT, BootState.TRIAL)
+
 
 def set_boot_variables(machine: Machine, options: BootOptions, *, check_mode: bool) -> BootResult:
     loader = choose_loader(machine)
@@ -34,9 +36,11 @@ def set_boot_variables(machine: Machine, options: BootOptions, *, check_mode: bo
             after = replace(before, once=None)
         elif state:
             after = _plan(before, state, _chosen_entry(loader, versions, options), booted)
+        if state in _TRIES and (cause := loader.against_clearing()):
+            raise FleetError(ErrorCode.NO_FALLBACK, cause, hint="To switch with no try, use state: default.")
         if state:
             loader.write(after, check_mode=check_mode)
-    if after.once and after != before and (cause := loader.against_one_try()):
+    if state in _TRIES and (cause := loader.against_script()):
         machine.warn(cause)
 
     def report(entry: str) -> EntryReport:
@@ -93,7 +97,10 @@ def _chosen_entry(loader: EnvironmentLoader, versions: Versions, options: BootOp
 
 
 def _plan(entries: Entries, state: BootState, entry: str, booted: str | None) -> Entries:
-    if state in (BootState.NEXT, BootState.TRIAL):
+    if state is BootState.TRIAL and entries.default == entry:
+        # It would be its own way back.
+        return Entries(booted or entry, entry)
+    if state in _TRIES:
         # With no default the loader would choose one itself, and that may be the very version on trial.
         return Entries(entries.default or booted, entry)
     if state is BootState.DEFAULT:

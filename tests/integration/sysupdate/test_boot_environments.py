@@ -1,6 +1,7 @@
 """Updates and sysupdate_boot under GRUB and U-Boot. What all loaders promise is in trial/test_loader_contract.py."""
 
 import os
+import shutil
 
 import pytest
 
@@ -11,7 +12,7 @@ from support.ansible import check_apply_twice
 from support.engine import boot, define_file, info, refused, steps, update
 from support.stand_in_environment import boot as reboot
 from support.stand_in_environment import tool, variables
-from support.tools import run
+from support.tools import require, run
 
 
 @pytest.fixture
@@ -21,6 +22,21 @@ def install(host, repository):
         return loaders.install(host, repository.url, kind)
 
     return install
+
+
+@pytest.fixture
+def boot_partition(host, mount, tmp_path):
+    """Moves /boot to a new file system, and returns the image of that."""
+
+    def boot_partition(size, *mkfs):
+        image, before = tmp_path / "boot.img", host.path("/boot").rename(tmp_path / "before")
+        run("truncate", f"--size={size}", image)
+        run(*mkfs, image)
+        shutil.copytree(before, mount(image, host.path("/boot")), dirs_exist_ok=True)
+        run("sync", "--file-system", host.path("/boot"))
+        return image
+
+    return boot_partition
 
 
 def entries(host):
@@ -70,6 +86,9 @@ def test_each_state(install, kind):
         ({"state": "trial", "version": "2"}, ("os_1", "os_2")),
         ({"state": "bad", "entry": "os_2"}, ("os_1", None)),
         ({"state": "next", "entry": "rescue"}, ("os_1", "rescue")),
+        ({"state": "automatic"}, ("os_1", None)),
+        ({"state": "default", "version": "2"}, ("os_2", None)),
+        ({"state": "trial", "version": "2"}, ("os_1", "os_2")),
         ({"state": "automatic"}, ("os_1", None)),
         ({"state": "default", "version": "02"}, ("os_2", None)),
     ):
@@ -123,6 +142,39 @@ def test_only_the_copy_that_is_not_in_use_is_written_and_a_torn_one_is_passed_ov
         device.write_bytes(after)
 
 
+@pytest.mark.parametrize("kind", ["grub", "u-boot-file"])
+def test_a_loader_that_reads_no_journal_finds_what_its_environment_names(install, boot_partition, kind):
+    """GRUB's own driver reads the partition while it is mounted, and so as a power cut would leave it."""
+    require("grub-fstest")
+    host = install(kind)
+    image = boot_partition("16M", "mkfs.ext4", "-q")
+    update(host)
+    boot(host, state="default", version="2")
+    for name in ("vmlinuz-2", "initrd.img-2", "grub/grubenv" if kind == "grub" else "uboot.env"):
+        found = run("grub-fstest", image, "cat", f"/{name}", text=False).stdout
+        assert found == host.path(f"/boot/{name}").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["grub", "u-boot-file"])
+def test_the_default_changes_on_a_full_partition(install, boot_partition, kind):
+    host = install(kind)
+    boot_partition("2M", "mkfs.ext2", "-q")
+    update(host)
+    filled = run("dd", "if=/dev/zero", f"of={host.path('/boot/filler')}", "bs=1K", check=False)
+    assert "No space left" in filled.stderr
+    boot(host, state="default", version="2")
+    assert entries(host) == ("os_2", None)
+
+
+def test_no_try_is_set_that_grub_could_not_use_up(install, boot_partition):
+    host = install()
+    boot_partition("128M", "mkfs.btrfs")
+    update(host)
+    for state in ("next", "trial"):
+        assert "btrfs" in refused(host, "no_fallback", call=boot, state=state, version="2")
+    assert boot(host, state="default", version="2")["next_entry"] == "os_2"
+
+
 def test_a_block_device_with_an_offset_from_its_end(install):
     host = install("u-boot-single")
     update(host)
@@ -162,6 +214,7 @@ def test_a_config_that_does_not_fit_the_device(install, config, cause):
         {"entry": None},
         {"entry": "os"},
         {"entry": "@v"},
+        {"entry": "9os_@v"},
         {"entry": "os_@v_@u"},
         {"entry": "os_$a@v"},
         {"next_variable": "saved_entry"},

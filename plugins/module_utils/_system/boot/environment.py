@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import has_version, same_version
+from ..files.trees import sync_file_system
 from ..machine import Machine
 from .interface import Boot, BootLoader, Switch, Versions
 
@@ -42,8 +44,12 @@ class EnvironmentLoader(BootLoader):
         """In their order, if not at once. None removes a variable. It raises before any write if there is no room."""
 
     @abstractmethod
-    def against_one_try(self) -> str:
-        """Why the loader cannot keep the contract on this host, if it cannot."""
+    def against_clearing(self) -> str:
+        """Why the loader cannot write its environment on this host, if it cannot."""
+
+    @abstractmethod
+    def against_script(self) -> str:
+        """Why its script does not seem to keep the contract, as far as that can be seen from here."""
 
     @abstractmethod
     def _files(self) -> Sequence[str]:
@@ -61,6 +67,8 @@ class EnvironmentLoader(BootLoader):
             (options.next_variable, found.once, wanted.once),
         )
         if changes := {name: new for name, old, new in pairs if new != old}:
+            if any(changes.values()) and not check_mode:
+                self._show_to_loader(self._machine.root.resolve("/boot"))
             self._change(changes, check_mode=check_mode)
             if not check_mode and (found := self.entries()) != wanted:
                 cause = f"after a write, the environment of {options.type} has {found.next} to boot, not {wanted.next}"
@@ -131,4 +139,14 @@ class EnvironmentLoader(BootLoader):
             self._change({options.default_variable: entry, options.next_variable: f"{entry}.1"}, check_mode=True)
         except FleetError as error:
             return error.message
-        return self.against_one_try()
+        return self.against_clearing() or self.against_script()
+
+    def _is_on_own_disk(self, path: str) -> bool:
+        """A root that is only a directory says nothing of the disk that it will boot from."""
+        root = self._machine.root
+        return root.is_live or os.stat(path).st_dev != os.stat(os.path.dirname(root.path)).st_dev
+
+    def _show_to_loader(self, directory: str) -> None:
+        """After fsync a new name may be only in the file system's journal, which boot loaders do not read."""
+        if os.path.isdir(directory) and self._is_on_own_disk(directory):
+            sync_file_system(directory)

@@ -46,16 +46,18 @@ class Grub(EnvironmentLoader):
     def _files(self) -> Sequence[str]:
         return [self._path()]
 
-    def against_one_try(self) -> str:
+    def against_clearing(self) -> str:
         root, path, options = self._machine.root, self._path(), self.options
-        # A root that is only a directory says nothing of the disk that it will boot from.
-        is_own_disk = root.is_live or os.stat(path).st_dev != os.stat(os.path.dirname(root.path)).st_dev
-        if is_own_disk and (layer := next(_unwritable_layers(path), None)):
+        if self._is_on_own_disk(path) and (layer := next(_unwritable_layers(path), None)):
             return (
                 f"{root.inside(path)} is on {layer}, where GRUB cannot clear {options.next_variable}, so one try would "
                 "become a loop; move it to a plain partition"
             )
-        directory = os.path.dirname(root.inside(path))
+        return ""
+
+    def against_script(self) -> str:
+        root, options = self._machine.root, self.options
+        directory = os.path.dirname(root.inside(self._path()))
         scripts = [root.read(f"{directory}/{name}") or b"" for name in root.names(directory) if name.endswith(".cfg")]
         for name in (options.default_variable, options.next_variable):
             if any(scripts) and not any(re.search(rb"\$\{?%s\b" % name.encode(), script) for script in scripts):

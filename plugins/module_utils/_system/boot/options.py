@@ -72,7 +72,7 @@ class LoaderOptions:
 
     def _check_contract(self) -> None:
         # GRUB takes a name that starts with a digit for a position in its menu.
-        is_position = self.type is LoaderType.GRUB and self.entry.startswith("@v")
+        is_position = self.type is LoaderType.GRUB and bool(re.match(r"@v|[0-9]", self.entry))
         if self.entry.count("@v") != 1 or is_position or not _ENTRY.fullmatch(self.entry.replace("@v", "1")):
             hint = "Give the name of a version's entry, with a word before one @v, such as os_@v."
             raise _invalid(f"entry is {self.entry!r}" if self.entry else f"{self.type} needs entry", hint)

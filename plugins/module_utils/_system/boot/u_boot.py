@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import stat
@@ -37,6 +38,7 @@ class UBoot(EnvironmentLoader):
             try:
                 if read_file(path) != text:
                     durable.write_file(path, text)
+                    self._show_to_loader(os.path.dirname(path))
             except OSError as error:
                 self._machine.warn(f"{path}, the spare copy of the default entry, is out of date: {error.strerror}")
 
@@ -56,13 +58,22 @@ class UBoot(EnvironmentLoader):
             place = _located(places[index])
             if os.path.isfile(place.device):
                 require_writable(place.device)
-            if not check_mode:
-                _write(place, content, is_only_copy=len(places) == 1)
+            if check_mode:
+                return
+            if len(places) == 1 and _replace_file(place, content):
+                self._show_to_loader(os.path.dirname(place.device))
+            else:
+                _write_in_place(place, content)
 
     def _files(self) -> Sequence[str]:
         return [place.device for place in self._places() if os.path.isfile(place.device)]
 
-    def against_one_try(self) -> str:
+    def against_clearing(self) -> str:
+        """U-Boot writes wherever it reads."""
+        return ""
+
+    def against_script(self) -> str:
+        """The script may be built into U-Boot, or lie on any partition."""
         return ""
 
     @property
@@ -154,12 +165,22 @@ def _read(place: Place) -> bytes:
         return file.read(place.size)
 
 
-def _write(place: Place, content: bytes, *, is_only_copy: bool) -> None:
+def _replace_file(place: Place, content: bytes) -> bool:
+    """U-Boot finds a file by its name, so that can be replaced in one step. But the way back must need no room."""
     status = os.stat(place.device)
-    if is_only_copy and stat.S_ISREG(status.st_mode) and status.st_size == place.size:
-        # U-Boot finds such a file by its name, so it can be replaced in one step.
+    if not stat.S_ISREG(status.st_mode) or status.st_size != place.size:
+        return False
+    try:
         durable.write_file(place.device, content, mode=stat.S_IMODE(status.st_mode))
-        return
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        return False
+    return True
+
+
+def _write_in_place(place: Place, content: bytes) -> None:
+    status = os.stat(place.device)
     with os_errors_at(place.device), _unprotected(status), open(place.device, "r+b", buffering=0) as file:
         # The less is written, the less can be torn. A small environment differs only in its first sector.
         old = _read(place)
