@@ -15,6 +15,7 @@ import json, os, pickle
 from ansible.plugins.action import ActionBase
 from ansible.utils.display import Display
 from ansible_collections.imagefleet.linux.plugins.plugin_utils import _ansible as adapter
+from ansible_collections.imagefleet.linux.plugins.plugin_utils._ansible_templates import render_template
 
 class ActionModule(ActionBase):
     def run(self, tmp=None, task_vars=None):
@@ -53,6 +54,7 @@ USES = {
     "_task._parent": ("adapter.is_task_of_role(task, 'another')", False),
     "_loader, for files": ("controller_text(ansible, 'key')", "a key"),
     "_loader, for YAML and its lines": (f"ansible.line_of(ansible.read_yaml('{TASKS}')[1])", 3),
+    "lookup_loader": ("render_template(ansible, 'list.j2', [])", '["first"]'),
     "the mark of a template": ("[*map(ansible.is_template, ansible.read_yaml('texts.yml'))]", [True, False]),
     "the templar's filters and tests": (
         "[ansible.has_jinja_plugin(kind, name) for kind in ('filter', 'test')"
@@ -100,6 +102,7 @@ def test_each_private_part_of_ansible_does_what_the_adapter_expects(tmp_path, py
         "texts.yml": "- '{{ a }}'\n- !unsafe '{{ a }}'\n",
         "roles/probe/handlers/main.yml": "- {name: reload, listen: topic, debug: {}}\n",
         "roles/probe/files/key": "a key",
+        "roles/probe/templates/list.j2": '["{{ inventory_hostname }}"]',
         "roles/probe/defaults/main.yml": "empty: default\n",
         TASKS: "- fail:\n  ignore_errors: true\n- probe: {given: 1, left_out: null}\n  environment: {WORD: a}\n",
     }
@@ -122,10 +125,11 @@ def test_each_private_part_of_ansible_does_what_the_adapter_expects(tmp_path, py
 
 
 def test_no_other_file_reaches_into_ansible():
-    private = re.compile(r"\._(task|connection|templar|loader|play_context|execute_module|low_level\w+|final_q)\b")
+    names = r"task|connection(?!\()|templar|loader|play_context|execute_module|low_level\w+|final_q"
+    private = re.compile(rf"\._({names})\b")
     imports = re.compile(r"^\s*from ansible\.(executor|playbook|_internal|plugins\.loader)", re.MULTILINE)
     sources = [
         path for part in ("action", "callback", "plugin_utils") for path in CHECKOUT.glob(f"plugins/{part}/**/*.py")
     ]
     users = [path.name for path in sources if private.search(path.read_text()) or imports.search(path.read_text())]
-    assert sorted(users) == ["_ansible.py", "_ansible_variables.py"]
+    assert sorted(users) == ["_ansible.py", "_ansible_templates.py", "_ansible_variables.py"]
