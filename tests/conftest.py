@@ -1,5 +1,7 @@
 import ctypes
 import os
+import shutil
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,6 +23,13 @@ if os.geteuid() == 0:
     if ctypes.CDLL(None).unshare(CLONE_NEWNS) != 0:
         raise RuntimeError("as root the tests need a private mount namespace, and none could be made")
     run("mount", "--make-rprivate", "/")
+
+
+def pytest_configure(config):
+    """All workers share the archives of modules. They are of today's code, so they last for one session."""
+    if not hasattr(config, "workerinput"):
+        archives = os.environ["ARCHIVE_CACHE"] = tempfile.mkdtemp(prefix="archives-")
+        config.add_cleanup(lambda: shutil.rmtree(archives, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")

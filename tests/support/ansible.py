@@ -13,7 +13,8 @@ import yaml
 from support.tools import BUILD, CHECKOUT, COLLECTIONS, run
 
 _LOADER = (
-    "import runpy, sys; "
+    # As on a host, the garbage collector rests until the module starts its work.
+    "import gc, runpy, sys; gc.disable(); "
     "runpy.run_module('ansible_collections.imagefleet.linux.plugins.modules.' + sys.argv.pop(1), run_name='__main__')"
 )
 
@@ -69,7 +70,7 @@ def cached_bytecode():
     """An environment that halves the cost of a module run over the local connection."""
     cache = BUILD / "bytecode"
     cache.mkdir(exist_ok=True)
-    return {"PYTHONPATH": str(CHECKOUT / "tests/support/bytecode_cache"), "BYTECODE_CACHE": str(cache)}
+    return {"PYTHONPATH": str(CHECKOUT / "tests/support/caches"), "BYTECODE_CACHE": str(cache)}
 
 
 def playbook_command(directory, playbook, hosts, *arguments, env=None, program="ansible-playbook"):

@@ -12,7 +12,7 @@ DOCUMENTATION = local.DOCUMENTATION
 
 # The scratch ESP is no FAT partition, so it has to be named.
 ENVIRONMENT = ("HOME=/root", "PATH=/usr/sbin:/usr/bin", "LC_ALL=C.UTF-8", "SYSTEMD_ESP_PATH=/efi")
-BYTECODE_CACHE = ("PYTHONPATH=/root", "BYTECODE_CACHE=/root/bytecode")
+BYTECODE_CACHE = ("PYTHONPATH=/root", "BYTECODE_CACHE=/root/bytecode", "ARCHIVE_CACHE=")
 
 
 class Connection(local.Connection):
