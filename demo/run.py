@@ -112,8 +112,17 @@ class Demo:
         expect(outcomes == ["updated"] * len(WEB), "six updated hosts")
         return page
 
+    def apply(self):
+        heading("5. Take a feature through the same waves: the web hosts get sysupdate_features__tools: [devel]")
+        arguments = ("imagefleet.linux.apply", "--limit", "web", "-e", "sysupdate_features__tools=devel")
+        self.playbook(*arguments, "--check", brief=True)
+        self.playbook(*arguments, brief=True)
+        report = json.loads((self.output / "reports/latest.json").read_text())
+        expect([host["outcome"] for host in report["hosts"]] == ["updated"] * len(WEB), "six changed hosts")
+        expect(all(list((self.hosts / name).glob("var/lib/extensions/*/devel_2.raw")) for name in WEB), "devel on each")
+
     def bad_rollout(self):
-        heading("5. Publish 3, whose application is broken. The canary goes back, and no other host switches")
+        heading("6. Publish 3, whose application is broken. The canary goes back, and no other host switches")
         build_release(self.repository, "3", app_status="cannot open its database: schema 3 is unknown")
         self.playbook("publish.yml", brief=True)
         outcomes, page = self.roll_out(status=2)
@@ -134,7 +143,9 @@ def main():
             demo.publish()
             demo.update()
             demo.feature()
-            good, bad = demo.good_rollout(), demo.bad_rollout()
+            good = demo.good_rollout()
+            demo.apply()
+            bad = demo.bad_rollout()
         finally:
             run("gpgconf", "--homedir", gnupg_home, "--kill", "all")
     heading(f"Done in {time.monotonic() - started:.0f} seconds. The failure above is the bad release being stopped.")

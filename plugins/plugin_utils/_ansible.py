@@ -71,6 +71,10 @@ class Ansible:
         return bool(self._action._task.check_mode)
 
     @property
+    def shows_diff(self) -> bool:
+        return bool(self._action._task.diff)
+
+    @property
     def is_async(self) -> bool:
         return bool(self._action._task.async_val)
 

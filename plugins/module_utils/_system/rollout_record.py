@@ -101,6 +101,7 @@ class Stop:
 class Trial:
     """One attempt, by `run`, to move a host to `version`. One that `is_recalled` is undone because that run halted.
 
+    One that `applies` has what is declared along with it, or as its only change.
     `build` has the hashes of the version's files. `problems` are those that starting it ran into. `stale_boot` is a
     boot that began with components which have gone back since.
 
@@ -116,6 +117,7 @@ class Trial:
     run: str | None = None
     is_canary: bool = False
     is_recalled: bool = False
+    applies: bool = False
     build: dict[str, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     stale_boot: str | None = None

@@ -103,8 +103,34 @@ class LastTrial:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """How a host differs from what is declared, of which the controller has made the `digest` and the `family`.
+
+    The name of the `change` also covers the versions of its components. A host that `holds` an earlier change
+    still keeps that one's way back.
+    """
+
+    digest: str
+    change: str
+    family: str
+    differences: Sequence[str] = ()
+    diff: Sequence[Any] = ()
+    reboots: bool = False
+    bytes: int = 0
+    holds: bool = False
+    error: Obstacle | None = None
+
+    @property
+    def differs(self) -> bool:
+        return bool(self.differences or self.error)
+
+
+@dataclass(frozen=True)
 class Survey:
-    """`offered` is None where the repository was not asked. `identity` is the same under every name of a machine."""
+    """`offered` is None where the repository was not asked. `identity` is the same under every name of a machine.
+
+    One that `is_change` is of what is declared. The survey of a version that applies that has it as `of_change`.
+    """
 
     image: str
     position: Position
@@ -125,6 +151,9 @@ class Survey:
     has_extensions: bool = False
     releases: Releases = field(default_factory=Releases)
     notes: Sequence[str] = ()
+    drift: Drift | None = None
+    is_change: bool = False
+    of_change: Survey | None = None
 
     @property
     def running(self) -> str | None:

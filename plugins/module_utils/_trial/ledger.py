@@ -7,6 +7,7 @@ to judge. If it does not, that run takes the host over by showing the stamp that
 from __future__ import annotations
 
 import hashlib
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,11 +16,13 @@ from .._errors import FleetError
 from .._formats.versions import has_version
 from .._system.boot.partitions import find_esp
 from .._system.machine import Machine
-from .._system.rollout_record import HeldClaim, Record, RecordFiles, TrialState
+from .._system.rollout_record import DECLARED, HeldClaim, Record, RecordFiles, TrialState
 from .protocol import Claim, Obstacle, OpenTrial, Position, Reply, Request
 
 
 def files_for(machine: Machine, component: str | None, request: Request) -> RecordFiles:
+    if request.is_change:
+        return RecordFiles(machine, DECLARED, esp=None)
     return RecordFiles(machine, component, esp=find_esp(machine.root) if request.reboots else None)
 
 
@@ -35,10 +38,13 @@ def position_of(
 
     record, trial = records[0], records[0].trial
     claims = [Claim(one.claim.claimant, silence(one.claim)) for one in records if one.claim]
-    busy = (one.subject for one in records[1:] if one.drained and one.trial and one.trial.is_open)
+    on_trial = (one for one in records[1:] if one.trial and one.trial.is_open)
+    busy = (one.subject for one in on_trial if one.drained or DECLARED in os.path.basename(one.path))
     return Position(
         boot_id=boot_id,
-        trial=OpenTrial(trial.version, trial.previous, trial.state, trial.boot_id, trial.run, trial.guard)
+        trial=OpenTrial(
+            trial.version, trial.previous, trial.state, trial.boot_id, trial.run, trial.guard, trial.applies
+        )
         if trial and trial.is_open
         else None,
         claim=min(claims, key=lambda claim: claim.silence, default=None),
@@ -73,6 +79,11 @@ class Ledger:
         self.record, self._others = self._files.read(), self._files.others()
         self._stamp = _stamp([self.record, *self._others])
         return self.record
+
+    @property
+    def other_trial(self) -> str | None:
+        """What else of the host has a trial with no verdict."""
+        return next((one.subject for one in self._others if one.trial and one.trial.state.is_undecided), None)
 
     def position(self) -> Position:
         records = [self.record, *self._others]
@@ -127,6 +138,7 @@ class Ledger:
             record = self.read()
             if request.canary and request.version and not has_version(record.failed_canaries, request.version):
                 record.failed_canaries[request.version] = request.canary
+                record.note_company(request.version, request.company)
             record.aim, record.stop = request.aim or record.aim, request.stop
             self.save()
         return Reply(self.position(), changed=True)

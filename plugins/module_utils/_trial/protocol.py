@@ -14,6 +14,8 @@ from .._values import Word, typed
 
 REQUEST_OPTION: dict[str, Any] = {"request": {"type": "dict", "required": True}}
 LOG_TIMEOUT = 20
+# Stands where a version would, for the configuration that a host had before a change.
+PREVIOUS = "previous"
 
 
 class Action(Word):
@@ -23,12 +25,14 @@ class Action(Word):
     LOOK = "look"
     CLAIM = "claim"
     APPLY = "apply"
+    ACTIVATE = "activate"
     CHECK = "check"
     FINALISE = "finalise"
     REVERT = "revert"
     REINSTATE = "reinstate"
     CLOSE = "close"
     NOTE = "note"
+    RELEASE = "release"
 
 
 class ActivationKind(Word):
@@ -134,6 +138,16 @@ class Request:
     aim: Aim | None = None
     stop: Stop | None = None
     reason: str = ""
+    # A trial that `applies` what is declared, whose digest that is. One that `is_change` is of nothing else, and
+    # `standing` is what the survey of the `run` found the host to have. `renewed` are the images that it replaces.
+    applies: bool = False
+    is_change: bool = False
+    digest: str | None = None
+    standing: str | None = None
+    run: str = ""
+    keeps_way_back: bool = False
+    shows_diff: bool = False
+    renewed: Sequence[str] = ()
     # The host's variables
     activation: ActivationKind = ActivationKind.BOOT
     guard: GuardSetting = GuardSetting.AUTO
@@ -165,6 +179,11 @@ class Request:
         return self.activation is not ActivationKind.REFRESH
 
     @property
+    def company(self) -> str | None:
+        """The digest of what is applied along with a version."""
+        return self.digest if self.applies and not self.is_change else None
+
+    @property
     def health_checks(self) -> list[HealthCheck]:
         return [HealthCheck.from_params(check) for check in self.checks]
 
@@ -187,6 +206,7 @@ class OpenTrial:
     boot_id: str | None = None
     run: str | None = None
     guard: GuardKind | None = None
+    applies: bool = False
 
 
 @dataclass(frozen=True)

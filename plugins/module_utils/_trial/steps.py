@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from .._system.machine import Machine
 from .._system.os_release import os_release_facts
 from .._sysupdate.options import Selection
 from .activation.choice import choose_activation
+from .activation.installed import HostActivation
 from .change.interface import Change
 from .checks.extensions import Extensions, has_extensions
 from .checks.health import Health
@@ -38,9 +40,16 @@ class Parts:
         self.selection = Selection.from_params(params)
         files = files_for(machine, self.selection.component, request)
         self.ledger = Ledger(files, request, lambda: shutdown_inhibitors(machine.root))
-        self.activation = choose_activation(machine, self.selection, request, extensions(machine))
+        self._extensions = extensions
         self.health = Health(machine, extensions(machine), request.log_command)
-        self.steps = TrialSteps(request, self.ledger, self.activation, self.health)
+
+    @functools.cached_property
+    def activation(self) -> HostActivation:
+        return choose_activation(self.machine, self.selection, self.request, self._extensions(self.machine))
+
+    @functools.cached_property
+    def steps(self) -> TrialSteps:
+        return TrialSteps(self.request, self.ledger, self.activation, self.health)
 
     @property
     def notes(self) -> list[str]:
@@ -61,9 +70,14 @@ def take_step(
         reply = SWITCHING[request.action](parts.steps, change(parts.machine, parts.selection, request))
     else:
         reply = CHECKING[request.action](parts.steps)
-    if reply.changed and request.action is not Action.STAGE:
-        note_step(parts.machine, request, parts.ledger.record, reply)
-    return replace(reply, position=with_os_release(reply.position, machine), notes=parts.notes)
+    return noted(parts, reply)
+
+
+def noted(parts: Parts, reply: Reply) -> Reply:
+    """The end of every step."""
+    if reply.changed and parts.request.action is not Action.STAGE:
+        note_step(parts.machine, parts.request, parts.ledger.record, reply)
+    return replace(reply, position=with_os_release(reply.position, parts.machine), notes=parts.notes)
 
 
 def with_os_release(position: Position, machine: Machine) -> Position:

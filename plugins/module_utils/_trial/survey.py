@@ -65,7 +65,7 @@ def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
     return Survey(
         image=parts.selection.component or release.get("IMAGE_ID") or release.get("ID", "linux"),
         position=with_os_release(position, machine),
-        identity=_identity(machine.root, position.boot_id),
+        identity=identity(machine.root, position.boot_id),
         installed=activation.installation.versions,
         whole=whole,
         obtainable=sort_versions({version_key(one): one for one in (*(offered or ()), *here)}.values())[::-1],
@@ -91,7 +91,7 @@ def _component(machine: Machine, selection: Selection, name: str, request: Reque
     return Component(current, *read_offers(machine, own, current, replace(request, version=None)))
 
 
-def _identity(root: Root, boot_id: str | None) -> str:
+def identity(root: Root, boot_id: str | None) -> str:
     """Clones share a machine ID, and containers a boot ID, but no two hosts share the boot and the root of it."""
     status = os.stat(root.path)
     return hashlib.sha256(ascii((boot_id, os.uname().nodename, status.st_dev, status.st_ino)).encode()).hexdigest()[:20]
@@ -124,7 +124,7 @@ def _rehearse_update(parts: Parts, request: Request, version: str) -> Rehearsal:
     activation, change = parts.activation, VersionChange(parts.machine, parts.selection, request)
     plans = change.rehearse(UpdateState.PRESENT)
     size = sum(plan.bytes_to_download for plan in plans)
-    guard, found = activation.risks(version, change.component_directories())
+    guard, found = activation.risks(version, (*change.component_directories(), *request.renewed))
     risks = dict(found)
     if any(action.action is Verb.REMOVE and activation.runs(action.version) for action in plans[0].actions):
         cause = f"making room would remove {activation.running}; raise InstancesMax= or set ProtectVersion="

@@ -13,7 +13,7 @@ from .._errors import ErrorCode, FleetError
 from .._formats.versions import compare_versions, has_version, same_version, sort_versions
 from .._system.rollout_record import Record, Trial, TrialState
 from .activation.interface import Activation
-from .change.interface import Change
+from .change.interface import Change, HeldChange
 from .checks.health import Health
 from .ledger import Ledger
 from .protocol import Position, Reply, Request, Running
@@ -45,6 +45,7 @@ class TrialSteps:
             trial.run = request.ticket.claimant.run if request.ticket else None
             trial.boot_id, trial.problems, trial.stale_boot = self._ledger.boot_id, [], None
             trial.is_canary, trial.is_recalled, trial.build = bool(request.canary), False, dict(request.build)
+            trial.applies = request.applies
             change.plan(trial)
             # All that the way back needs is in the record before anything changes.
             record.forgive(trial.version)
@@ -61,7 +62,18 @@ class TrialSteps:
 
         return self._change(work, runs_as_expected=True)
 
-    def check(self) -> Reply:
+    def activate(self, change: HeldChange) -> Reply:
+        """Once the version runs."""
+
+        def work() -> Reply:
+            try:
+                return Reply(Position(), bytes_downloaded=change.activate(self._trial).bytes_downloaded)
+            finally:
+                self._ledger.save()
+
+        return self._change(work, runs_as_expected=True)
+
+    def check(self, change: HeldChange | None = None) -> Reply:
         """Where none of the operator's tasks come between, it goes on to finalise and to close."""
         request = self._request
         reply = self._change(lambda: None, runs_as_expected=True) if request.ticket else self.look()
@@ -71,13 +83,15 @@ class TrialSteps:
         problems = [wrong] if (wrong := self._wrong_boot(trial)) else trial.problems if trial.is_open else []
         if not problems:
             self._activation.before_checks(trial)
+            if change:
+                change.before_checks(trial)
             problems = self._health.problems(request.health_checks, trial)
         if problems or not request.finalise:
             return replace(reply, problems=problems)
         # Another run may have had the host during the checks. What is not done here is asked for again.
-        return replace(self.finalise(), error=None, found_changes=False)
+        return replace(self.finalise(change), error=None, found_changes=False)
 
-    def finalise(self) -> Reply:
+    def finalise(self, change: HeldChange | None = None) -> Reply:
         """Makes the version that runs the one that stays."""
 
         def work() -> None:
@@ -90,6 +104,8 @@ class TrialSteps:
                     self._note_verdict(trial)
                     self._ledger.save()
             else:
+                if change:
+                    change.confirm(trial)
                 self._activation.confirm(trial)
                 trial.state = TrialState.CONFIRMED
                 record.forgive(trial.version)
@@ -154,7 +170,11 @@ class TrialSteps:
         activation, trial = self._activation, self._record.trial
         running = Running(activation.running, activation.next_version, support_end=self._health.support_end())
         if trial and trial.is_open:
-            did_not_boot = trial.state is TrialState.OPEN and activation.did_not_boot(trial, self._record)
+            # With no reboot, a change can cut its own step off.
+            was_started = trial.state is TrialState.OPEN or (
+                trial.state is TrialState.ARMING and not self._request.reboots
+            )
+            did_not_boot = was_started and activation.did_not_boot(trial, self._record)
             running = replace(running, wrong_boot=self._wrong_boot(trial), did_not_boot=did_not_boot)
         return replace(reply, position=replace(self._ledger.position(), running=running))
 
@@ -195,6 +215,7 @@ class TrialSteps:
     def _note_verdict(self, trial: Trial) -> None:
         if self._request.ban:
             self._record.ban(trial.version)
+            self._record.note_company(trial.version, self._request.company)
             if self._request.canary:
                 self._record.failed_canaries[trial.version] = self._request.canary
 

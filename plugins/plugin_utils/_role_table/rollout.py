@@ -53,9 +53,15 @@ def _guard(value: object, name: str) -> str:
 
 VARIABLES = {
     "rollout_mode": Variable(
-        one_of("rollout", "stage", "rollback"),
-        "V(rollout) updates, V(stage) only downloads, and V(rollback) returns hosts to their previous version.",
+        one_of("rollout", "stage", "rollback", "apply"),
+        "V(rollout) updates, V(stage) only downloads, and V(rollback) returns hosts to their previous version. "
+        "V(apply) gives them the features, keys, definitions, components and extensions that their variables declare.",
         default="rollout",
+    ),
+    "rollout_apply": Variable(
+        as_boolean,
+        "A rollout of a version also applies what is declared, with one drain, one reboot and one verdict.",
+        default=False,
     ),
     "rollout_version": Variable(
         as_version,

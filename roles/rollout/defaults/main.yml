@@ -1,6 +1,7 @@
 ---
 # Written by `make docs` from plugins/plugin_utils/_role_table. Change the table, not this file.
 rollout_mode: rollout
+rollout_apply: false
 rollout_version: null
 rollout_channel: null
 rollout_min_age: 0

@@ -22,9 +22,15 @@ argument_specs:
     options:
       rollout_mode:
         description: V(rollout) updates, V(stage) only downloads, and V(rollback) returns hosts to their
-          previous version.
+          previous version. V(apply) gives them the features, keys, definitions, components and extensions
+          that their variables declare.
         type: raw
         default: rollout
+      rollout_apply:
+        description: A rollout of a version also applies what is declared, with one drain, one reboot
+          and one verdict.
+        type: raw
+        default: false
       rollout_version:
         description: The version to go to, for the hosts that have this variable. Quote it. The others
           go to the newest version that the repository offers to all of them.

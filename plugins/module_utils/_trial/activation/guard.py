@@ -36,6 +36,7 @@ _NAMES = (_NAME, _RAW_NAME)
 # An image may have this unit, which takes the guard from the directory that all versions share.
 _STARTER = "imagefleet-shared-guard.service"
 _CONFIRMED = f"/run/{_NAME}.confirmed"
+RUN_FILES = tuple(f"/run/systemd/system/{_NAME}.{part}" for part in ("service", "timer", "timer.d/extended.conf"))
 _AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
 # The arguments are the log to write and the guard's own files. The files go first, in case the log takes too long.
@@ -117,6 +118,24 @@ def install_guard(
         data = _encrypt(machine, name.removesuffix(".cred"), text) if name.endswith(".cred") else text.encode()
         write = partial(durable.write_file, data=base64.b64decode(data) if guard == _RAW_NAME else data)
         change_in_each_view(machine.root, machine.root.resolve(path), write)
+
+
+def start_guard(machine: Machine, deadline: int, log_path: str) -> None:
+    """For a change that starts with no reboot. Both are gone after the reboot, so it needs no condition."""
+    durable.remove_file(_CONFIRMED)
+    for path, text in zip(RUN_FILES[:2], _units(_NAME, "", deadline, [machine.root.inside(log_path)])):
+        durable.write_file(path, text.encode())
+    extend_guard(machine, [f"{_NAME}.timer"], deadline)
+
+
+def boot_file_guard(machine: Machine, arrived: Sequence[str], deadline: int, log_path: str) -> dict[str, bytes]:
+    """The files of a guard that removes what has `arrived` for the next boot, and is idle once that is gone."""
+    files, condition = (
+        guard_files(machine, GuardKind.ETC, None),
+        f"ConditionPathExists={arrived[0].replace('%', '%%')}\n",
+    )
+    service, timer, dummy, wants = _units(_NAME, condition, deadline, [machine.root.inside(log_path), *arrived])
+    return {files[0]: service.encode(), files[1]: timer.encode(), files[-1]: wants.encode()}
 
 
 def stop_guard(machine: Machine) -> None:

@@ -40,3 +40,19 @@ class Change(ABC):
     @abstractmethod
     def reinstate(self, trial: Trial) -> None:
         """Undoes `revert`."""
+
+
+class HeldChange(Change):
+    """One that stays provisional until its verdict, and of which a part can start only after the reboot."""
+
+    @abstractmethod
+    def activate(self, trial: Trial) -> Fetched:
+        """Starts that part. What goes wrong for the change's own sake is added to the trial's `problems`."""
+
+    @abstractmethod
+    def before_checks(self, trial: Trial) -> None:
+        """Raises if the change is no longer in effect."""
+
+    @abstractmethod
+    def confirm(self, trial: Trial) -> None:
+        """Makes it last. `revert` still works afterwards."""

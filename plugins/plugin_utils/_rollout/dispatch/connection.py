@@ -18,6 +18,8 @@ from ....module_utils._system.rollout_record import BOOT_ID, HEARTBEAT, SPARE_DI
 from ....module_utils._trial.protocol import Action, Reply, Request
 from ....module_utils._values import plain as plain_data
 from ..._ansible import Ansible
+from ..._configure.declared import Declared, read_declared
+from ..._configure.files import upload
 from ..._progress import describe_progress, progress_command
 from ..._runtime.ensure import HostRuntime
 from ..._text import plain
@@ -38,6 +40,7 @@ _MODULES = {
     **dict.fromkeys((Action.LOOK, Action.CHECK, Action.FINALISE), "rollout_check"),
 }
 _FOR_MARKS = ("root", "component", "boot_loader")
+_READING_VARIABLES = (Action.SURVEY, Action.STATUS, Action.STAGE, Action.APPLY, Action.ACTIVATE)
 _LONGEST_MESSAGE = 2000
 _SSH_FAILED = 255
 _ATTENTION = 1.0
@@ -71,6 +74,7 @@ class Connection:
         attend: Callable[[], None] = lambda: None,
         watched: Sequence[int] = (),
         only_reads: bool = False,
+        declared: Declared | None = None,
     ) -> None:
         self._ansible, self._options, self._clock, self._attend, self._watched = (
             ansible,
@@ -81,6 +85,7 @@ class Connection:
         )
         self.is_local, self.changed, self.warnings, self.has_extensions = ansible.is_local, False, list[str](), False
         self._runtime = HostRuntime(ansible, self.warnings.append, is_temporary=only_reads)
+        self._declared = declared
         self._child: Child | None = None
         self._chores: list[Callable[[Connection], None]] = []
         self._repeated: list[_Repeated] = []
@@ -92,11 +97,15 @@ class Connection:
         return self._ansible.python_fact
 
     def module(self, request: Request, result: type[_R], timeout: float) -> _R | Failure:
-        name = _MODULES[request.action]
+        name = _MODULES.get(request.action)
+        applies = request.digest if request.action is Action.SURVEY else request.applies
+        name = "rollout_declared" if not name or (applies and name != "rollout_mark") else name
         options = {key: value for key, value in self._options.items() if name != "rollout_mark" or key in _FOR_MARKS}
         arguments = plain_data(
             {key: value for key, value in {**options, "request": request}.items() if value is not None}
         )
+        if name == "rollout_declared":
+            return self._declared_step(request, arguments, result, timeout)
         has_twin = name in ("rollout_switch", "rollout_check")
         with_extensions = has_twin and (self.has_extensions or (name == "rollout_switch" and not request.reboots))
         answer = self._call(
@@ -107,6 +116,27 @@ class Connection:
         if answer.get("needs_extensions") and not with_extensions:
             self.has_extensions = True
             return self.module(request, result, timeout)
+        return _failure(answer) if answer.get("failed") else from_plain(result, answer)
+
+    def _declared_step(
+        self, request: Request, arguments: dict[str, Any], result: type[_R], timeout: float
+    ) -> _R | Failure:
+        """The steps that lead back need nothing from the controller, not even its variables."""
+        declared = None
+        if request.digest and request.action in _READING_VARIABLES:
+            try:
+                declared = self._declared = self._declared or read_declared(self._ansible, self._options["root"])
+            except (FleetError, OSError) as caught:
+                return Failure(Cause.ERROR, str(as_fleet_error(caught)), as_fleet_error(caught).code)
+            if declared.digest != request.digest:
+                problem = "what is declared has changed since the plan; a template must render the same each time"
+                return Failure(Cause.ERROR, problem, ErrorCode.INVALID_OPTION)
+        answer = self._call(timeout, Connection._run_declared, arguments, declared)
+        if request.action in (Action.APPLY, Action.ACTIVATE):
+            # A connection that is open outlives the firewall rule or the setting of sshd that keeps all others out.
+            self._chores.append(Connection._reset)
+        if isinstance(answer, Failure):
+            return answer
         return _failure(answer) if answer.get("failed") else from_plain(result, answer)
 
     def shell(self, command: str, timeout: float) -> CommandResult | Failure:
@@ -210,6 +240,17 @@ class Connection:
         result = self._runtime.run_module(f"imagefleet.linux.{name}", arguments)
         self._ansible.clean_up()
         return {key: value for key, value in result.items() if key not in ("invocation", "exception")}
+
+    def _run_declared(self, arguments: Mapping[str, Any], declared: Declared | None) -> Any:
+        if not declared:
+            return self._run_module("rollout_declared", arguments)
+        given = {"options": declared.options, "digest": declared.digest, "family": declared.family}
+        result = self._run_module("rollout_declared", {**arguments, "declared": given})
+        while needed := result.get("uploads_needed"):
+            self._ansible.forget_temporary_directory()
+            upload(self._ansible, declared.images, needed)
+            result = self._run_module("rollout_declared", {**arguments, "declared": given})
+        return result
 
     def _run_command(self, command: str) -> CommandResult:
         result = self._ansible.run_command(command)

@@ -155,6 +155,9 @@ class Journey:
                 reply = self._remote.step(staging, settings.stage_timeout)
             self._tell(Download(self._name, ""))
             return self._answered(request, reply)
+        if isinstance(step, (steps.Apply, steps.Activate)) and request.applies:
+            # Units are restarted, and only a version that runs knows what its features have to fetch.
+            timeout += settings.guard_deadline
         if isinstance(step, steps.Check):
             timeout += settings.check_time
             if not request.finalise and goal.companions:
@@ -170,7 +173,7 @@ class Journey:
     def _answered(self, request: Request, reply: Reply | Failure) -> Answer:
         if isinstance(reply, Failure):
             return reply
-        is_changed = reply.changed and request.action in (Action.STAGE, Action.APPLY, Action.REVERT)
+        is_changed = reply.changed and request.action in (Action.STAGE, Action.APPLY, Action.ACTIVATE, Action.REVERT)
         if is_changed or reply.notes:
             self._tell(Yield(self._name, reply.bytes_downloaded, tuple(reply.notes), is_changed))
         if reply.log and not self._has_log and self.trip.goal.errand is not Errand.REST:
@@ -241,7 +244,9 @@ class Journey:
     def _patience(self) -> int:
         """How long a silent host is waited for. With a guard, that takes in the guard's own way back."""
         settings, seen = self._settings, self.trip.seen
-        is_guarded = seen.trial and seen.trial.guard and not seen.done(steps.Revert)
+        # A change may cut off the very step that would have told of its guard.
+        has_guard = seen.trial.guard if seen.trial else self._means.is_change and seen.tries_of(steps.Apply)
+        is_guarded = has_guard and not seen.done(steps.Revert)
         return settings.reboot_timeout + (settings.guard_deadline + settings.reboot_timeout if is_guarded else 0)
 
     # Telling
@@ -249,13 +254,15 @@ class Journey:
     def _announce(self, step: Step) -> None:
         seen = self.trip.seen
         if isinstance(step, steps.Apply) and not any(one.step == step for one in seen.attempts):
-            self._say(f"switching from {seen.running or 'nothing'} to {step.version}")
+            switching = f"switching from {seen.running or 'nothing'} to {step.version}"
+            self._say(f"applying the change {step.version}" if self._means.is_change else switching)
         elif (
             isinstance(step, steps.Revert)
             and not seen.tries_of(steps.Revert)
             and self.trip.goal.errand is not Errand.REST
         ):
-            self._say(f"going back from {step.version} to {step.previous or 'nothing'}")
+            going = f"going back from {step.version} to {step.previous or 'nothing'}"
+            self._say(f"taking the change {step.version} back" if self._means.is_change else going)
         elif isinstance(step, steps.Reboot):
             self._say("rebooting", is_detail=True)
         if isinstance(step, (steps.Stage, steps.AwaitBoot, steps.Look, steps.AskRoom)) or hook_kind(

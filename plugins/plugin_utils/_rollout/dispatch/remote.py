@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
-from ....module_utils._trial.protocol import Action, Reply, Request
+from ....module_utils._trial.protocol import Action, ActivationKind, Reply, Request
 from ..host.goal import Means
 from ..host.observation import Failure
 from ..settings.host import HookKind, HostSettings
@@ -15,6 +15,19 @@ from ..settings.host import HookKind, HostSettings
 DEFAULT_REBOOT_COMMAND = "systemctl reboot"
 _SHORTEST_STEP = 30
 _REQUEST_FIELDS = frozenset(field.name for field in fields(Request))
+
+
+@dataclass(frozen=True)
+class Applying:
+    """What a host's steps need to know of what is declared. But for `reboots`, the fields are those of a request."""
+
+    run: str
+    is_change: bool
+    keeps_way_back: bool = False
+    shows_diff: bool = False
+    reboots: bool = True
+    digest: str | None = None
+    standing: str | None = None
 
 
 class Remote(Protocol):
@@ -43,8 +56,25 @@ class Remote(Protocol):
 
 def means_of(settings: HostSettings, run: str) -> Means:
     hooks, retries = settings.hooks, tuple(check.retries for check in settings.task_checks)
-    return Means(
-        run, settings.reboot, HookKind.DRAIN in hooks, HookKind.UNDRAIN in hooks, HookKind.BOOT in hooks, retries
+    drains, undrains, steers = (kind in hooks for kind in (HookKind.DRAIN, HookKind.UNDRAIN, HookKind.BOOT))
+    applies, is_change = (bool(settings.module_options.get(key)) for key in ("applies", "is_change"))
+    return Means(run, settings.reboot, drains, undrains, steers, retries, applies, is_change)
+
+
+def applying(settings: HostSettings, terms: Applying | None) -> HostSettings:
+    """For a trial that applies what is declared. A change alone steers no boot loader, and mostly needs no reboot."""
+    if not terms:
+        return settings
+    options = {**settings.module_options, **vars(terms), "applies": True}
+    reboot = options.pop("reboots") and settings.reboot
+    if not terms.is_change:
+        return replace(settings, module_options=options)
+    return replace(
+        settings,
+        reboot=reboot,
+        hooks={kind: files for kind, files in settings.hooks.items() if kind is not HookKind.BOOT},
+        checks=tuple(check for check in settings.checks if not check.get("extensions")),
+        module_options={**options, "activation": ActivationKind.BOOT if reboot else ActivationKind.REFRESH},
     )
 
 

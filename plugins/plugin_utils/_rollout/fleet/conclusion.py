@@ -8,7 +8,6 @@ from ....module_utils._formats.versions import has_version
 from ....module_utils._system.rollout_record import Aim, Stop
 from ..host.verdict import Verdict
 from ..planning.outcomes import Outcome, Result
-from ..settings.run import Mode
 from .events import Finished
 from .state import Condition, Host, RunState, Working
 
@@ -61,7 +60,7 @@ def _concluded(run: RunState, host: Host) -> Host:
 
 def memos(run: RunState) -> dict[str, Memo]:
     """For a concluded run. One that gets past a stop removes the notes of it."""
-    if run.settings.mode is not Mode.ROLLOUT:
+    if not run.settings.mode.tries_out:
         return {}
     failed = {host.release: host for host in run.hosts.values() if host.account.is_canary and run.is_failure(host)}
     found = {}
@@ -72,6 +71,8 @@ def memos(run: RunState) -> dict[str, Memo]:
         is_spared = host.account.started is None and not host.runs(version)
         if is_spared and (canary := failed.get(host.release)):
             bad = canary.result.banned if canary.result else None
+            # Hosts that share a canary may still have changes of their own.
+            bad = version if bad and host.is_change else bad
             found[host.name] = Memo(Aim(run.terms.claimant.run, version), None, bad, canary.name if bad else None)
         elif result.is_spared and run.stopped_after and host.release in run.proven and not host.course.notes_stop:
             found[host.name] = Memo(stop=Stop(version, run.stopped_after))

@@ -30,7 +30,7 @@ def most_at_work(run: RunState) -> int:
 def reason_to_halt(run: RunState) -> str | None:
     if run.settings.mode is Mode.STAGE:
         return None
-    hosts, is_rollout = run.hosts.values(), run.settings.mode is Mode.ROLLOUT
+    hosts, is_rollout = run.hosts.values(), run.settings.mode.tries_out
     # A rollback is the way out of trouble, so hosts that were lost before it began must not stand in its way.
     failed = [host for host in hosts if (is_rollout or host.account.started is not None) and run.is_failure(host)]
     if canary := next((host.name for host in failed if host.account.is_canary), None):

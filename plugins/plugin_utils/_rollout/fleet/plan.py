@@ -52,15 +52,17 @@ def plan_run(
     run.warnings = tuple(dict.fromkeys(describe_expiry(one) for host in run.hosts.values() for one in host.expiries))
     if mode is Mode.STAGE:
         return run
-    if mode is Mode.ROLLOUT:
-        run.proven = _proven(surveyed, courses, build)
+    if mode.tries_out:
+        run.proven = _proven(run, surveyed, courses, build)
         for host in [host for host in run.hosts.values() if host.release in run.proven]:
             # A version that has had its canary has had its first wave, whoever ran that.
             run.hosts[host.name] = replace(host, course=replace(host.course, waves_done=host.course.waves_done or 1))
         failed = review.failed_canary(surveyed, courses)
         run.condemned = frozenset(failed)
         for (dummy, version), name in failed.items():
-            run.halted = run.halted or f"{version} has failed on {name} before; set rollout_retry_bad to try it again"
+            is_change = any(host.is_change and host.change == version for host in run.hosts.values())
+            problem = f"{'the change ' * is_change}{version} has failed on {name} before"
+            run.halted = run.halted or f"{problem}; set rollout_retry_bad to try it again"
         if recalls := [course.recall for course in courses.values() if course.recall]:
             run.halted = (
                 run.halted or f"an earlier run has halted, and was taking its hosts back from {recalls[0].path[0]}"
@@ -92,7 +94,7 @@ def examination(run: RunState, surveyed: Sequence[Surveyed]) -> RunState:
     for found in surveyed:
         host, is_moving = run.hosts[found.name], run.hosts[found.name].task is not None
         holds_back = any(domains[domain] > is_moving for domain in host.domains) or (run.settings.max_down and moving)
-        may_be_canary = is_moving and run.canaries and releases[host.release] > 1 and run.settings.mode is Mode.ROLLOUT
+        may_be_canary = is_moving and run.canaries and releases[host.release] > 1 and run.settings.mode.tries_out
         matters = holds_back or may_be_canary or host.outcome is Outcome.ALREADY_CURRENT
         is_fit = found.survey.image and not (found.result or host.counts_as_down or host.sickness)
         is_examined = may_examine and found.wishes.has_task_checks and matters and is_fit
@@ -124,7 +126,7 @@ def waves_for(run: RunState, pending: Sequence[Host], wall: float) -> Plan:
         if is_weak(host) and domain is not None and weak[domain] >= room[domain]:
             priority = first[domain]
         rank = bool(closed_windows(host.place.windows, wall)), priority
-        return Member(host.name, domain, str(host.release), rank, host.is_ailing and run.settings.mode is Mode.ROLLOUT)
+        return Member(host.name, domain, str(host.release), rank, host.is_ailing and run.settings.mode.tries_out)
 
     # A canary that is switched off for the night looks like one that the version has killed.
     in_order = sorted(
@@ -167,6 +169,9 @@ def _host(found: Surveyed, course: Course, build: Mapping[str, str], sightings: 
         place=found.place,
         domains=found.domains,
         course=replace(course, goal=None, was_canary=was_canary, notes_stop=survey.stop is not None),
+        change=survey.drift.change if survey.drift else None,
+        is_change=survey.is_change,
+        kept_version=found.version if survey.is_change else None,
         retries_bad=found.wishes.retry_bad,
         costs_room=rehearsal is not None and rehearsal.costs_room,
         task=task,
@@ -181,7 +186,7 @@ def _host(found: Surveyed, course: Course, build: Mapping[str, str], sightings: 
 
 
 def _proven(
-    surveyed: Sequence[Surveyed], courses: Mapping[str, Course], build: Mapping[str, str]
+    run: RunState, surveyed: Sequence[Surveyed], courses: Mapping[str, Course], build: Mapping[str, str]
 ) -> frozenset[tuple[str, str | None]]:
     """A version needs no further canary if a healthy host runs it, and is not known to have another build of it."""
     proven = set()
@@ -191,6 +196,11 @@ def _proven(
         if not is_current or host.sickness or host.trial or has_version(host.survey.rejected, host.running):
             continue
         known = last.build if last and same_version(last.version, host.running) else {}
-        if all(build.get(key, sha256) == sha256 for key, sha256 in known.items()):
+        if any(build.get(key, sha256) != sha256 for key, sha256 in known.items()):
+            continue
+        if course.cohort:
+            # Files that only this host has say nothing of those that the others of its cohort are to get.
+            proven.update([run.hosts[host.name].release] if course.cohort == run.hosts[host.name].change else [])
+        else:
             proven.add((host.track, course.pinned if same_version(course.pinned, host.running) else host.running))
     return frozenset(proven)

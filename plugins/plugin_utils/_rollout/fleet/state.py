@@ -133,6 +133,8 @@ class Host:
     """It is done when it has no `task`. `looked` is when the look behind its `sighting` began.
 
     A download that `costs_room` removes an old version. `soak` is the watch that it is owed once it is updated.
+    `change` names what is declared for it, if the run applies that. Where the trial `is_change` alone, that name
+    stands in for a version in its course and its condition, and the host stays on the `kept_version`.
     """
 
     name: str
@@ -151,11 +153,19 @@ class Host:
     account: Account = field(default_factory=Account)
     channel: str | None = None
     expiries: tuple[Expiry, ...] = ()
+    change: str | None = None
+    is_change: bool = False
+    kept_version: str | None = None
 
     @property
     def release(self) -> tuple[str, str | None]:
         """The hosts that go to one version of one image, in one channel, share their canaries."""
-        return track_of(self.image, self.channel), self.course.to_version
+        version, cohort = self.shown(self.course.to_version), self.course.cohort
+        return track_of(self.image, self.channel), f"{version} {cohort}" if cohort else version
+
+    def shown(self, version: str | None) -> str | None:
+        """What people and their programs are told is always a real version."""
+        return self.kept_version if self.is_change else version
 
     @property
     def runs_revoked(self) -> bool:

@@ -45,7 +45,10 @@ class Goal:
 
 @dataclass(frozen=True)
 class Means:
-    """Which of the operator's tasks the host has. `task_checks` holds the number of retries of each such check."""
+    """Which of the operator's tasks the host has. `task_checks` holds the number of retries of each such check.
+
+    A trial that `applies` what is declared `is_change` if no version goes with that.
+    """
 
     run: str
     reboots: bool = True
@@ -53,3 +56,5 @@ class Means:
     undrains: bool = False
     steers_boot: bool = False
     task_checks: tuple[int, ...] = ()
+    applies: bool = False
+    is_change: bool = False

@@ -20,6 +20,9 @@ def request_for(
     """`base` has what the variables of the host, whose name is `name`, say."""
     position, state = seen.position, state_of(goal, means, seen)
     ticket = Ticket(claimant, position.stamp, position.boot_id)
+    if isinstance(step, (steps.Stage, steps.Apply)) and step.version in goal.path[:-1]:
+        # What is declared goes with the last version, and with no stepping stone.
+        base = replace(base, applies=False)
     going_back = bool(seen.setback) or goal.errand not in (Errand.STAGE, Errand.UPDATE)
     heeds = base.heed_inhibitors and not seen.setback and goal.errand in (Errand.UPDATE, Errand.RETURN)
     request = replace(base, ticket=ticket, checks=(), heed_inhibitors=False, going_back=going_back)
@@ -41,6 +44,8 @@ def request_for(
         aim, stop = Aim(means.run, goal.path[-1]), Stop(goal.path[-1], goal.stop_wave) if goal.stop_wave else None
         request = replace(request, running=seen.running, canary=canary, aim=aim, stop=stop)
         return replace(request, action=Action.APPLY, heed_inhibitors=heeds)
+    if isinstance(step, steps.Activate):
+        return replace(request, action=Action.ACTIVATE, version=step.version, running=step.version, build=goal.build)
     if isinstance(step, steps.Claim):
         drain = step.takes_out and means.drains and means.undrains
         request = replace(request, going_back=going_back or not step.takes_out, recall=goal.recall)

@@ -71,7 +71,7 @@ class Armed(State):
 
 @dataclass(frozen=True)
 class OnTrial(State):
-    """check, finalise"""
+    """activate, check, finalise"""
 
     version: str
     is_forward = True
@@ -83,7 +83,9 @@ class OnTrial(State):
     }
 
     def step(self, goal: Goal, means: Means, seen: Observation) -> Step | None:
-        route = (*checks_of(means, seen, self.version), *_steering(means, self.version, BootState.GOOD))
+        waits = means.applies and (means.reboots or not means.is_change) and not versions_ahead(goal, self.version)
+        rest = [steps.Activate(self.version, seen.position.boot_id)] if waits else []
+        route = (*rest, *checks_of(means, seen, self.version), *_steering(means, self.version, BootState.GOOD))
         return _first_open(seen, *route) or steps.Finalise(self.version)
 
 

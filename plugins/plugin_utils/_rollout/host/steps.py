@@ -73,6 +73,14 @@ class AwaitBoot(Step):
 
 
 @dataclass(frozen=True)
+class Activate(Step):
+    """Starts the part of what is declared that waits for the version, or for the reboot."""
+
+    version: str
+    boot_id: str | None
+
+
+@dataclass(frozen=True)
 class Check(Step):
     version: str | None
     boot_id: str | None

@@ -20,7 +20,7 @@ _TRIES = 3
 _RETRIED_AFTER_ERRORS = (steps.Look, steps.Claim, steps.Check, steps.Finalise, steps.Revert, steps.Close)
 # These have waited for as long as a host is waited for.
 _PATIENT = (steps.Look, steps.AwaitBoot)
-_SWITCHING = (steps.Apply, steps.Reinstate)
+_SWITCHING = (steps.Apply, steps.Activate, steps.Reinstate)
 _CLOSING = (steps.Check, steps.Finalise, steps.Close)
 
 
@@ -144,6 +144,9 @@ def _with_surprises(goal: Goal, means: Means, seen: Observation, *, is_taken: bo
         return replace(seen, setback=Failure(Cause.MOVED, problem))
     if trial and trial.run == means.run and has_version(goal.path, trial.version) and not seen.runs(trial.version):
         has_rebooted = trial.boot_id != position.boot_id or seen.did(steps.AwaitBoot(trial.version, position.boot_id))
+        if has_rebooted and running.did_not_boot and means.applies and _has_gone_silent(seen):
+            problem = f"it stopped answering with {trial.version}, and its guard took it back"
+            return replace(seen, setback=Failure(Cause.NO_BOOT, problem))
         if trial.state is TrialState.CONFIRMED or (has_rebooted and trial.state is TrialState.OPEN):
             if running.did_not_boot and seen.watched_boot == position.boot_id:
                 problem = f"it came up on {running.version}: {trial.version} did not boot, or was not confirmed in time"
@@ -151,3 +154,9 @@ def _with_surprises(goal: Goal, means: Means, seen: Observation, *, is_taken: bo
             problem = f"it came up on {running.version}, with no sign that {trial.version} was tried and failed"
             return replace(seen, setback=Failure(Cause.FELL_BACK, problem, ErrorCode.REBOOT_FAILED))
     return seen
+
+
+def _has_gone_silent(seen: Observation) -> bool:
+    """Whether the run has lost the host as it started a change, or before it could check that."""
+    tries = seen.tries_of(steps.Apply, steps.Activate, steps.Check)
+    return any(one.failure and one.failure.cause is Cause.SILENCE for one in tries)

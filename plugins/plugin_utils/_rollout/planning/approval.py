@@ -14,6 +14,8 @@ from .planned import Approval, PlannedComponent, PlannedHost
 from .review import continues
 from .surveyed import Course, Surveyed
 
+_UNAPPROVED = "it is left alone, as {}, which the approved plan does not say"
+
 
 def wishes_within(approval: Approval | None, wishes: Wishes) -> Wishes:
     """The approved version acts as the host's pin, so that no later release can take its place."""
@@ -28,12 +30,13 @@ def judge_start(host: Surveyed, approval: Approval | None) -> Surveyed:
     if not approval or host.result:
         return host
     planned = approval.host
-    if not planned or not planned.destination:
-        reason = "it is not in the approved plan" if not planned else "the approved plan has no version for it"
-        has_arrived = same_version(host.running, approval.versions.get(host.track)) and not host.trial
-        is_current = has_arrived and host.is_sound(host.running)
+    if not planned or not planned.is_covered:
+        reason = "it is not in the approved plan" if not planned else "the approved plan has nothing for it"
+        is_alone, drift = host.survey.is_change and not host.of_version, host.survey.drift
+        has_arrived = is_alone or same_version(host.running, approval.versions.get(host.track))
+        is_current = has_arrived and host.is_sound(host.running) and not (host.trial or (drift and drift.differs))
         return _left_alone(host, reason, Outcome.ALREADY_CURRENT if is_current else Outcome.DEFERRED)
-    if change := _changed_start(host, planned):
+    if change := _changed_start(host, planned) or _changed_declaration(host, planned):
         return _left_alone(host, f"its starting point has changed since the plan was approved: {change}")
     return replace(host, planned=planned, place=replace(host.place, priority=planned.wave or 0))
 
@@ -46,6 +49,9 @@ def judge_course(host: Surveyed, course: Course) -> Course:
     course = replace(course, hold=planned.held_back)
     if not goal or goal.errand is not Errand.UPDATE:
         return course
+    if host.survey.is_change:
+        problem = "" if continues(host, course) else _dropped_check(host, planned)
+        return course.ended(Outcome.DEFERRED, _UNAPPROVED.format(problem)) if problem else course
     approved = {file.key: file.sha256 for file in planned.files}
     components = {
         name: Component(one.current, planned.components[name].versions)
@@ -61,9 +67,7 @@ def judge_course(host: Surveyed, course: Course) -> Course:
             return course.ended(Outcome.FAILED, reason, ErrorCode.CHECKSUM_MISMATCH)
         unapproved = [one.name for one in files if one.key not in approved and one.name]
         if change := _changed_way(host, goal, planned, unapproved):
-            return course.ended(
-                Outcome.DEFERRED, f"it is left alone, as {change}, which the approved plan does not say"
-            )
+            return course.ended(Outcome.DEFERRED, _UNAPPROVED.format(change))
     return replace(course, goal=goal)
 
 
@@ -87,6 +91,9 @@ def files_of(host: Surveyed, goal: Goal) -> list[File]:
 def _changed_start(host: Surveyed, planned: PlannedHost) -> str:
     if (host.survey.image, host.wishes.channel) != (planned.image, planned.channel):
         return f"it now follows {host.track}"
+    if host.survey.is_change:
+        is_there = host.version == planned.from_version or has_version(planned.path, host.version)
+        return "" if is_there else f"it runs {host.version}, and not {planned.from_version}"
     if _pin_differs(planned, host.wishes):
         return f"rollout_version is {host.wishes.version}, and not {planned.destination}"
     if host.running != planned.from_version and not has_version((planned.from_version, *planned.path), host.running):
@@ -98,6 +105,16 @@ def _changed_start(host: Surveyed, planned: PlannedHost) -> str:
         if current != one.from_version and not has_version(one.versions, current):
             return f"its component {name} is {current or 'left out'}, and not {one.from_version}"
     return ""
+
+
+def _changed_declaration(host: Surveyed, planned: PlannedHost) -> str:
+    if not (drift := host.survey.drift):
+        return "the plan has rollout_apply, and this run has not" if planned.change else ""
+    if planned.change not in (drift.change, drift.digest if planned.path else drift.change):
+        return f"what is declared for it is {drift.change}, and not {planned.change or 'left as it is'}"
+    # A version may bring differences of its own, and so does a trial.
+    added = [] if planned.path or host.trial else [one for one in drift.differences if one not in planned.differences]
+    return f"it differs in more: {added[0]}" if added else ""
 
 
 def _changed_way(host: Surveyed, goal: Goal, planned: PlannedHost, unapproved: list[str]) -> str:
@@ -112,6 +129,10 @@ def _changed_way(host: Surveyed, goal: Goal, planned: PlannedHost, unapproved: l
     removes = rehearsal.removes if rehearsal and same_version(host.running, planned.from_version) else ()
     if lost := [one for one in removes if not has_version(planned.removes, one)]:
         return f"it would lose {lost[0]}"
+    return _dropped_check(host, planned)
+
+
+def _dropped_check(host: Surveyed, planned: PlannedHost) -> str:
     dropped = [name for name in planned.checks if name not in host.wishes.checks]
     return f"the check {dropped[0]} would not judge it" if dropped else ""
 

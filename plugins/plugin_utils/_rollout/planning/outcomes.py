@@ -26,7 +26,12 @@ class Outcome(Word):
         return self.replace("_", " ")
 
 
-GOALS = {Mode.ROLLOUT: Outcome.UPDATED, Mode.STAGE: Outcome.STAGED, Mode.ROLLBACK: Outcome.ROLLED_BACK}
+GOALS = {
+    Mode.ROLLOUT: Outcome.UPDATED,
+    Mode.APPLY: Outcome.UPDATED,
+    Mode.STAGE: Outcome.STAGED,
+    Mode.ROLLBACK: Outcome.ROLLED_BACK,
+}
 
 
 @dataclass(frozen=True)

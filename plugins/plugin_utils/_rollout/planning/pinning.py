@@ -19,6 +19,7 @@ from ....module_utils._trial.findings import Component
 from ....module_utils._trial.protocol import OpenTrial
 from ..host.goal import Errand, Goal
 from ..settings.run import Mode
+from .changes import aim_change, cohorts_of, with_stops
 from .going_back import aim_back, with_recalls
 from .holds import holds_on, newest_for_all
 from .outcomes import Outcome
@@ -38,7 +39,35 @@ class Pinning:
     leaving: frozenset[tuple[str, str]]
 
 
+def with_changes_alone(hosts: Sequence[Surveyed], mode: Mode) -> list[Surveyed]:
+    """In a rollout that applies, a host that has its version already gets only the change."""
+    courses = _pin_versions(hosts, mode, revert_on_halt=False).courses
+
+    def lacks_only_change(host: Surveyed) -> bool:
+        result, survey = courses[host.name].result, host.survey.of_change
+        is_current = result is not None and result.outcome is Outcome.ALREADY_CURRENT and not host.result
+        return is_current and not host.trial and bool(survey and survey.drift and survey.drift.differs)
+
+    return [host.for_its_change() if lacks_only_change(host) else host for host in hosts]
+
+
 def pin_versions(hosts: Sequence[Surveyed], mode: Mode, *, revert_on_halt: bool = False) -> Pinning:
+    """A host that gets only a change still has its say in the version that goes out."""
+    voters = [replace(host, survey=host.of_version or host.survey) for host in hosts]
+    pinning = _pin_versions([host for host in voters if not host.survey.is_change], mode, revert_on_halt=revert_on_halt)
+    courses, cohorts, changing = dict(pinning.courses), cohorts_of(hosts), []
+    for host in (host for host in hosts if host.survey.drift):
+        course = courses.get(host.name)
+        if host.survey.is_change and host.survey.drift and not host.result:
+            changing.append(host)
+            course = aim_change(host, host.survey.drift, course)
+        courses[host.name] = replace(course or Course(result=host.result), cohort=cohorts[host.name])
+    courses.update(with_stops(changing, courses))
+    courses = with_recalls(changing, courses) if revert_on_halt else courses
+    return replace(pinning, courses=courses)
+
+
+def _pin_versions(hosts: Sequence[Surveyed], mode: Mode, *, revert_on_halt: bool) -> Pinning:
     by_track: dict[str, list[Surveyed]] = {}
     courses, versions, leaving = {}, {}, set[tuple[str, str]]()
     for host in hosts:

@@ -26,7 +26,10 @@ class PlannedComponent:
 
 @dataclass(frozen=True)
 class PlannedHost:
-    """`path` has the versions that it is to run, in order. With an `outcome`, the plan does nothing to it."""
+    """`path` has the versions that it is to run, in order. With an `outcome`, the plan does nothing to it.
+
+    A `change` of what is declared goes with the last of those versions or, if there are none, alone.
+    """
 
     name: str
     image: str | None
@@ -47,11 +50,17 @@ class PlannedHost:
     reason: str = ""
     held_back: Hold | None = None
     warnings: Sequence[str] = ()
+    change: str | None = None
+    differences: Sequence[str] = ()
 
     @property
     def destination(self) -> str | None:
         """None if the plan could give it no version."""
-        return self.path[-1] if self.path else self.from_version if self.outcome is Outcome.ALREADY_CURRENT else None
+        return self.path[-1] if self.path else self.from_version if self.is_covered else None
+
+    @property
+    def is_covered(self) -> bool:
+        return self.outcome in (None, Outcome.ALREADY_CURRENT)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,8 @@ def first_target(course: Course) -> str | None:
 def needs_rehearsal(host: Surveyed, course: Course) -> bool:
     """The survey rehearses the version that the host expects to be given, which mostly is the right one."""
     rehearsed = host.survey.rehearsal.version if host.survey.rehearsal else None
+    if host.survey.is_change:
+        return False
     return bool(course.goal) and not continues(host, course) and not same_version(rehearsed, first_target(course))
 
 
@@ -110,4 +112,7 @@ def _may_clear(canary: Surveyed, course: Course, version: str) -> bool:
     """Whether the canary has come to run the version after all, or is about to try it again."""
     if course.goal and course.goal.errand is Errand.UPDATE and canary.wishes.retry_bad:
         return True
+    if canary.survey.is_change and not _rejects(canary, version):
+        # It has failed with a change of its own, and has another one now.
+        return not _rejects(canary, course.to_version or "") and course.to_version != version
     return same_version(canary.running, version) and not _rejects(canary, version)

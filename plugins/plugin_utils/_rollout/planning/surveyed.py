@@ -11,7 +11,7 @@ from ....module_utils._trial.findings import Expiry, Survey
 from ....module_utils._trial.protocol import OpenTrial, Position
 from ..host.goal import Goal
 from ..host.observation import trial_at
-from ..settings.host import Wishes
+from ..settings.host import EXTENSIONS_CHECK, Wishes
 from ..settings.run import Placement
 from .outcomes import Outcome, Result
 from .planned import Hold, PlannedHost
@@ -30,6 +30,7 @@ class Surveyed:
 
     `sickness` says which check it fails. `rival` is the other run that has it in its hands, in words.
     `control_plane` is a second failure domain. `planned` is what an approved plan says of it.
+    In a rollout that applies, a host whose trial is of only the change keeps its first survey as `of_version`.
     """
 
     name: str
@@ -46,6 +47,25 @@ class Surveyed:
     control_plane: str | None = None
     warnings: tuple[str, ...] = ()
     planned: PlannedHost | None = None
+    of_version: Survey | None = None
+
+    @property
+    def version(self) -> str | None:
+        """The one that it runs, also where its survey is of a change."""
+        if not self.survey.is_change:
+            return self.running
+        running = self.survey.position.running
+        release = running.os_release if running else {}
+        return self.of_version.running if self.of_version else release.get("image_version")
+
+    def for_its_change(self) -> Surveyed:
+        """Also says whether the host will reboot, which for a change it mostly will not."""
+        survey = self.survey.of_change or self.survey
+        reboots = self.reboots and survey.drift is not None and survey.drift.reboots
+        host = replace(self, reboots=reboots, reboot_objection=self.reboot_objection if reboots else "")
+        checks = tuple(name for name in self.wishes.checks if name != EXTENSIONS_CHECK)
+        host = replace(host, wishes=replace(self.wishes, checks=checks))
+        return host if self.survey.is_change else replace(host, survey=survey, of_version=self.survey)
 
     @property
     def track(self) -> str:
@@ -110,6 +130,7 @@ class Course:
     the host `notes_stop` if its record says so.
     A host that `was_canary` runs it as the canary of an earlier run.
     `recall` is the way back that an earlier, halted run still owes the host. `revoked` are the publisher's recalls.
+    Where what is declared is applied, only the hosts of one `cohort` share their canaries.
     """
 
     from_version: str | None = None
@@ -123,6 +144,7 @@ class Course:
     recall: Goal | None = None
     revoked: Sequence[str] = ()
     hold: Hold | None = None
+    cohort: str | None = None
     warnings: tuple[str, ...] = ()
 
     def ended(self, outcome: Outcome, reason: str = "", error: ErrorCode | None = None) -> Course:

@@ -74,8 +74,8 @@ def _entry(host: Host, found: Surveyed, *, is_canary: bool) -> PlannedHost:
         name=host.name,
         image=host.image or None,
         channel=host.channel,
-        from_version=found.running,
-        to_version=host.course.to_version,
+        from_version=found.version,
+        to_version=host.shown(host.course.to_version),
         path=(),
         files=(),
         components={},
@@ -89,8 +89,11 @@ def _entry(host: Host, found: Surveyed, *, is_canary: bool) -> PlannedHost:
         held_back=host.course.hold,
         warnings=host.account.warnings,
     )
-    if not goal:
-        return entry
+    if drift := found.survey.drift:
+        # Which versions its components will get is known only once the host runs its own.
+        entry = replace(entry, change=drift.change if host.is_change else drift.digest, differences=drift.differences)
+    if not goal or host.is_change:
+        return replace(entry, bytes_to_download=rehearsal.bytes if goal and rehearsal else 0)
     if goal.errand is Errand.RETURN:
         return replace(entry, from_version=goal.path[0], to_version=goal.origin, path=[goal.origin or goal.path[0]])
     entry = replace(entry, from_version=goal.origin, path=goal.path)

@@ -38,7 +38,7 @@ def describe_plan(run: RunState, surveyed: Sequence[Surveyed], wall: float) -> s
         notes = [describe_outcome(host, with_version=False)] if host.result else _plan_notes(run, host, found, wall)
         size = rehearsal.bytes if rehearsal and not host.result else 0
         total, note = total + size, "; ".join(filter(None, (*notes, *host.account.warnings)))
-        versions = host.course.from_version, host.course.to_version
+        versions = host.shown(host.course.from_version), host.shown(host.course.to_version)
         rows.append(
             (
                 host.name,
@@ -49,7 +49,10 @@ def describe_plan(run: RunState, surveyed: Sequence[Surveyed], wall: float) -> s
                 note,
             )
         )
-    pinned = ", ".join(f"{image} {version}" for image, version in run.versions.items()) or "no version"
+    changes = len({host.change for host in run.hosts.values() if host.change and host.task})
+    subjects = [f"{image} {version}" for image, version in run.versions.items()]
+    subjects += [f"{changes or 'no'} change{'s' * (changes > 1)}"] if changes or run.settings.mode is Mode.APPLY else []
+    pinned = ", ".join(subjects) or "no version"
     lines = [plain(f"Plan: {pinned}; {readable_size(total)} to download"), *table(rows)]
     lines += _checks(run, surveyed) if run.settings.mode is not Mode.STAGE else []
     if down := [host for host in run.outsiders.values() if host.counts_as_down or host.is_ailing]:
@@ -62,7 +65,7 @@ def describe_outcome(host: Host, *, with_version: bool = True) -> str:
     if not host.result:
         return ""
     words = host.result.outcome.in_words
-    if with_version and host.outcome in (Outcome.UPDATED, Outcome.ROLLED_BACK):
+    if with_version and not host.is_change and host.outcome in (Outcome.UPDATED, Outcome.ROLLED_BACK):
         words += f" to {host.condition.running}"
     return ": ".join(filter(None, (words, host.result.reason)))
 
@@ -70,7 +73,8 @@ def describe_outcome(host: Host, *, with_version: bool = True) -> str:
 def describe_errand(before: Host, run: RunState, ending: Finished) -> str:
     host = run.hosts[ending.host]
     if before.is_at(Errand.STAGE) and not ending.result and before.task:
-        return f"staged {before.task.goal.path[0]}, {readable_size(host.account.bytes_downloaded)} downloaded"
+        what = f"{'the change ' * host.is_change}{before.task.goal.path[0]}"
+        return f"staged {what}, {readable_size(host.account.bytes_downloaded)} downloaded"
     return describe_outcome(host) if ending.result else ending.remark
 
 
@@ -128,6 +132,7 @@ def _plan_notes(run: RunState, host: Host, found: Surveyed, wall: float) -> list
         notes.append("continues an earlier run")
     if goal.path[1:]:
         notes.append(f"by way of {', '.join(goal.path[:-1])}")
+    notes += _change_notes(found)
     moves = ((name, one.current, one.version_beside(goal.path[-1])) for name, one in goal.components.items())
     notes += [f"with {name} {version}" for name, current, version in moves if version != current]
     for version in survey.rehearsal.removes if survey.rehearsal and not is_resumed else ():
@@ -136,6 +141,18 @@ def _plan_notes(run: RunState, host: Host, found: Surveyed, wall: float) -> list
         if windows := closed_windows(host.place.windows, wall):
             notes.append(f"deferred unless its maintenance window opens ({windows})")
         notes += [f"deferred unless {holder} stops inhibiting its reboot" for holder in survey.inhibitors]
+    return notes
+
+
+def _change_notes(found: Surveyed) -> list[str]:
+    if not (drift := found.survey.drift) or not drift.differs:
+        return []
+    if drift.error:
+        return [f"what is declared is judged once the new version runs; this one says: {drift.error.problem}"]
+    more = [f"and {len(drift.differences) - _MOST_REASONS} more"] if drift.differences[_MOST_REASONS:] else []
+    notes = [f"change {drift.change}: {', '.join((*drift.differences[:_MOST_REASONS], *more))}"]
+    if drift.reboots and found.survey.is_change:
+        notes.append("it is rebooted for that" if found.reboots else "that waits for your own reboot")
     return notes
 
 

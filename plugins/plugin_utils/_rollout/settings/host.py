@@ -16,6 +16,7 @@ from ..._services.settings import BuiltInHook, NodeSettings, read_kubernetes
 from ..._variables import invalid
 from .checks import read_check
 
+EXTENSIONS_CHECK = "extensions"
 _MERGE_UNITS = ["systemd-sysext.service", "systemd-confext.service"]
 _OVERRIDES_INHIBITORS = re.compile(r"\s(-i|-f+|--force|--ignore-inhibitors|--check-inhibitors=(no|false))(\s|$)")
 
@@ -111,7 +112,7 @@ def read_host_settings(variables: Variables, search_path: Sequence[str]) -> Host
     may_lose_extensions = Risk.LOST_EXTENSIONS in tolerate
     built_in = [] if checks else [{"name": "units", "except": _MERGE_UNITS if may_lose_extensions else [], **waiting}]
     if reboot and not may_lose_extensions:
-        built_in.insert(0, {"name": "extensions", "extensions": True, **waiting})
+        built_in.insert(0, {"name": EXTENSIONS_CHECK, "extensions": True, **waiting})
     component, boot_loader = variables["component"], read_variable(variables.look_up, "sysupdate_boot_loader")
     on_host = (*built_in, *(check for check in checks if "tasks" not in check))
     by_reboot = ActivationKind.TASKS if HookKind.BOOT in hooks else ActivationKind.BOOT

@@ -19,6 +19,12 @@ class Mode(Word):
     ROLLOUT = "rollout"
     STAGE = "stage"
     ROLLBACK = "rollback"
+    APPLY = "apply"
+
+    @property
+    def tries_out(self) -> bool:
+        """Whether the run gives its hosts something that has yet to prove itself."""
+        return self in (Mode.ROLLOUT, Mode.APPLY)
 
 
 @dataclass(frozen=True)

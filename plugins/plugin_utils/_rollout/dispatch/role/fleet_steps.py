@@ -19,7 +19,7 @@ from ...fleet.plan import examination, plan_run
 from ...fleet.state import RunState, Sighting
 from ...planning import review
 from ...planning.outcomes import Outcome
-from ...planning.pinning import pin_versions
+from ...planning.pinning import pin_versions, with_changes_alone
 from ...planning.surveyed import Surveyed
 from ...report.current import CurrentReport
 from ...report.plan_file import write_plan
@@ -32,7 +32,8 @@ from ..dispatcher import Dispatch, Dispatcher, RunHooks
 from ..looks import Looks
 from ..processes import Processes
 from ..rounds import Batch, Round, TaskFile
-from ..store import Store
+from ..store import Base, Store
+from ..survey import applying_for
 from .host_tasks import Target, placed, with_control_plane
 from .reporting import report_refusal
 
@@ -63,6 +64,7 @@ class FleetSteps:
         except FleetError as error:
             report_refusal(store, plan_run(run.terms, run.settings, hosts, (), {}, run.terms.started.wall), error)
             raise
+        hosts = self._with_what_is_declared(hosts, run)
         courses, prelude = pin_versions(hosts, run.settings.mode).courses, []
         if outsiders := self._outsiders(run.settings, hosts):
             prelude.append(Round(TaskFile.OUTSIDERS, [self._own_host], outsiders=[host.name for host in outsiders]))
@@ -154,6 +156,18 @@ class FleetSteps:
             hosts += [host] if host else []
         return hosts
 
+    def _with_what_is_declared(self, hosts: Sequence[Surveyed], run: RunState) -> list[Surveyed]:
+        """Tells each host's steps what its trial is of."""
+        chosen = with_changes_alone(hosts, run.settings.mode) if any(one.survey.of_change for one in hosts) else hosts
+        for before, host in zip(hosts, chosen):
+            if host is not before:
+                base = self._store.load(Base, host.name)
+                position = replace(host.survey.position, drained=base.position.drained)
+                self._store.save(host, replace(base, position=position), host=host.name)
+            if terms := applying_for(host, run.settings, run.terms.claimant.run):
+                self._store.save(terms, host=host.name)
+        return list(chosen)
+
     def _outsiders(self, settings: RunSettings, hosts: Sequence[Surveyed]) -> list[Surveyed]:
         """The hosts that --limit leaves out of the failure domains of the run."""
         domains, outsiders = {domain for host in hosts for domain in host.domains}, []
@@ -190,7 +204,7 @@ class FleetSteps:
         gate, notify = (tuple(filter(None, [path])) for path in (settings.gate_tasks, settings.notify_tasks))
         sharing = frozenset(path for path in (*gate, *notify) if TaskFiles(self._ansible).shares_fate(path))
         # The alerts that a bad version has set off must not stand in the way of leaving it.
-        heed = (BuiltInHook.HEED_ALERTS.path,) if settings.alerts and settings.mode is Mode.ROLLOUT else ()
+        heed = (BuiltInHook.HEED_ALERTS.path,) if settings.alerts and settings.mode.tries_out else ()
         announce = (BuiltInHook.ANNOUNCE.path,) if settings.webhook or settings.metrics_file else ()
         by_event = {
             RunEvent.START: heed if self._ansible.check_mode else (*announce, *heed),

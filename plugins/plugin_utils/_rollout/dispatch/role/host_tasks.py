@@ -15,6 +15,7 @@ from .....module_utils._trial.findings import Survey
 from .....module_utils._trial.protocol import Action, Position, Request
 from .....module_utils._values import plain as plain_data
 from ...._ansible import Ansible, without_ansible_secrets
+from ...._configure.declared import Declared, read_declared
 from ...._controller_files import project_directories
 from ...._role_checks import check_host
 from ...._role_variables import Variables, role_variables
@@ -39,7 +40,7 @@ from ..clock import Clock
 from ..connection import HostConnection
 from ..journey import Trip, hook_kind
 from ..liveness import is_running
-from ..remote import base_request, reboot_objection, step_timeout
+from ..remote import Applying, applying, base_request, reboot_objection, step_timeout
 from ..store import Arrived, Base, Mail, Store
 from ..survey import survey_request, with_node, with_survey
 from .unmanaged import UNMANAGED, is_passed_over
@@ -54,10 +55,11 @@ class Target:
 
 @dataclass(frozen=True)
 class Conclusion:
-    """The result of a host's last task, and what the host is to remember."""
+    """The result of a host's last task, and what the host is to remember. One that `releases` needs no way back."""
 
     result: Mapping[str, Any]
     memo: Memo | None = None
+    releases: bool = False
 
 
 def placed(name: str, variables: Variables) -> Surveyed:
@@ -86,6 +88,7 @@ class HostTasks:
         self._ansible, self._store, self._terms = ansible, store, store.load(RunTerms)
         self._name = str(ansible.variables["inventory_hostname"])
         self._variables = role_variables(ansible)
+        self._declared: Declared | None = None
 
     def survey(self) -> dict[str, Any]:
         """Ansible never sees a host fail before the report is written, since it would drop the host from the play."""
@@ -151,9 +154,15 @@ class HostTasks:
         # A trial that is closed is no longer in the position.
         applied = [one.version for one in seen.done(steps.Apply)]
         version = seen.trial.version if seen.trial else next(iter((*applied[::-1], *goal.path)), seen.running)
+        previous, change = seen.trial.previous if seen.trial else goal.origin, None
+        if self._store.find(Applying, self._name):
+            host = self._store.load(Surveyed, self._name)
+            change = host.survey.drift.change if host.survey.drift else None
+            version, previous = (host.version, host.version) if host.survey.is_change else (version, previous)
         context = {
             "version": version,
-            "previous_version": seen.trial.previous if seen.trial else goal.origin,
+            "previous_version": previous,
+            "change": change,
             "going_back": goal.errand is Errand.RETURN or bool(seen.tries_of(steps.Revert)) or _is_turned_back(trip),
             "boot_state": step.state if isinstance(step, steps.SteerBoot) else None,
             "boot_id": seen.position.boot_id,
@@ -194,13 +203,22 @@ class HostTasks:
 
     def conclude(self) -> dict[str, Any]:
         conclusion, base = self._store.load(Conclusion, self._name), self._store.find(Base, self._name)
-        if memo := conclusion.memo:
+        terms = self._store.find(Applying, self._name)
+        drift = self._store.load(Surveyed, self._name).survey.drift if terms else None
+        has_way_back = terms and drift and (drift.holds or (terms.keeps_way_back and conclusion.result["changed"]))
+        last_steps = {
+            **({Action.NOTE: vars(conclusion.memo)} if conclusion.memo else {}),
+            **({Action.RELEASE: {}} if conclusion.releases and has_way_back else {}),
+        }
+        for action, fields in last_steps.items():
             with contextlib.suppress(FleetError, OSError), self._connection() as remote:
-                request = replace(base_request(self._settings, Action.NOTE), checks=(), **vars(memo))
+                request = replace(base_request(self._settings, action), checks=(), **fields)
                 remote.step(request, step_timeout(self._settings))
-        return {**conclusion.result, "ansible_facts": dict(base.facts if base else {})}
+        diff = {"diff": drift.diff} if drift and drift.diff else {}
+        return {**conclusion.result, **diff, "ansible_facts": dict(base.facts if base else {})}
 
     def _survey(self, host: Surveyed, *, has_fleet_limit: bool) -> tuple[Surveyed, dict[str, Any]]:
+        self._note_what_is_declared()
         settings, terms = self._settings, self._terms
         if host.place.domain == "":
             name = self._variables["failure_domain"]
@@ -223,6 +241,17 @@ class HostTasks:
         facts = {**remote.facts, **_release_fact(host.survey.position)}
         return host.warned(*remote.warnings), {"changed": remote.changed, "ansible_facts": facts}
 
+    def _note_what_is_declared(self) -> None:
+        """The survey's own terms. Those of the steps follow from the plan."""
+        mode, root = self._terms.mode, self._variables["root"]
+        if mode is Mode.APPLY or (mode is Mode.ROLLOUT and self._variables["apply"]):
+            check_host(self._ansible, "sysupdate", "sysext")
+            declared = self._declared = read_declared(self._ansible, root or "/")
+            if mode is Mode.APPLY or not declared.is_empty:
+                run, is_change = self._terms.claimant.run, mode is Mode.APPLY
+                terms = Applying(run, is_change, shows_diff=self._ansible.shows_diff, digest=declared.digest)
+                self._store.save(terms, host=self._name)
+
     def _survey_request(self, version: str | None) -> Request:
         request, min_age = survey_request(self._settings, self._terms.mode, version), self._settings.wishes.min_age
         return replace(request, published_before=self._terms.started.wall - min_age) if min_age else request
@@ -236,7 +265,9 @@ class HostTasks:
         base = self._store.find(Base, self._name)
         for path in base.facts.values() if base else ():
             self._ansible.use_python(path)
-        with contextlib.closing(HostConnection(self._ansible, self._settings, Clock(), attend=attend)) as remote:
+        with contextlib.closing(
+            HostConnection(self._ansible, self._settings, Clock(), attend=attend, declared=self._declared)
+        ) as remote:
             yield remote
 
     def _title(self, step: steps.Step | None, kind: HookKind | None) -> str:
@@ -255,7 +286,8 @@ class HostTasks:
 
     @functools.cached_property
     def _settings(self) -> HostSettings:
-        return read_host_settings(self._variables, project_directories(self._ansible.variables))
+        settings = read_host_settings(self._variables, project_directories(self._ansible.variables))
+        return applying(settings, self._store.find(Applying, self._name))
 
 
 def _release_fact(position: Position) -> dict[str, Any]:

@@ -94,8 +94,10 @@ def end(store: Store) -> dict[str, Any]:
         return {}
     run = concluded(run)
     summary, notes = _write(store, run), memos(run)
+    # A rerun may have to finish taking the hosts back.
+    is_final = not (run.halted and run.settings.revert_on_halt)
     for name, host in run.hosts.items():
-        store.save(Conclusion(_task_result(run, host), notes.get(name)), host=name)
+        store.save(Conclusion(_task_result(run, host), notes.get(name), is_final and run.is_clean(host)), host=name)
     # AWX keeps these as the job's artifacts.
     return {**summary, "ansible_stats": {"data": {"rollout": summary}, "per_host": False, "aggregate": False}}
 
@@ -137,7 +139,7 @@ def _require_fit_play(ansible: Ansible) -> None:
 def _task_result(run: RunState, host: Host) -> dict[str, Any]:
     outcome, result = host.outcome or Outcome.NOT_ATTEMPTED, host.result
     changed = host.account.is_changed or outcome is Outcome.UPDATED
-    told = {"outcome": outcome.value, "version": host.condition.running, "changed": changed}
+    told = {"outcome": outcome.value, "version": host.shown(host.condition.running), "changed": changed}
     may_wait = outcome is Outcome.DEFERRED and not (host.place.fails_if_deferred or host.sickness)
     is_excused = (result and result.is_spared) or (may_wait and not host.course.hold)
     if run.is_clean(host) or (is_excused and not host.condition.is_drained):

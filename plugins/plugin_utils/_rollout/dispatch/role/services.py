@@ -18,6 +18,7 @@ from ...fleet.conclusion import concluded
 from ...fleet.events import RunEvent
 from ...fleet.state import RunState, RunTerms
 from ...host.goal import Errand
+from ...planning.surveyed import Surveyed
 from ...report.printer import Printer
 from ..clock import Clock
 from ..journey import Trip
@@ -42,9 +43,8 @@ class ServiceSteps:
         trip = self._store.load(Trip, self._name)
         # Before the plan, the survey has had its look at the node.
         if trip.goal.errand is not Errand.EXAMINE:
-            kubernetes.await_ready(
-                self._node, trip.seen.position.boot_id, needs_heartbeat=not self._variables["reboot"]
-            )
+            reboots = self._store.load(Surveyed, self._name).reboots
+            kubernetes.await_ready(self._node, trip.seen.position.boot_id, needs_heartbeat=not reboots)
 
     def uncordon(self) -> None:
         if not kubernetes.uncordon(self._node):
@@ -104,7 +104,7 @@ def progress_of(run: RunState, event: RunEvent) -> RunProgress:
         mode=run.settings.mode.value,
         started=run.terms.started.wall,
         hosts=[
-            HostVersion(one.name, one.image, one.condition.running, one.condition.support_end, one.expiries)
+            HostVersion(one.name, one.image, one.shown(one.condition.running), one.condition.support_end, one.expiries)
             for one in hosts
         ],
         versions=run.versions,

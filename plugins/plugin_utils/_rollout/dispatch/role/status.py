@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import os
+from dataclasses import replace
 from typing import Any
 
 from ansible.utils.display import Display
 
-from .....module_utils._errors import FleetError
+from .....module_utils._errors import FleetError, as_fleet_error
 from .....module_utils._trial.findings import Status
 from .....module_utils._trial.protocol import Action, Request
 from ...._ansible import Ansible
+from ...._configure.declared import Declared, read_declared
 from ...._role_checks import check_play
 from ...._role_variables import STATUS_FILE, read_variable, role_variables
 from ...._services import metrics
@@ -41,7 +43,9 @@ def read_status(ansible: Ansible) -> dict[str, Any]:
         boot_loader = read_variable(ansible.role_variable, "sysupdate_boot_loader")
         options = {"boot_loader": boot_loader, **options, "root": root, "download_retries": 1}
         request = Request(Action.STATUS, extension_root=ansible.role_variable("sysext_root"))
-        with contextlib.closing(Connection(ansible, options, Clock(), only_reads=True)) as remote:
+        declared, problems = _read_declared(ansible, root)
+        request = replace(request, applies=True, digest=declared.digest) if declared else request
+        with contextlib.closing(Connection(ansible, options, Clock(), only_reads=True, declared=declared)) as remote:
             if is_passed_over(remote, variables, root):
                 _store(ansible).save(HostStatus(Status(), is_unmanaged=True), host=name)
                 return {}
@@ -52,7 +56,7 @@ def read_status(ansible: Ansible) -> dict[str, Any]:
     if isinstance(found, Failure):
         status = HostStatus(None if found.cause is Cause.SILENCE else Status(), [found.problem], channel)
     else:
-        status, warnings = HostStatus(found, found.problems, channel), [*warnings, *found.notes]
+        status, warnings = HostStatus(found, [*found.problems, *problems], channel), [*warnings, *found.notes]
     _store(ansible).save(status, host=name)
     for warning in warnings:
         Display().warning(plain(f"{name}: {warning}"))
@@ -80,6 +84,15 @@ def print_status(ansible: Ansible) -> dict[str, Any]:
         ]
         metrics.write_status(metrics_file, versions, wall, ansible.variables["groups"]["all"])
     return {}
+
+
+def _read_declared(ansible: Ansible, root: str) -> tuple[Declared | None, list[str]]:
+    """A fault in the variables costs the host its drift, and not its line."""
+    try:
+        declared = read_declared(ansible, root)
+    except (FleetError, OSError) as error:
+        return None, [f"what is declared cannot be read: {as_fleet_error(error)}"]
+    return None if declared.is_empty else replace(declared, options={**declared.options, "download_retries": 1}), []
 
 
 def _store(ansible: Ansible) -> Store:

@@ -1,0 +1,118 @@
+"""`apply` and `rollout_apply`, through ansible-playbook."""
+
+import pytest
+
+from support.extensions import mounts_below
+from support.features import Vendor
+from support.fleet import events, note
+from support.tools import require_root, run
+
+CHECK = "! grep -rs broken {{ rollout_root }}/etc/app.conf {{ rollout_root }}/usr/share/broken"
+SITE = {
+    "name": "site",
+    "kind": "confext",
+    "files": [
+        {"dest": "/etc/app.conf", "template": "app.conf.j2"},
+        {"dest": "/etc/app.key", "content": "{{ app_key }}", "mode": "0600"},
+    ],
+}
+
+
+@pytest.fixture
+def add(fleet, tmp_path):
+    require_root()
+    (tmp_path / "templates").mkdir()
+    (tmp_path / "templates/app.conf.j2").write_text("name={{ inventory_hostname }} {{ mood | default('well') }}\n")
+    common = {
+        "rollout_drain_tasks": fleet.tasks("drain.yml", note("drain")),
+        "rollout_undrain_tasks": fleet.tasks("undrain.yml", note("undrain")),
+        "rollout_health_checks": [{"command": CHECK}],
+        "rollout_guard": "none",
+        "app_key": "hunter2-hunter2",
+    }
+
+    def add(name, **variables):
+        host = fleet.add(name, **{**common, **variables})
+        host.write("/usr/lib/systemd/system/systemd-sysext.service", "[Service]\nExecStart=systemd-sysext refresh\n")
+        vendor = Vendor(host, fleet.repository, tmp_path)
+        vendor.feature("devel", "1", "2", release="ID=_any\n")
+        vendor.feature("broken", "1", "2", files={"usr/share/broken": "broken"})
+        return host
+
+    yield add
+    for path in reversed(mounts_below(tmp_path)):
+        run("umount", "--lazy", tmp_path / path, check=False)
+
+
+def files_of(host):
+    return {
+        path: it
+        for path, it in host.snapshot().items()
+        if not path.startswith(("var", "run")) and ".systemd-" not in path
+    }
+
+
+def test_a_change_goes_out_in_waves_and_a_bad_one_stops_at_its_canary(fleet, add):
+    declared = {"sysupdate_features": [], "sysupdate_features__tools": ["devel"], "sysext_images": [SITE]}
+    one, two = add("web1", **declared), add("web2", **declared)
+    done = fleet.run("apply", "--diff", "-vvv", waves=[1, "100%"])
+    assert done.outcomes == {"web1": "updated", "web2": "updated"}
+    assert events(fleet) == ["web1 drain", "web1 undrain", "web2 drain", "web2 undrain"]
+    assert [two.path(path).read_text() for path in ("/etc/app.conf", "/usr/share/devel")] == ["name=web2 well\n", "1"]
+    assert all(words in done.stdout for words in ("feature devel on", "+name=web1 well", "all of /etc read-only"))
+    assert "hunter2" not in done.stdout + str(done.report) and "aHVudGVyMi1odW50ZXIy" not in done.stdout
+
+    before = files_of(one), two.snapshot()
+    for variables in fleet.inventory.values():
+        variables.update(mood="broken", sysupdate_features__work={"devel": False})
+    done = fleet.run("apply", fails=True)
+    assert done.outcomes == {"web1": "rolled_back", "web2": "not_attempted"}
+    assert done.hosts["web1"]["verdict"] == "bad"
+    assert files_of(one) == before[0] and not list(one.root.rglob(".#*"))
+    assert {path for path, it in two.snapshot().items() if before[1].get(path) != it} == {
+        "var/lib/imagefleet/rollout.@declared.json"
+    }
+    assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", fails=True).stdout
+
+
+@pytest.mark.thorough
+def test_status_shows_drift_and_a_host_that_matches_is_left_alone(fleet, add, tmp_path):
+    vendor = Vendor(add("web1", sysupdate_features=["devel"]), fleet.repository, tmp_path)
+    (tmp_path / "k3s.raw").write_bytes(vendor.build("k3s"))
+    fleet.inventory["web1"]["sysext_images"] = [{"name": "k3s", "src": "k3s.raw"}]
+    add("web2")
+    assert "feature devel on" in fleet.run("status").stdout
+    assert fleet.run("apply", soak=1).outcomes == {"web1": "updated", "web2": "already_current"}
+    assert fleet.hosts["web1"].names("/var/lib/extensions") == ["devel_1.raw", "k3s.raw"]
+
+    # The same change again, for a host that has drifted from it.
+    fleet.hosts["web1"].path("/var/lib/extensions/devel_1.raw").unlink()
+    assert fleet.run("apply", "--limit", "web1").outcomes == {"web1": "updated"}
+    assert fleet.run("apply", "--limit", "web1").outcomes == {"web1": "already_current"}
+    assert events(fleet) == ["web1 drain", "web1 undrain"] * 2
+
+
+@pytest.mark.thorough
+def test_a_version_and_a_feature_have_one_verdict(fleet, add, tmp_path):
+    host = add("web1", sysupdate_features=["broken"], rollout_tolerate=["lost_extensions"])
+    done = fleet.run("rollout", apply=True, fails=True)
+    assert (done.outcomes, fleet.running()) == ({"web1": "rolled_back"}, {"web1": "1"})
+    assert not host.path("/etc/sysupdate.d").exists() and not host.path("/usr/share/broken").exists()
+
+    # Only the image of version 2 defines the feature.
+    vendor = Vendor(host, fleet.repository, tmp_path)
+    vendor.feature("fresh", "2")
+    (tmp_path / "image").mkdir()
+    for name in ("fresh.feature", "50-fresh.transfer"):
+        host.path(f"/usr/lib/sysupdate.d/{name}").rename(tmp_path / "image" / name)
+    variables = fleet.inventory["web1"]
+    variables["rollout_reboot_command"] += f" && cp {tmp_path}/image/* {host.root}/usr/lib/sysupdate.d/"
+    variables["sysupdate_features"] = ["fresh"]
+    assert (fleet.run("rollout", apply=True).outcomes, fleet.running()) == ({"web1": "updated"}, {"web1": "2"})
+    assert host.path("/usr/share/fresh").read_text() == "2"
+
+    variables["sysupdate_features"] = ["fresh", "devel"]
+    boots = host.path("/var/log/boots").read_text()
+    assert fleet.run("rollout", apply=True).outcomes == {"web1": "updated"}
+    assert (host.path("/usr/share/devel").read_text(), host.path("/var/log/boots").read_text()) == ("2", boots)
+    assert events(fleet) == ["web1 drain", "web1 undrain"] * 3
