@@ -22,6 +22,24 @@ groups:
           severity: warning
         annotations:
           summary: A rollout has finished no wave for six hours. It may have been killed.
+      - alert: RolloutDoesNotRun
+        expr: time() - imagefleet_rollout_start_timestamp_seconds > 2 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: No rollout has got as far as its plan for two days. Drop this rule if you run none on a schedule.
+      - alert: FleetIsHeldBack
+        expr: imagefleet_rollout_held_back
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.host }} holds back {{ $labels.version }}, as it cannot get {{ $labels.file }}."
+      - alert: RepositoryExpiresSoon
+        expr: count by (fleet, kind, url) (imagefleet_host_expiry_timestamp_seconds)
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.kind }} of {{ $labels.url }} ends within a week."
       - alert: SupportEndsSoon
         expr: imagefleet_host_support_end_timestamp_seconds - time() < 30 * 86400
         labels:
