@@ -16,6 +16,7 @@ from .activation.guard import place_for_log
 from .protocol import Action, Reply, Request
 
 _UNDECIDED = "it has no verdict yet"
+_CUT_SHORT = "its run ended before the verdict"
 _LONGEST_REASON = 300
 
 
@@ -41,7 +42,9 @@ def _with_step(entries: Sequence[Entry], request: Request, record: Record, trial
     begun = Entry(now, run, *pair, Verdict.UNKNOWN, _UNDECIDED)
 
     if action is Action.APPLY:
-        return entries if not trial.state.is_undecided or (last and is_last and last.run == run) else [*entries, begun]
+        if not trial.state.is_undecided or (last and is_last and last.run == run):
+            return entries
+        return [*(replace(one, reason=_CUT_SHORT) if one.reason == _UNDECIDED else one for one in entries), begun]
     is_return = last is not None and (last.to_version, last.from_version) == pair
     if action is Action.REVERT:
         reason = request.reason or _cause_of_return(request, trial)

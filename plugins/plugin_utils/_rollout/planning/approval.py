@@ -7,6 +7,7 @@ from dataclasses import replace
 from ....module_utils._errors import ErrorCode
 from ....module_utils._formats.versions import has_version, same_version
 from ....module_utils._trial.findings import Component, File
+from ....module_utils._trial.protocol import Risk
 from ..host.goal import Errand, Goal
 from ..settings.host import Wishes
 from .outcomes import Outcome
@@ -15,6 +16,8 @@ from .review import continues
 from .surveyed import Course, Surveyed
 
 _UNAPPROVED = "it is left alone, as {}, which the approved plan does not say"
+# To tolerate these is not yet to approve them for a host.
+_LOSSES = (Risk.LOST_EXTENSIONS, Risk.NO_FALLBACK)
 
 
 def wishes_within(approval: Approval | None, wishes: Wishes) -> Wishes:
@@ -31,7 +34,9 @@ def judge_start(host: Surveyed, approval: Approval | None) -> Surveyed:
         return host
     planned = approval.host
     if not planned or not planned.is_covered:
-        reason = "it is not in the approved plan" if not planned else "the approved plan has nothing for it"
+        reason = "it is not in the approved plan"
+        if planned:
+            reason = f"the approved plan has nothing for it, and says: {planned.reason or planned.outcome}"
         is_alone, drift = host.survey.is_change and not host.of_version, host.survey.drift
         has_arrived = is_alone or same_version(host.running, approval.versions.get(host.track))
         is_current = has_arrived and host.is_sound(host.running) and not (host.trial or (drift and drift.differs))
@@ -126,9 +131,11 @@ def _changed_way(host: Surveyed, goal: Goal, planned: PlannedHost, unapproved: l
     if unapproved:
         return f"it would get {unapproved[0]}"
     # A later leg of the way needs room too, which no plan can foresee.
-    removes = rehearsal.removes if rehearsal and same_version(host.running, planned.from_version) else ()
-    if lost := [one for one in removes if not has_version(planned.removes, one)]:
-        return f"it would lose {lost[0]}"
+    if rehearsal and same_version(host.running, planned.from_version):
+        if lost := [one for one in rehearsal.removes if not has_version(planned.removes, one)]:
+            return f"it would lose {lost[0]}"
+        if risks := [risk for risk in _LOSSES if risk in rehearsal.risks and risk not in planned.risks]:
+            return rehearsal.risks[risks[0]]
     return _dropped_check(host, planned)
 
 

@@ -31,11 +31,15 @@ def with_release_facts(group: Sequence[Surveyed]) -> list[Surveyed]:
 
 
 def way_off(host: Surveyed, version: str | None) -> str | None:
-    """For a host on a revoked version: the group's `version` if it can take that, and else its newest older one."""
+    """For a host on a revoked version: the group's `version` if it can take that, and else its newest older one.
+
+    With neither, it goes ahead of a group that another host holds back.
+    """
     good = [one for one in (*host.choices, *host.survey.whole) if host.is_sound(one) and host.may_try(one)]
     if has_version(good, version):
         return version
-    return newest_version(one for one in good if compare_versions(one, host.running or "") < 0)
+    older = (one for one in good if compare_versions(one, host.running or "") < 0)
+    return newest_version(older) or newest_version(one for one in good if has_version(host.choices, one))
 
 
 def recall_warnings(host: Surveyed) -> list[str]:

@@ -27,8 +27,8 @@ _COLUMNS = (
 )
 # Some locales part the cells at a semicolon, whatever the quotes say.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])')
-# What a spreadsheet would spell otherwise as a number: 1.10, 007, 1e5, and more digits than it keeps.
-_RESPELT = re.compile(r"\d*\.\d*0|0\d+(\.\d+)?|[\d.]+[eE][-+]?\d+|\d{12,}|(?=.{17})\d+\.\d+")
+# What a spreadsheet would take for a number or a date, and spell otherwise: 1.10, 007, 1e5, 12-1, and too many digits.
+_RESPELT = re.compile(r"\d*\.\d*0|0\d+(\.\d+)?|[\d.]+[eE][-+]?\d+|\d+-\d+|\d{12,}|(?=.{17})\d+\.\d+")
 
 
 @dataclass(frozen=True)
