@@ -3,6 +3,7 @@
 import json
 import shutil
 
+from support.ansible import run_module
 from support.fleet import Fleet, make_bootable
 from support.host import Host, foobar_release
 from support.publishing import Site
@@ -26,7 +27,7 @@ class Channel(Site):
 
 
 class NightlyFleet(Fleet):
-    def join(self, name, channel, *, version="1", slots=2, **variables):
+    def join(self, name, channel, *, version="1", slots=2, efi_variables=False, **variables):
         shutil.rmtree(self.directory / name, ignore_errors=True)
         self.add(name, **{"rollout_channel": channel.path.name, **variables})
         root = self.hosts[name].root
@@ -34,7 +35,7 @@ class NightlyFleet(Fleet):
             kernel.unlink()
         host = Host(root, version=version, keyring=channel.signer.keyring)
         self.hosts[name] = make_bootable(
-            host.install_foobar(channel.url, version=version, slots=slots), efi_variables=False
+            host.install_foobar(channel.url, version=version, slots=slots), efi_variables=efi_variables
         )
         return host
 
@@ -48,6 +49,12 @@ class NightlyFleet(Fleet):
         """A JSON file, with its hosts by name."""
         document = json.loads((self.directory / name).read_text())
         return {**document, "hosts": {host["name"]: host for host in document["hosts"]}}
+
+
+def history(host, **options):
+    """The versions and the verdict of each trial, and the whole entries."""
+    entries = run_module("sysupdate_info", root=host.root, offline=True, **options)["history"]
+    return [(one["from_version"], one["to_version"], one["verdict"]) for one in entries], entries
 
 
 def with_feature(host, channel, name="devel"):

@@ -6,23 +6,20 @@ import json
 import time
 
 import pytest
+import yaml
 
 from support.ansible import run_module
+from support.docs_pages import saved_files
 from support.fleet import ROLE, reboot, running, unreachable
-from support.nightly import Channel, NightlyFleet, with_feature
+from support.nightly import Channel, NightlyFleet, history, with_feature
 from support.repository import Signer
 from support.services.receiver import Receiver
-from support.tools import thorough
+from support.tools import CHECKOUT, thorough
 
 
 @pytest.fixture
 def fleet(tmp_path, repository):
     return NightlyFleet(tmp_path, repository)
-
-
-def history(host):
-    entries = run_module("sysupdate_info", root=host.root, offline=True)["history"]
-    return [(one["from_version"], one["to_version"], one["verdict"]) for one in entries], entries
 
 
 def updated(host, version):
@@ -238,5 +235,70 @@ def test_a_plan_goes_on_after_a_halt_but_not_with_another_build(fleet, repositor
     assert run.outcomes == {"web1": "already_current", "web2": "updated"} and running(fleet.hosts["web2"]) == "2"
     assert "is the plan of a rollout" in fleet.run("rollback", fails=True, approved_plan="plan.json").report["halted"]
     assert "missing or empty" in fleet.run(fails=True, approved_plan="absent.json").report["halted"]
+    assert "nobody has approved" in fleet.run(fails=True, approved_plan="").report["halted"]
     assert "plan.json" in fleet.run(fails=True, plan_file="plan.json/below").report["halted"]
     assert fleet.running() == {"web1": "2", "web2": "2"}
+
+
+@thorough
+def test_a_fleet_that_has_left_a_revoked_version_rests_and_then_takes_the_fix(fleet, repository):
+    channel = Channel(repository, "stable").bring_out("1", "2")
+    fleet.join("counted", channel)
+    fleet.join("pinned", channel, efi_variables=True)
+    fleet.join("born_there", channel, version="2")
+    fleet.run(waves=["100%"])
+    channel.publish(revoke=["2"])
+    fleet.run("rollout", "--check", plan_file="plan.json")
+    run = fleet.run(approved_plan="plan.json")
+    assert run.report["clean"] and len(run.report["waves"]) > 1 and set(fleet.running().values()) == {"1"}
+    assert {reboot(host) for host in fleet.hosts.values()} == {"1"}
+
+    run = fleet.run(plan_file="idle.json")
+    assert run.report["clean"] and not any(host["changed"] for host in run.recap.values())
+    assert {host["outcome"] for host in fleet.read("idle.json")["hosts"].values()} == {"already_current"}
+    assert {host["error"] for host in fleet.run(fails=True, version="2").hosts.values()} == {"version_revoked"}
+    channel.bring_out("3")
+    fleet.run(waves=["100%"])
+    assert {reboot(host) for host in fleet.hosts.values()} == {"3"}
+    assert history(fleet.hosts["pinned"])[0] == [("1", "2", "good"), ("2", "1", "good"), ("1", "3", "good")]
+
+
+@thorough
+def test_the_channels_of_the_manual_and_a_kernel_that_does_not_boot(fleet, repository):
+    files = saved_files(CHECKOUT / "docs/channels.md")
+    for name in ("stable", "testing"):
+        channel = Channel(repository, name).bring_out("1", "2")
+        fleet.join(name, channel, efi_variables=True, **yaml.safe_load(files[f"group_vars/{name}.yml"]))
+    channel.add("foobarOS_2.efi", content=b"panic").publish(replace=["2"])
+    run = fleet.run(fails=True)
+    assert run.report["versions"] == {"foobarOS/stable": "1", "foobarOS/testing": "2"}
+    assert run.outcomes == {"stable": "already_current", "testing": "rolled_back"}
+    verdicts, [entry] = history(fleet.hosts["testing"])
+    assert verdicts == [("1", "2", "bad")] and "did not boot" in entry["reason"]
+    channel.publish(revoke=["2"])
+    assert fleet.run().report["clean"]
+
+
+@thorough
+def test_a_component_keeps_to_its_plan_and_leaves_a_revoked_version(fleet, repository):
+    tools = Channel(repository, "tools")
+    tools.options["patterns"] = ["k3s_@v.raw"]
+    tools.add("k3s_1.raw").publish()
+    host = fleet.join("web1", Channel(repository, "stable").bring_out("1"))
+    source = {"Type": "url-file", "Path": tools.url, "MatchPattern": "k3s_@v.raw"}
+    target = {"Type": "regular-file", "Path": "/var/lib/k3s", "MatchPattern": "k3s_@v.raw", "CurrentSymlink": "k3s.raw"}
+    host.define("k3s", source=source, target=target, directory="/usr/lib/sysupdate.k3s.d")
+    run_module("sysupdate_transfer", root=host.root, component="k3s")
+    current, k3s = host.path("/var/lib/k3s") / "k3s.raw", {"component": "k3s", "refresh": []}
+
+    tools.add("k3s_2.raw").publish()
+    fleet.run("rollout", "--check", plan_file="plan.json", **k3s)
+    tools.add("k3s_3.raw").publish()
+    assert fleet.run(fails=True, approved_plan="plan.json").outcomes == {"web1": "deferred"}
+    fleet.run("stage", approved_plan="plan.json", **k3s)
+    fleet.run(approved_plan="plan.json", **k3s)
+    assert current.read_text() == "k3s_2.raw"
+    tools.publish(revoke=["2", "3"])
+    assert "k3s 2 (revoked)" in fleet.run("status").stdout
+    assert fleet.run(**k3s).report["clean"] and current.read_text() == "k3s_1.raw"
+    assert history(host, component="k3s")[0] == [("1", "2", "good"), ("2", "1", "good")] and history(host)[0] == []
