@@ -81,9 +81,10 @@ def test_five_thousand_hosts_open_with_their_versions_and_what_needs_attention(b
     revoked = [name for name, host in hosts.items() if host.found and host.found.running == "39"]
     browser.open(written(tmp_path / "status.html", hosts))
     assert browser.texts("#spread button span:first-child") == ["42", "41", "39 (revoked)", "43", "42"]
-    assert browser.texts("#attention button")[0] == f"{len(revoked)} On a revoked version:"
-    assert browser.texts("#attention button")[-1] == "100 Did not answer:"
+    assert browser.texts("#attention button")[0] == f"{len(revoked)} hosts on a revoked version:"
+    assert browser.texts("#attention button")[-1] == "100 hosts did not answer:"
     assert browser.evaluate("document.querySelector('tbody tr').getBoundingClientRect().bottom") < 900
+    assert browser.evaluate("document.querySelector('.reason').getBoundingClientRect().right <= innerWidth")
     assert browser.texts("tbody th")[: len(revoked)] == revoked
 
     browser.evaluate("document.querySelector('#spread .revoked').click()")
