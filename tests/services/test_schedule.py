@@ -116,7 +116,7 @@ def test_a_workflow_plans_is_cancelled_and_finishes_over_three_nights(project):
         "debian": "unmanaged",
     }
     assert fleet.running() == {"web1": "2", "web2": "2", "kiosk1": "1", "kiosk2": "2", "kiosk3": "1"}
-    assert "no version for it" in report["hosts"]["kiosk1"]["reason"] and report["approved_plan"] == planned["id"]
+    assert "nothing for it" in report["hosts"]["kiosk1"]["reason"] and report["approved_plan"] == planned["id"]
     assert (debian.snapshot(), fleet.hosts["kiosk1"].snapshot()) == (before["debian"], before["kiosk1"])
     (stats,) = (event["event_data"] for event in job.events if event["event"] == "playbook_on_stats")
     assert stats["artifact_data"]["rollout"]["clean"] is False
