@@ -8,6 +8,7 @@ import subprocess
 from ansible.errors import AnsibleConnectionFailure
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._publish.mirror import MirrorOptions, mirror
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.machine import CommandResult
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.relay_line import RelayLine
 from ansible_collections.imagefleet.linux.plugins.module_utils._sysupdate.update import UpdateOptions, update
@@ -59,6 +60,12 @@ class Controller:
         with self._serving(host, options) as (machine, given, _warnings):
             checked = ArgumentSpecValidator(sysupdate_configure.ARGUMENTS).validate({**given, "lock_timeout": 0})
             return sysupdate_configure.run(machine, checked.validated_parameters, check_mode=False)
+
+    def mirror(self, host, **options):
+        with self._serving(host, options) as (machine, given, _warnings):
+            lists = {name: [] for name in ("patterns", "versions", "include", "exclude")}
+            given = {"verify": True, "prune": False, "lock_timeout": 0, **lists, **given}
+            return mirror(machine, MirrorOptions.from_params(given), check_mode=False)
 
     @contextlib.contextmanager
     def _serving(self, host, options):

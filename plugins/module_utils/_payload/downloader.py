@@ -155,10 +155,12 @@ class Downloader:
             return self._spooled(payload, lambda: self.fetch(payload, attempt))
 
     def _spooled(self, payload: Payload, work: Callable[[], _Result], is_for_slot: bool = False) -> _Result:
-        if not self._network.relay:
-            return work()
-        from .relay.spool import Spool
+        from .relay.spool import Spool, remove_spools
 
+        if not self._network.relay:
+            # The host may have been relayed until its line was cut.
+            remove_spools(self._machine)
+            return work()
         urls = [address.url for address in self._options.places.addresses(payload)]
         known = self._sizes.get((payload, True)) or self._sizes.get((payload, False))
         size = (known and known.installed) or 0

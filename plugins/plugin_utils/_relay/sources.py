@@ -34,7 +34,6 @@ _BY_OWN_NAMES = ("features", "component_features", "components")
 # Servers differ in which of these lead out of a folder, and some decode a path twice.
 _UNSAFE_SEGMENT = re.compile(r"\A[. ]*(;|\Z)|[/\\\x00-\x1f\x7f]|%[0-9a-fA-F]{2}")
 _SPECIFIER = re.compile(r"%[A-Za-z](?![A-Za-z0-9])")
-_CHECKSUM = re.compile(r"sha256:([0-9a-f]{64})")
 
 
 @dataclass(frozen=True)
@@ -145,11 +144,11 @@ def _images(arguments: Mapping[str, Any]) -> Iterator[Source]:
     if images := [image for image in _mappings(arguments.get("images")) if _is_on_server(image.get("url"))]:
         options, own = _download_options(arguments), [address_of(str(image["url"])) for image in images]
         for image in images:
-            url, checksum = str(image["url"]), _CHECKSUM.fullmatch(str(image.get("checksum")).strip().lower())
+            url, checksum = str(image["url"]), str(image.get("checksum") or "").strip().lower().removeprefix("sha256:")
             name = "".join(Location.of(url).segments[-1:])
             for place in options.places.addresses(Payload(name, url, None)):
                 if checksum and name and _is_on_server(place.url):
-                    yield _source(place, options, own, checksum[1])
+                    yield _source(place, options, own, checksum)
     for inner in _mappings(list(arguments.values())):
         yield from _images(inner)
 

@@ -16,8 +16,9 @@ def site():
 
 @pytest.fixture
 def origin(repository):
-    """The repository behind nginx, whose log is the count. Below /private it wants a token."""
+    """The repository behind nginx, whose log is the count. /private wants a token, and /slow takes its time."""
     guard = 'if ($http_authorization != "Bearer t0ken") { return 401; }'
     private = f"location /private/ {{ alias {repository.path}/; {guard} }}"
-    with contextlib.closing(Nginx(repository.path, private)) as nginx:
+    slow = f"location /slow/ {{ alias {repository.path}/; limit_rate 8m; }}"
+    with contextlib.closing(Nginx(repository.path, private + slow)) as nginx:
         yield nginx

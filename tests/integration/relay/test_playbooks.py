@@ -57,7 +57,7 @@ def test_a_cut_line_or_a_killed_controller_costs_little(
 ):
     image = random.Random(1).randbytes(24 * MIB)
     repository.publish({name: image})
-    slot_host(host, origin.url, name.replace("2", "@v"), 25)
+    slot_host(host, f"{origin.url}slow/", name.replace("2", "@v"), 25)
     run = tmp_path, task(TRANSFER, root=host.root), {"shop": {**site.variables(), SOURCES: [origin.url]}}
     command, environment = playbook_command(*run, env={"ANSIBLE_PIPELINING": pipelining})
     before = host.snapshot().keys()
@@ -71,6 +71,8 @@ def test_a_cut_line_or_a_killed_controller_costs_little(
     assert host.disk.read("os_2", len(image)) == image
     # Ansible sends the module twice, and SSH may have had 2 MiB under way.
     assert site.sent < len(image) + 4 * MIB
+    # The origin also counts what it has put into the socket of a controller that is gone.
+    assert len(image) <= fetched(origin)[name] < len(image) + 4 * MIB
     assert not [path for path in host.snapshot().keys() - before if host.path(path).is_file()]
 
 

@@ -64,9 +64,10 @@ def test_a_malformed_request_is_refused(tmp_path, spans):
     assert "cannot read" in ask(Controller(tmp_path, []).server(), "file:///SHA256SUMS", spans)
 
 
-def test_the_operators_own_addresses_need_no_listing(tmp_path, served, origin):
+@pytest.mark.parametrize("spelling", [f"sha256:{sha256(b'unlisted')}", sha256(b"unlisted").upper()])
+def test_the_operators_own_addresses_need_no_listing(tmp_path, served, origin, spelling):
     transfers = [{"name": "a"}, {"source": {"path": f"{origin.url}os/%a/?key=s3cret"}}]
-    image = {"url": f"{origin.url}private/os-private/unlisted", "checksum": f"sha256:{sha256(b'unlisted')}"}
+    image = {"url": f"{origin.url}private/os-private/unlisted", "checksum": spelling}
     server = Controller(tmp_path, [], transfers=transfers).server(
         extensions={"images": [image], "bearer_token": "t0ken"}
     )

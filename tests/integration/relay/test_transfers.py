@@ -16,7 +16,7 @@ from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import lin
 from support import engine, publishing
 from support.downloads import BLOCK, noise, refusal, sha256
 from support.extensions import make_image
-from support.host import MIB, Host
+from support.host import GENERIC_TYPE, MIB, Host
 from support.relay import Controller, fetched, slot_host
 from support.repository import COMPRESSORS, add_side_files
 from support.servers import BadLine, Nginx
@@ -106,6 +106,41 @@ def test_a_cut_costs_nothing_that_has_arrived(repository, origin, controller, ne
     controller.update(host)
     assert (host.path("/trees/os_2/image").read_bytes() if is_tree else host.disk.read("os_2", len(IMAGE))) == IMAGE
     assert controller.sent < len(IMAGE) + MIB / 8 and not spools(host)
+
+
+def test_a_cut_costs_no_finished_slot_and_no_block_of_a_delta(repository, origin, controller, host):
+    host.disk.create([(label, GENERIC_TYPE, 5) for label in ("a_1", "_empty", "b_1", "_empty")])
+    for name, suffix in (("a", ".gz"), ("b", "")):
+        engine.define_slots(host, origin.url, name, source=f"{name}_@v.raw{suffix}", MatchPattern=f"{name}_@v")
+    old, added = noise(2 * MIB, "old"), noise(2 * MIB, "added")
+    host.disk.write("b_1", old)
+    repository.publish({"a_2.raw.gz": IMAGE, "b_2.raw": added + old})
+    add_side_files(repository.path / "b_2.raw")
+    repository.publish({})
+    controller.cut_at = 3 * MIB + MIB // 2
+    refusal("download_failed", controller.update, host)
+    controller.update(host)
+    assert host.disk.read("a_2", 2 * MIB) == IMAGE and host.disk.read("b_2", 4 * MIB) == added + old
+    assert controller.sent < 4.3 * MIB and not spools(host)
+
+
+def test_what_a_cut_has_left_goes_when_the_host_downloads_by_itself(repository, controller, new_host):
+    repository.publish({"os_2.raw.gz": IMAGE})
+    host, controller.cut_at = new_host("a", "os_@v.raw.gz"), MIB
+    refusal("download_failed", controller.update, host)
+    assert spools(host)
+    engine.update(host)
+    assert not spools(host)
+
+
+def test_a_host_that_has_mirrored_half_a_file_gets_only_the_rest(repository, origin, controller, host):
+    repository.publish({"os_2.raw": IMAGE})
+    keyring = host.path("/etc/systemd/import-pubring.gpg")
+    options = {"url": origin.url, "path": str(host.path("/mirror")), "keyring": str(keyring)}
+    controller.cut_at = MIB
+    refusal("download_failed", controller.mirror, host, **options)
+    controller.mirror(host, **options)
+    assert host.path("/mirror/os_2.raw").read_bytes() == IMAGE and controller.sent < len(IMAGE) + MIB / 8
 
 
 def test_signs_of_life_between_answers_do_no_harm(repository, controller, new_host, monkeypatch):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import queue
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Optional, TypeVar
 
@@ -13,6 +13,7 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.urls import printable_url
 from ..._system.http.transport import DownloadError, Response
 from ..._system.relay_line import MOST_SPANS, RelayLine
+from ..._system.threads import start_thread
 from ..servers import Server
 from ..sink import OutOfRoomError
 from .spool import Spool
@@ -104,7 +105,7 @@ class _Answer:
     def __init__(self, line: RelayLine, request: Mapping[str, object], timeout: float) -> None:
         self._arrived: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._head: dict[str, Any] = {}
-        threading.Thread(target=self._receive, args=(line, request, timeout), daemon=True).start()
+        start_thread(functools.partial(self._receive, line, request, timeout))
 
     def head(self) -> dict[str, Any]:
         self._head = self._head or self._next()

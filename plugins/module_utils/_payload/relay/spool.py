@@ -19,6 +19,14 @@ _PREFIX = "relayed-"
 _MOST_RESERVE = 256 << 20
 
 
+def remove_spools(machine: Machine, *, but: str = "") -> None:
+    directory = machine.root.resolve(STATE_DIRECTORY)
+    with contextlib.suppress(OSError):
+        for name in list_directory(directory):
+            if name.startswith(_PREFIX) and (path := os.path.join(directory, name)) != but:
+                os.unlink(path)
+
+
 class Spool:
     """It uses only room that the host can spare. A slot that gets a payload as it is resumes by itself, with none.
 
@@ -35,10 +43,8 @@ class Spool:
         self._path = os.path.join(self._directory, f"{_PREFIX}{payload.sha256}")
         self._descriptor: int | None = None
         self._is_on, self._was_read, self.size = bool(payload.sha256), False, 0
+        remove_spools(machine, but=self._path)
         with contextlib.suppress(OSError):
-            for name in list_directory(self._directory):
-                if name.startswith(_PREFIX) and name != os.path.basename(self._path):
-                    os.unlink(os.path.join(self._directory, name))
             self.size = os.path.getsize(self._path)
 
     def resume(self, start: int) -> int:
