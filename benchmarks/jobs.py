@@ -8,6 +8,7 @@ import io
 import random
 import shlex
 import shutil
+import sys
 import tarfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -88,7 +89,8 @@ def idle_table(rig: Rig, options: argparse.Namespace) -> Rows:
     ping = rig.packed("ansible.builtin.ping")
     for name, arguments in modules.items():
         module = rig.packed(f"imagefleet.linux.{name}", **arguments)
-        module()
+        # Outside the chroot, where a merge would end with its run.
+        rig.timed(sys.executable, module.path, release=None)
         ours, pings = map(typical, zip(*((module(), ping()) for _ in range(options.runs))))
         if ours.result.get("changed"):
             raise SystemExit(f"{name} had something to do: {ours.output[:2000]}")

@@ -31,25 +31,23 @@ _TABLES = {
     "relay": relay.table,
 }
 _WITHOUT_IMAGES = {"jobs": jobs.table, "modules": jobs.idle_table, "lists": lists.table}
-_DEFAULT_PARTS = ["speed", "large", "idle", "deltas", "far", "relay", *_WITHOUT_IMAGES, "rollout", "survey"]
+_ON_FLEETS = {"playbooks": rollout_scale.playbook_table, "rollout": rollout_scale.rollout_table}
+_PARTS = [*_TABLES, *_WITHOUT_IMAGES, *_ON_FLEETS]
+# Publishing its image takes minutes.
+_DEFAULT_PARTS = [name for name in _PARTS if name != "large-delta"]
 _CLONE_NEWNS, _CLONE_NEWNET = 0x20000, 0x40000000
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        choices=[*_TABLES, *_WITHOUT_IMAGES, "rollout", "survey"],
-        default=_DEFAULT_PARTS,
-        dest="parts",
-    )
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_DEFAULT_PARTS, dest="parts")
     parser.add_argument(
         "--payloads", nargs="+", choices=parts.PAYLOADS, default=list(parts.PAYLOADS), help="for speed and relay"
     )
     parser.add_argument("--jobs", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS), help="for jobs")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
+    parser.add_argument("--hosts", type=int, default=20, help="for playbooks and rollout")
     parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
     options = parser.parse_args()
     if os.geteuid() != 0:
@@ -73,10 +71,8 @@ def main() -> None:
     for name in (name for name in options.parts if name in _WITHOUT_IMAGES):
         with contextlib.closing(Rig()) as rig:
             found[name] = _printed(name, _WITHOUT_IMAGES[name](rig, options))
-    if "rollout" in options.parts:
-        found["rollout"] = _printed("rollout", rollout_scale.rollout_table())
-    if "survey" in options.parts:
-        found["survey"] = _printed("survey", rollout_scale.survey_table())
+    for name in (name for name in options.parts if name in _ON_FLEETS):
+        found[name] = _printed(name, _ON_FLEETS[name](options))
     if options.write_docs:
         _write_docs(found)
 
