@@ -27,8 +27,9 @@ class Header:
 
     def __init__(self, block: bytes) -> None:
         self.block, self.type = block, block[156:157]
-        rest = self.block[: _CHECKSUM.start] + b" " * 8 + self.block[_CHECKSUM.stop :]
-        stated, total = _number(self.block[_CHECKSUM]), sum(rest.rstrip(b"\0"))
+        rest = block[: _CHECKSUM.start] + block[_CHECKSUM.stop :]
+        # The field itself counts as spaces. To drop the zeros first is quicker than to add them.
+        stated, total = _number(block[_CHECKSUM]), 8 * ord(" ") + sum(rest.translate(None, b"\0"))
         # Some old programs add the bytes up as signed numbers.
         if stated != total and stated != total - 256 * sum(byte > 127 for byte in rest):
             raise ValueError("a header has a wrong checksum")

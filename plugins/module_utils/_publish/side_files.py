@@ -103,21 +103,22 @@ def stage_side_files(folder: Folder, name: str, sha256: str) -> None:
     """They stay private until `align_access`."""
     index_name, data_name = side_file_names(sha256)
     path = folder.path_of(name)
-    size, threads = os.path.getsize(path), usable_cores()
+    size = os.path.getsize(path)
+    # For a small file, threads would cost more than the work.
+    threads = usable_cores() if size > _BATCH_SIZE else 0
     reader = Reader(read_region(Region(path, 0, size)))
     try:
         with (
             os_errors_at(folder.path_of(data_name)),
-            ThreadPoolExecutor(threads) as pool,
+            ThreadPoolExecutor(threads) if threads else contextlib.nullcontext() as pool,
             open(folder.start_file(data_name), "wb") as data,
             tempfile.SpooledTemporaryFile(_BATCH_SIZE, dir=folder.path, prefix=".#") as small,
         ):
             framer = _Framer(name, pool, 2 * threads, large=data, small=small)
             parts = split(reader, compression_of(reader.peek(MAGIC_SIZE)))
-            if size > _BATCH_SIZE:
+            if threads:
                 Pipeline(lambda _offset, piece: framer.add(piece), threads=threads, in_order=True).run(parts)
             else:
-                # Threads would cost more than the work.
                 for piece in (piece for part in parts for piece in part.decode(part.pieces)):
                     framer.add(piece)
             index = framer.finish(sha256)
@@ -136,7 +137,7 @@ def _owner(stat: os.stat_result) -> tuple[int, int]:
 
 
 class _Framer:
-    def __init__(self, name: str, pool: Executor, depth: int, *, large: IO[bytes], small: IO[bytes]) -> None:
+    def __init__(self, name: str, pool: Executor | None, depth: int, *, large: IO[bytes], small: IO[bytes]) -> None:
         self._name, self._pool, self._depth = name, pool, depth
         self._large, self._small = large, small
         self._pending: collections.deque[Future[tuple[list[bytes], bytes]]] = collections.deque()
@@ -178,9 +179,16 @@ class _Framer:
     def _submit(self) -> None:
         batch = bytes(self._buffer[:_BATCH_SIZE])
         del self._buffer[:_BATCH_SIZE]
-        self._pending.append(self._pool.submit(_frames, batch, self._window))
-        self._window = batch[-WINDOW_SIZE:]
-        self._collect(self._depth)
+        window, self._window = self._window, batch[-WINDOW_SIZE:]
+        try:
+            if self._pool:
+                self._pending.append(self._pool.submit(_frames, batch, window))
+        except RuntimeError:
+            # There is no room for another thread.
+            self._pool = None
+        self._collect(self._depth if self._pool else 0)
+        if not self._pool:
+            self._store(*_frames(batch, window))
 
     def _collect(self, leave: int) -> None:
         while len(self._pending) > leave:

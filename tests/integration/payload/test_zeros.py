@@ -8,9 +8,11 @@ import random
 import struct
 import tarfile
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._formats.delta_index import is_side_file
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.digest import (
     SparseDigest,
     has_digest,
@@ -19,6 +21,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.dig
 from support.ansible import run_module
 from support.downloads import MIB, noise, sha256
 from support.engine import define_file, define_slots, refused, steps, update
+from support.publishing import Site
 from support.repository import COMPRESSORS
 from support.tools import run
 
@@ -86,6 +89,23 @@ def test_holes_stay_holes(host, kind):
     assert downloads_in(update(host)) == []
     copy = host.path("/srv") / source.relative_to(host.path("/media"))
     assert copy.read_bytes() == content and copy.stat().st_blocks <= room * 1.1
+
+
+@pytest.mark.parametrize("size", [0, 1, 16 << 10, (16 << 10) + 1])
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_staged_tree_verifies_until_a_small_file_changes(host, tmp_path, size, is_sparse):
+    with open(tmp_path / "file", "wb") as file:
+        file.write(noise(size)[: 1 if is_sparse else size])
+        file.truncate(size)
+    host.path("/media").mkdir()
+    run("tar", "--sparse", "-cf", host.path("/media/t_2.tar"), "-C", tmp_path, "file")
+    define_tree(host, "tar", "t_@v.tar")
+    update(host, state="staged")
+    assert downloads_in(update(host, check_mode=True)) == []
+    with open(next(host.path("/srv").glob(".*t_2/file")), "r+b") as file:
+        os.pwrite(file.fileno(), b"xy", max(0, size - 2))
+    assert len(downloads_in(update(host))) == 1
+    assert host.path("/srv/t_2/file").read_bytes() == (tmp_path / "file").read_bytes()
 
 
 def test_a_hole_of_a_tebibyte_is_never_read(host, tmp_path):
@@ -167,3 +187,24 @@ def test_a_host_that_is_short_of_threads(host, monkeypatch, most):
         assert host.path("/srv/a_2").read_bytes() == image
     else:
         assert "no thread can be started" in refused(host, "limit_exceeded")
+
+
+def test_xz_is_installed_under_a_limit_on_address_space(host):
+    image = noise(MIB) * 8
+    host.write("/media/a_2", run("xz", "-0", "-T2", "--block-size=1M", input=image, text=False).stdout)
+    place = {"Type": "regular-file", "MatchPattern": "a_@v"}
+    host.define("file", source={**place, "Path": "/media"}, target={**place, "Path": "/srv"})
+    run_module("sysupdate_transfer", root=host.root, max_threads=8, prefix=("prlimit", f"--as={256 * MIB}"))
+    assert host.path("/srv/a_2").read_bytes() == image
+
+
+def test_side_files_are_the_same_where_their_threads_cannot_start(tmp_path, signer, monkeypatch):
+    def refuse(*arguments):
+        raise RuntimeError("can't start new thread")
+
+    usual, short = (Site(tmp_path / name, signer).add("os_2.raw", content=noise(3 * MIB)) for name in "ab")
+    usual.publish(delta=True)
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", refuse)
+    short.publish(delta=True)
+    hashes = [{name: one for name, one in site.manifest().items() if is_side_file(name)} for site in (usual, short)]
+    assert hashes[0] == hashes[1] and len(hashes[0]) == 2

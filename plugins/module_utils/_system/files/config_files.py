@@ -20,12 +20,13 @@ class ConfigTree:
         self.planned = PlannedRoot(root, edits or {})
         # The plain root is quicker, and most runs plan nothing.
         self._view = self.planned if edits else root
+        self._null = root.resolve("/dev/null")
 
     def read(self, path: str) -> bytes | Special:
         real_path = self._view.resolve(path)
-        if real_path == self.root.resolve("/dev/null"):
+        if real_path == self._null:
             return Special.MASK
-        data = None if self._view.type_of(real_path) == stat.S_IFDIR else self._view.read(path)
+        data = None if self._view.type_of(real_path) == stat.S_IFDIR else self._view.content(real_path)
         return Special.ABSENT if data is None else data
 
     def names(self, directory: str) -> list[str]:

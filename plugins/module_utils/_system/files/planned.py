@@ -57,8 +57,7 @@ class PlannedRoot(Root):
         self.path = root.path
         self.edits: Mapping[str, Content] = {**root.edits, **edits} if isinstance(root, PlannedRoot) else edits
 
-    def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
-        real_path = self.resolve(path)
+    def content(self, real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
         if isinstance(content := self.edits.get(real_path), bytes):
             return content
         return read_file(source, limit=limit) if (source := self.source(real_path)) else None

@@ -60,7 +60,10 @@ class Root:
         return is_below(f"{real_path}/", self.resolve("/run"))
 
     def read(self, path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
-        return read_file(self.resolve(path), limit=limit)
+        return self.content(self.resolve(path), limit=limit)
+
+    def content(self, real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
+        return read_file(real_path, limit=limit)
 
     def has(self, path: str) -> bool:
         """Whether anything is there, be it a link that leads nowhere."""
@@ -111,10 +114,13 @@ def read_file(real_path: str, *, limit: int = MAX_CONFIG_SIZE) -> bytes | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     try:
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        status = os.fstat(descriptor)
+        if not stat.S_ISREG(status.st_mode):
             raise FleetError(ErrorCode.IO_ERROR, f"{real_path} is not a regular file")
-        with open(descriptor, "rb", closefd=False) as file:
-            data = file.read(limit + 1)
+        # Memory for the whole limit would cost more than the read. A file in /proc is longer than it says.
+        data, step = b"", min(limit, max(status.st_size, 1 << 16)) + 1
+        while len(data) <= limit and (more := os.read(descriptor, step)):
+            data += more
     finally:
         os.close(descriptor)
     if len(data) > limit:

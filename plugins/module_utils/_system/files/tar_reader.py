@@ -55,7 +55,7 @@ class _Archive:
             raise self._invalid(error) from error
 
     def _next_entry(self) -> Entry | None:
-        for _unread in self._content():
+        for _unread in self._content() if self._position < self._content_end else ():
             pass
         self._take(-self._position % tar.BLOCK_SIZE)
         self._member_start = self._position

@@ -10,11 +10,13 @@ import stat
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from .digest import SPARSE, sparse_digest
+from .digest import SPARSE, hash_range, sparse_digest
 from .sparse import data_extents
 
 CHUNK_SIZE = 1 << 20
 WHOLE_FILE = ((0, 1 << 63),)
+# Stored digests depend on this.
+SMALL_FILE_SIZE = 16 << 10
 
 
 class Entry(NamedTuple):
@@ -60,10 +62,15 @@ def walk_tree(top: str) -> Iterator[Entry]:
         )
 
 
+def file_digest(path: str, size: int) -> str:
+    """To look for zeros in a small file would cost more than to hash them."""
+    return (hash_range if size <= SMALL_FILE_SIZE else sparse_digest)(path, 0, size)
+
+
 def tree_digest(top: str, known: Mapping[str, str]) -> str:
     """`known` has the digests of files by their path. Empty if this user cannot read all of the tree."""
     with contextlib.suppress(PermissionError):
-        return SPARSE + _hash(top, lambda path, size: [(known.get(path) or sparse_digest(path, 0, size)).encode()])
+        return SPARSE + _hash(top, lambda path, size: [(known.get(path) or file_digest(path, size)).encode()])
     return ""
 
 

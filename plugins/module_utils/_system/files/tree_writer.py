@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import errno
+import hashlib
+import itertools
 import os
 import stat
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from ..os_release import OS_RELEASE_PATHS
 from .digest import SparseDigest
 from .durable import set_mode, write_all
 from .root import Root
-from .tree_reader import WHOLE_FILE
+from .tree_reader import SMALL_FILE_SIZE, WHOLE_FILE
 from .tree_reader import Entry as Entry
 from .tree_reader import walk_tree as walk_tree
 
@@ -133,25 +135,10 @@ class TreeWriter:
     def _write(self, path: str, entry: Entry) -> None:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
-            extents = iter(entry.extents or WHOLE_FILE)
-            offset = room = 0
-            digest = SparseDigest()
-            for data in entry.content:
-                chunk = memoryview(data)
-                while chunk:
-                    while not room:
-                        offset, room = next(extents)
-                    piece, chunk = chunk[:room], chunk[room:]
-                    write_all(descriptor, piece, offset)
-                    digest.add(offset, piece)
-                    offset, room = offset + len(piece), room - len(piece)
-                    self.size += len(piece)
-            if entry.extents:
-                offset = entry.extents[-1][0]
-                os.ftruncate(descriptor, offset)
+            digest = self._fill(descriptor, entry)
             # What its owner cannot read later must not have a digest now.
-            if len(self.digests) < _MOST_DIGESTS and entry.mode & stat.S_IRUSR:
-                self.digests[path] = digest.finish(offset)
+            if digest and len(self.digests) < _MOST_DIGESTS and entry.mode & stat.S_IRUSR:
+                self.digests[path] = digest
             self._describe(descriptor, entry)
         except OSError as error:
             raise OSError(
@@ -159,6 +146,32 @@ class TreeWriter:
             ) from error
         finally:
             os.close(descriptor)
+
+    def _fill(self, descriptor: int, entry: Entry) -> str | None:
+        """Returns what `file_digest` would, or None for a small file with holes."""
+        chunks = iter(entry.content)
+        first, second = next(chunks, b""), next(chunks, None)
+        if second is None and len(first) <= SMALL_FILE_SIZE and not entry.extents:
+            write_all(descriptor, first, 0)
+            self.size += len(first)
+            return hashlib.sha256(first).hexdigest()
+        extents = iter(entry.extents or WHOLE_FILE)
+        offset = room = 0
+        digest = SparseDigest()
+        for data in itertools.chain((first, second or b""), chunks):
+            chunk = memoryview(data)
+            while chunk:
+                while not room:
+                    offset, room = next(extents)
+                piece, chunk = chunk[:room], chunk[room:]
+                write_all(descriptor, piece, offset)
+                digest.add(offset, piece)
+                offset, room = offset + len(piece), room - len(piece)
+                self.size += len(piece)
+        if entry.extents:
+            offset = entry.extents[-1][0]
+            os.ftruncate(descriptor, offset)
+        return digest.finish(offset) if offset > SMALL_FILE_SIZE else None
 
     def _describe(self, file: str | int, entry: Entry) -> None:
         """A change of owner drops setuid bits and capabilities, so it comes first."""
