@@ -5,7 +5,7 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 module: rollout_switch
-short_description: Stage, apply or revert a version, for a rollout
+short_description: Apply or revert a version that is staged, for a rollout
 version_added: 1.2.0
 author: The imagefleet.linux contributors (!UNKNOWN)
 description:
@@ -41,7 +41,7 @@ require_python()
 
 from ..module_utils._module import Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
-from ..module_utils._trial.change.versions import VersionChange
+from ..module_utils._trial.change.staged import StagedChange
 from ..module_utils._trial.protocol import REQUEST_OPTION
 from ..module_utils._trial.steps import take_step
 
@@ -52,7 +52,7 @@ def main() -> None:
     )
     if module.check_mode:
         module.exit_json(skipped=True, msg="this step does not run in check mode")
-    run_module(module, lambda machine: take_step(machine, module.params, change=VersionChange))
+    run_module(module, lambda machine: take_step(machine, module.params, change=StagedChange))
 
 
 if __name__ == "__main__":

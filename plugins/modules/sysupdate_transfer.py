@@ -138,7 +138,8 @@ require_python()
 
 from ..module_utils._module import LOCK_OPTION, Module, run_module
 from ..module_utils._sysupdate.options import RISK_OPTIONS, SELECTION_OPTIONS
-from ..module_utils._sysupdate.update import UpdateOptions, UpdateState, update
+from ..module_utils._sysupdate.plan.wanted import UpdateState
+from ..module_utils._sysupdate.update import UpdateOptions, update
 
 
 def main() -> None:

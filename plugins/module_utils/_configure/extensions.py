@@ -33,7 +33,7 @@ from .._system.files.lasting import needs_remount
 from .._system.files.planned import Content, Moved
 from .._system.machine import Machine
 from .._system.units import ADMIN_UNITS
-from .._sysupdate.update import Plan
+from .._sysupdate.plan.wanted import Plan
 from .feature_images import FeatureImages, plan_feature_masks, plan_protection, read_feature_images
 from .waiting import read_withheld
 

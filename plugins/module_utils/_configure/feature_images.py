@@ -16,9 +16,9 @@ from .._system.files.root import STATE_DIRECTORY, Root
 from .._system.store import Store
 from .._sysupdate.plan.actions import Acquire, Relink, arrivals, target_of
 from .._sysupdate.plan.next_boot import expected_state
+from .._sysupdate.plan.wanted import Plan
 from .._sysupdate.state.installed import Installed
 from .._sysupdate.state.instance import State
-from .._sysupdate.update import Plan
 
 # A note for each mask that hides a feature, to tell it from a mask that the operator has made.
 _MASK_NOTES = f"{STATE_DIRECTORY}/feature-masks"

@@ -25,6 +25,7 @@ from .._sysupdate.apply.notifier import Notifier
 from .._sysupdate.definitions.catalog import Catalog
 from .._sysupdate.plan import boot_counters
 from .._sysupdate.plan.actions import Acquire, Action, Commit, Name, Relink, Remove, Seal, target_of
+from .._sysupdate.plan.wanted import Plan
 from .._sysupdate.state.installed import read_installed
 from .._sysupdate.state.instance import Instance, State
 from .._sysupdate.state.names import REMOVED_PREFIX, temporary_path
@@ -33,7 +34,6 @@ from .._sysupdate.state.receipts import Receipts
 from .._sysupdate.state.snapshot import Snapshot
 from .._sysupdate.state.targets.interface import Target
 from .._sysupdate.state.targets.tree import TreeTarget
-from .._sysupdate.update import Plan
 
 
 class ComponentRun:

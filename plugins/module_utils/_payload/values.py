@@ -56,3 +56,7 @@ class Written:
 
     size: int
     digest: str
+
+
+class NeedsDownloader(Exception):
+    """It ends a step as a kill would. The step is then taken again, with the code that fetches."""

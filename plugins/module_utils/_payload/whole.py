@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import TypeVar
 
 from .._errors import ErrorCode, FleetError, as_fleet_error
@@ -13,9 +14,9 @@ from .compression.detection import MAGIC_SIZE, compression_of, split
 from .compression.parts import DamagedError, Part, Reader
 from .compression.pipeline import Pipeline
 from .fetch import Fetch, FileChangedError
-from .job import Job
 from .mirrors import Address
 from .network import Network
+from .progress import Record
 from .sink import OutOfRoomError, Sink, read_region
 from .values import Destination, Payload, Region, Written
 
@@ -32,6 +33,30 @@ _BAD_COPY = (
 )
 # Servers label such files with a Content-Encoding, though the compressed file is what was published.
 _COMPRESSED_SUFFIXES = (".gz", ".tgz", ".zst", ".br")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One payload on its way to one destination."""
+
+    network: Network
+    payload: Payload
+    destination: Destination
+    room: int
+    decompress: bool
+    record: Record
+
+    @contextlib.contextmanager
+    def recording(self, sink: Sink, measure: Callable[[], dict[str, int | None]]) -> Iterator[None]:
+        """Keeps the record up to date, and leaves it exact when the network gives out."""
+        try:
+            with self.record.updating(measure):
+                yield
+        except DownloadError:
+            with contextlib.suppress(OSError):
+                sink.settle()
+            self.record.save(measure())
+            raise
 
 
 def write_whole(job: Job) -> Written:

@@ -21,11 +21,11 @@ from .keys import with_keys
 from .options import STRICT, Rules, Selection, SourceOptions
 from .plan.actions import Acquire, Relink, require_possible
 from .plan.planner import plan_install
+from .plan.wanted import Plan, UpdateState, plan_state
 from .state.instance import Instance
 from .state.owners import claim_title, conflict, read_claims
 from .state.snapshot import Snapshot
 from .timers import with_timers_masked
-from .update import Plan, UpdateState, plan_state
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ class Ledger:
         self._others: list[Record] = []
         self.boot_id = files.boot_id
         # What the step's own writes make of the ticket's stamp.
-        self._expected = request.ticket.stamp if request.ticket else None
+        self.expected = request.ticket.stamp if request.ticket else None
 
     def read(self) -> Record:
         self.record, self._others = self._files.read(), self._files.others()
@@ -95,7 +95,7 @@ class Ledger:
         try:
             with self._files.lock(self._request.lock_timeout):
                 self.read()
-                is_stale = ticket and (self._stamp, self.boot_id) != (self._expected, ticket.boot_id)
+                is_stale = ticket and (self._stamp, self.boot_id) != (self.expected, ticket.boot_id)
                 if is_stale or not is_as_expected():
                     return Reply(self.position(), found_changes=True)
                 if self._request.heed_inhibitors and (inhibitors := self._inhibitors()):
@@ -165,7 +165,7 @@ class Ledger:
             if must_last:
                 raise
             self._files.write_spare(record, error)
-        self._expected = _stamp([self.record, *self._others])
+        self.expected = _stamp([self.record, *self._others])
 
 
 def _stamp(records: Sequence[Record]) -> str:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from .._errors import FleetError
 from .._formats.urls import printable_url
 from .._formats.versions import compare_versions, has_version, sort_versions, version_key
-from .._payload.downloader import Downloader
+from .._payload.repositories import Repositories
 from .._system.machine import Machine
 from .._sysupdate.definitions.catalog import selected_catalog
 from .._sysupdate.options import Selection
@@ -29,7 +29,7 @@ _MOST_DESCRIBED = 10
 def read_offers(
     machine: Machine, selection: Selection, running: str | None, request: Request
 ) -> tuple[list[str], Releases]:
-    with Downloader(machine, selection.sources.download) as downloader:
+    with Repositories(machine, selection.sources.download) as downloader:
         snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection)
         snapshot.require_readable()
         offered = sort_versions(one for one in snapshot.available().values() if not snapshot.installed.is_obsolete(one))
@@ -52,7 +52,7 @@ def read_offers(
 
 def read_briefly(machine: Machine, selection: Selection, running: str | None, version: str | None) -> Releases:
     """For work that needs no repository. One that is silent leaves the recalls that the host remembers."""
-    with Downloader(machine, selection.sources.download) as downloader:
+    with Repositories(machine, selection.sources.download) as downloader:
         snapshot = Snapshot(selected_catalog(machine, selection), downloader, selection)
         snapshot.recalls.ask_briefly(is_installed=True)
         releases = _releases(snapshot, downloader)
@@ -62,7 +62,7 @@ def read_briefly(machine: Machine, selection: Selection, running: str | None, ve
         return releases
 
 
-def expiries_of(downloader: Downloader) -> list[Expiry]:
+def expiries_of(downloader: Repositories) -> list[Expiry]:
     found = []
     for url, signed, key in downloader.manifests_read():
         if day := signed.manifest.best_before:
@@ -72,7 +72,7 @@ def expiries_of(downloader: Downloader) -> list[Expiry]:
     return list(dict.fromkeys(found))
 
 
-def _releases(snapshot: Snapshot, downloader: Downloader) -> Releases:
+def _releases(snapshot: Snapshot, downloader: Repositories) -> Releases:
     recalls, pattern = snapshot.recalls, next(map(_pattern, _leading(snapshot)), "")
     return Releases(recalls.revoked(), recalls.stepping_stones(), pattern=pattern, expiries=expiries_of(downloader))
 

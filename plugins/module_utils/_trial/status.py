@@ -17,7 +17,7 @@ from .._sysupdate.definitions.catalog import selected_catalog
 from .._sysupdate.history import read_history
 from .._sysupdate.info import InfoOptions, InfoResult, describe
 from .._sysupdate.options import Selection
-from .change.versions import component_selection
+from .change.plans import component_selection
 from .checks.extensions import Extensions
 from .findings import InstalledVersion, Status, VersionState
 from .installation import read_installation

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._errors import FleetError
+from .._payload.values import NeedsDownloader
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
 from .._system.os_release import os_release_facts
@@ -61,13 +62,16 @@ def take_step(
     params: Mapping[str, Any],
     extensions: type[Extensions] = Extensions,
     change: Callable[[Machine, Selection, Request], Change] | None = None,
-) -> Reply | dict[str, bool]:
+) -> Reply | dict[str, object]:
     parts = Parts(machine, params, extensions)
     request = parts.request
     if extensions is Extensions and (has_extensions(machine.root) or (change and not request.reboots)):
         return {"needs_extensions": True}
     if change:
-        reply = SWITCHING[request.action](parts.steps, change(parts.machine, parts.selection, request))
+        try:
+            reply = SWITCHING[request.action](parts.steps, change(parts.machine, parts.selection, request))
+        except NeedsDownloader:
+            return {"needs_downloader": True, "stamp": parts.ledger.expected}
     else:
         reply = CHECKING[request.action](parts.steps)
     return noted(parts, reply)

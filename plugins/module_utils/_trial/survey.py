@@ -16,12 +16,12 @@ from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
 from .._system.os_release import os_release_fields
 from .._sysupdate.options import Selection
-from .._sysupdate.plan.report import Verb
+from .._sysupdate.plan.actions import Acquire, Remove
+from .._sysupdate.plan.wanted import Plan, UpdateState
 from .._sysupdate.state.instance import State
 from .._sysupdate.timers import enabled_timers
-from .._sysupdate.update import UpdateState
 from .._values import typed
-from .change.versions import VersionChange, component_selection
+from .change.plans import VersionPlans, component_selection
 from .checks.extensions import has_extensions
 from .checks.merging import BootedExtensions
 from .findings import Component, LastTrial, Rehearsal, Releases, Survey
@@ -121,12 +121,12 @@ def _rehearse(parts: Parts, request: Request, version: str) -> Rehearsal:
 
 
 def _rehearse_update(parts: Parts, request: Request, version: str) -> Rehearsal:
-    activation, change = parts.activation, VersionChange(parts.machine, parts.selection, request)
+    activation, change = parts.activation, VersionPlans(parts.machine, parts.selection, request)
     plans = change.rehearse(UpdateState.PRESENT)
-    size = sum(plan.bytes_to_download for plan in plans)
+    size = sum(one.new.download_size for plan in plans for one in plan.actions if isinstance(one, Acquire))
     guard, found = activation.risks(version, (*change.component_directories(), *request.renewed))
     risks = dict(found)
-    if any(action.action is Verb.REMOVE and activation.runs(action.version) for action in plans[0].actions):
+    if any(map(activation.runs, _removed(plans[0]))):
         cause = f"making room would remove {activation.running}; raise InstancesMax= or set ProtectVersion="
         risks[Risk.NO_FALLBACK] = f"it has no way to fall back: {cause}"
     if timers := enabled_timers(parts.machine.root):
@@ -136,8 +136,12 @@ def _rehearse_update(parts: Parts, request: Request, version: str) -> Rehearsal:
         )
     if request.staging:
         plans = change.rehearse(UpdateState.STAGED)
-    removed = {action.version for action in plans[0].actions if action.action is Verb.REMOVE}
+    removed = _removed(plans[0])
     whole = activation.installation.installed.whole_versions()
     removes = [one for one in whole if has_version(removed, one)]
-    costs_room = any(action.action is Verb.REMOVE for plan in plans for action in plan.actions)
+    costs_room = any(map(_removed, plans))
     return Rehearsal(version, size, guard, risks, removes, costs_room, change.builds.to_fetch, change.builds.staged)
+
+
+def _removed(plan: Plan) -> list[str | None]:
+    return [action.instance.version or None for action in plan.actions if isinstance(action, Remove)]

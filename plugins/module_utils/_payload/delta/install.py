@@ -16,10 +16,10 @@ from ..._system.http.transport import THROTTLED, DownloadError
 from ..._system.threads import try_thread
 from ..compression.parts import PIECE_SIZE, Part
 from ..compression.pipeline import Pipeline
-from ..job import Job
 from ..servers import pause
 from ..sink import OutOfRoomError, Sink
 from ..values import Destination, Region, SideFiles, Written
+from ..whole import Job
 from .block_search import LocalBlocks
 from .frames import FrameSupply, WholeIsFasterError
 from .index import FetchedIndex, fetch_index

@@ -6,9 +6,8 @@ import os
 import stat
 from collections.abc import Mapping, Sequence
 
-from .edits import is_in_effect
 from .lasting import View, views_of
-from .planned import Content, PlannedRoot, Special
+from .planned import Content, PlannedRoot, Special, is_in_effect
 from .root import Root
 
 

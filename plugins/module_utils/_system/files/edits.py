@@ -10,12 +10,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError, as_fleet_error
-from ..._secrets import holds_secret
 from ..machine import Machine
 from ..mounts.merges import Writes
 from . import durable
 from .lasting import View, separate_view, views_of
-from .planned import Content, Link, Mode, Moved, Retired, Special, is_removal
+from .planned import Content, Link, Mode, Moved, Retired, Special, is_in_effect, is_secret, read_whole
 from .root import Root, file_type, list_directory
 
 # What has been set aside is called this, unless the edit names a place.
@@ -28,26 +27,6 @@ class _Saved:
 
     data: bytes
     status: os.stat_result
-
-
-def is_in_effect(root: Root, path: str, content: Content) -> bool:
-    """Whether the real path `path` is as wanted already, in the view in which this is called."""
-    found = file_type(path)
-    if is_removal(content):
-        return found is None
-    if isinstance(content, Moved) or found is None:
-        return False
-    if isinstance(content, Mode):
-        return stat.S_IMODE(os.stat(path).st_mode) == content.bits
-    if isinstance(content, Link):
-        return found == stat.S_IFLNK and os.readlink(path) == content.destination
-    end = root.resolve(root.inside(path))
-    if isinstance(content, bytes):
-        is_same = os.path.isfile(end) and os.path.getsize(end) == len(content) and _read(end) == content
-        return is_same and not (_holds_secret(content) and os.stat(end).st_mode & stat.S_IROTH)
-    if content is Special.MASK:
-        return end == root.resolve("/dev/null")
-    return os.path.isdir(end) and not list_directory(end)
 
 
 class Step(ABC):
@@ -264,7 +243,7 @@ def _earlier(path: str, content: Content, *, is_lasting: bool) -> Content | _Sav
     if found == stat.S_IFLNK:
         return Link(os.readlink(path))
     if found == stat.S_IFREG and not (is_lasting or isinstance(content, (Moved, Retired))):
-        return _Saved(_read(path), os.stat(path))
+        return _Saved(read_whole(path), os.stat(path))
     if found == stat.S_IFDIR and not list_directory(path):
         return Special.EMPTY_DIRECTORY
     from .trees import is_sealed
@@ -294,7 +273,7 @@ def _put(path: str, content: Content) -> None:
         os.rmdir(path)
         durable.sync_path(os.path.dirname(path))
     if isinstance(content, bytes):
-        durable.write_file(path, content, mode=0o600 if _holds_secret(content) else 0o644)
+        durable.write_file(path, content, mode=0o600 if is_secret(content) else 0o644)
     elif isinstance(content, Link) or content is Special.MASK:
         durable.write_symlink(path, content.destination if isinstance(content, Link) else "/dev/null")
     elif isinstance(content, Moved) and content.source:
@@ -346,13 +325,3 @@ def _prune(directory: str, top: str) -> None:
         directory = os.path.dirname(directory)
     with contextlib.suppress(OSError):
         durable.prune_directories(directory, stop_at=top)
-
-
-def _read(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return file.read()
-
-
-def _holds_secret(content: bytes) -> bool:
-    """A keyring is binary, and is public whatever URLs its keys name."""
-    return content.startswith(b"[") and holds_secret(content.decode(errors="replace"))

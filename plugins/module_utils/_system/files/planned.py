@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Union
 
+from ..._secrets import holds_secret
 from .root import MAX_CONFIG_SIZE, Root, file_type, list_directory, read_file
 
 
@@ -122,3 +123,33 @@ def with_edits(root: Root, edits: Mapping[str, Content]) -> PlannedRoot:
 
 def is_removal(content: Content) -> bool:
     return content is Special.ABSENT or isinstance(content, Retired)
+
+
+def is_in_effect(root: Root, path: str, content: Content) -> bool:
+    """Whether the real path `path` is as wanted already, in the view in which this is called."""
+    found = file_type(path)
+    if is_removal(content):
+        return found is None
+    if isinstance(content, Moved) or found is None:
+        return False
+    if isinstance(content, Mode):
+        return stat.S_IMODE(os.stat(path).st_mode) == content.bits
+    if isinstance(content, Link):
+        return found == stat.S_IFLNK and os.readlink(path) == content.destination
+    end = root.resolve(root.inside(path))
+    if isinstance(content, bytes):
+        is_same = os.path.isfile(end) and os.path.getsize(end) == len(content) and read_whole(end) == content
+        return is_same and not (is_secret(content) and os.stat(end).st_mode & stat.S_IROTH)
+    if content is Special.MASK:
+        return end == root.resolve("/dev/null")
+    return os.path.isdir(end) and not list_directory(end)
+
+
+def read_whole(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read()
+
+
+def is_secret(content: bytes) -> bool:
+    """A keyring is binary, and is public whatever URLs its keys name."""
+    return content.startswith(b"[") and holds_secret(content.decode(errors="replace"))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from ..._errors import ErrorCode, FleetError, os_errors_at
-from ..._payload.downloader import Downloader
+from ..._payload.repositories import Repositories
 from ..._system.boot.menu import BootMenu
 from ..._system.disk.table import rewrite_table
 from ..._system.files import durable
@@ -38,7 +38,7 @@ _PASSING_FAULTS = (ErrorCode.DOWNLOAD_FAILED, ErrorCode.LOCKED)
 
 
 class Applier:
-    def __init__(self, machine: Machine, downloader: Downloader, lock_timeout: float, menu: BootMenu | None) -> None:
+    def __init__(self, machine: Machine, downloader: Repositories, lock_timeout: float, menu: BootMenu | None) -> None:
         self._root = machine.root
         self._menu = menu
         self._lock_timeout = lock_timeout

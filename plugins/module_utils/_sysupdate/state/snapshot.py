@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import VersionKey, compare_versions, sort_versions, version_key
-from ..._payload.downloader import Downloader
+from ..._payload.repositories import Repositories
 from ..definitions.catalog import Catalog
 from ..definitions.transfer import Transfer
 from ..options import STRICT, Rules, Selection
@@ -33,7 +33,7 @@ class Snapshot:
     def __init__(
         self,
         catalog: Catalog,
-        downloader: Downloader,
+        downloader: Repositories,
         selection: Selection,
         instances_max: int | None = None,
         *,
@@ -250,7 +250,7 @@ class Snapshot:
 
 
 def note_sources(
-    downloader: Downloader, catalog: Catalog, own: Sequence[Transfer], claims: Sequence[Claim] | None
+    downloader: Repositories, catalog: Catalog, own: Sequence[Transfer], claims: Sequence[Claim] | None
 ) -> None:
     """One credential is often set for all tasks of a host, so the servers of its other components count too."""
     claims = read_claims(catalog, [None, *catalog.components()]) if claims is None else claims

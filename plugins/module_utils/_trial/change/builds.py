@@ -9,10 +9,10 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import version_key
 from ..._sysupdate.definitions.transfer import SourceDefinition
 from ..._sysupdate.plan.actions import Acquire
+from ..._sysupdate.plan.wanted import Plan
 from ..._sysupdate.state.instance import State
 from ..._sysupdate.state.snapshot import Snapshot
 from ..._sysupdate.state.targets.interface import Target
-from ..._sysupdate.update import Plan
 
 _HINT = "Publish a changed build under a new version."
 

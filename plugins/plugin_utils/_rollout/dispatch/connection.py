@@ -6,7 +6,7 @@ import contextlib
 import os
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -36,8 +36,13 @@ _MODULES = {
     Action.SURVEY: "rollout_survey",
     Action.STATUS: "rollout_status",
     **dict.fromkeys((Action.CLAIM, Action.CLOSE, Action.NOTE), "rollout_mark"),
-    **dict.fromkeys((Action.STAGE, Action.APPLY, Action.REVERT, Action.REINSTATE), "rollout_switch"),
+    Action.STAGE: "rollout_stage",
+    **dict.fromkeys((Action.APPLY, Action.REVERT, Action.REINSTATE), "rollout_switch"),
     **dict.fromkeys((Action.LOOK, Action.CHECK, Action.FINALISE), "rollout_check"),
+}
+_WITH_EXTENSIONS = {
+    **dict.fromkeys(("rollout_stage", "rollout_switch"), "rollout_switch_extensions"),
+    "rollout_check": "rollout_check_extensions",
 }
 _FOR_MARKS = ("root", "component", "boot_loader")
 _READING_VARIABLES = (Action.SURVEY, Action.STATUS, Action.STAGE, Action.APPLY, Action.ACTIVATE)
@@ -106,11 +111,16 @@ class Connection:
         )
         if name == "rollout_declared":
             return self._declared_step(request, arguments, result, timeout)
-        has_twin = name in ("rollout_switch", "rollout_check")
-        with_extensions = has_twin and (self.has_extensions or (name == "rollout_switch" and not request.reboots))
+        merges = name in ("rollout_stage", "rollout_switch") and not request.reboots
+        with_extensions = name in _WITH_EXTENSIONS and (self.has_extensions or merges)
         answer = self._call(
-            timeout, Connection._run_module, f"{name}_extensions" if with_extensions else name, arguments
+            timeout, Connection._run_module, _WITH_EXTENSIONS[name] if with_extensions else name, arguments
         )
+        if not isinstance(answer, Failure) and answer.get("needs_downloader"):
+            # What was staged is gone. The step has written to the record, and goes on from there.
+            ticket = request.ticket and replace(request.ticket, stamp=answer["stamp"])
+            arguments["request"] = plain_data(replace(request, ticket=ticket))
+            answer = self._call(timeout, Connection._run_module, "rollout_stage", arguments)
         if isinstance(answer, Failure):
             return answer
         if answer.get("needs_extensions") and not with_extensions:

@@ -72,7 +72,7 @@ def the_way_back_needs_free_space(patch):
 def a_late_step_is_taken(patch):
     def without_stamp(self, work, is_as_expected=None, change=ledger.Ledger.change):
         self.read()
-        self._expected = self._stamp
+        self.expected = self._stamp
         self._request = replace(
             self._request, ticket=self._request.ticket and replace(self._request.ticket, boot_id=self.boot_id)
         )

@@ -6,7 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ...._payload.downloader import Downloader
+from ...._payload.repositories import Repositories
 from ...._payload.values import Destination, Region, Written
 from ...._system.machine import Machine
 from ...plan.actions import Acquire, Commit, Name, Remove, Restage, Stage
@@ -18,7 +18,7 @@ from ...state.receipts import Receipts
 @dataclass
 class Installer(ABC):
     machine: Machine
-    downloader: Downloader
+    downloader: Repositories
     receipts: Receipts
     lock_timeout: float
 

@@ -11,11 +11,11 @@ from ...._errors import ErrorCode, FleetError, from_os_error
 from ...._formats.text import format_size
 from ...._payload.values import Written
 from ...._system.files import durable, trees
-from ...._system.files.tree_reader import Entry, tree_digest
+from ...._system.files.tree_reader import Entry, tree_digest, walk_tree
 from ...._system.files.tree_writer import TreeWriter
 from ...._system.files.writable import free_space
 from ...._system.tree_users import tree_merge
-from ...definitions.schema import ResourceType
+from ...definitions.schema import TREE_TYPES, ResourceType
 from ...plan.actions import Commit, Name, Remove
 from ...state.instance import State
 from ...state.names import REMOVED_PREFIX, temporary_path
@@ -68,6 +68,8 @@ class TreeInstaller(FileInstaller):
             self.receipts.record(new, Written(writer.size, tree_digest(new.temporary, writer.digests)))
 
     def _unpack(self, new: NewInstance) -> TreeWriter:
+        from ...._system.files.tar_reader import read_tar
+
         path, name = new.temporary, new.payload.name
         trees.remove_tree(path)
         space = free_space(path)
@@ -88,7 +90,11 @@ class TreeInstaller(FileInstaller):
             return writer
 
         try:
-            writer = new.source.unpack(new.payload, write_tree)
+            if new.source.transfer.source.type in TREE_TYPES:
+                writer = write_tree(walk_tree(new.payload.location))
+            else:
+                # The entries are verified only once this returns. After a bad copy, the tree is written again.
+                writer = self.downloader.stream(new.payload, lambda stream: write_tree(read_tar(stream, name)))
             writer.finish()
         except OSError as caught:
             error = from_os_error(caught, caught.filename or path)

@@ -8,21 +8,16 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ...._formats.patterns import Fields
 from ...._formats.releases.facts import Facts
 from ...._formats.versions import VersionKey, version_key
-from ...._payload.downloader import Downloader
+from ...._payload.repositories import Repositories
 from ...._payload.values import Payload, Sizes
 from ...._system.files.root import Root
 from ...definitions.transfer import Transfer
 from ...options import SourceOptions
 from ..locations import Listings
-
-if TYPE_CHECKING:
-    from ...._system.files.tree_reader import Entry
-    from ...._system.files.tree_writer import TreeWriter
 
 _NAMES_COMPARED = 5000
 
@@ -37,7 +32,7 @@ class SourceInstance:
 class Source(ABC):
     root: Root
     transfer: Transfer
-    downloader: Downloader
+    downloader: Repositories
     options: SourceOptions
     warn: Callable[[str], None]
     listings: Listings
@@ -65,12 +60,6 @@ class Source(ABC):
 
     def sizes(self, payload: Payload, room: int) -> Sizes:
         return self.downloader.sizes(payload, decompress=self.transfer.target.decompress, room=room)
-
-    def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
-        """The entries are verified only once this returns. After a bad copy, `write_tree` is called again."""
-        from ...._system.files.tar_reader import read_tar
-
-        return self.downloader.stream(payload, lambda stream: write_tree(read_tar(stream, payload.name)))
 
     @functools.cached_property
     def instances(self) -> dict[VersionKey, SourceInstance]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from ...._errors import FleetError
 from ...._formats.delta_index import is_side_file
@@ -16,10 +15,6 @@ from ...definitions.schema import FILE_SOURCE_TYPES, TREE_TYPES, ResourceType
 from ..locations import locate_directory
 from ..names import is_unfinished
 from .interface import Source, SourceInstance
-
-if TYPE_CHECKING:
-    from ...._system.files.tree_reader import Entry
-    from ...._system.files.tree_writer import TreeWriter
 
 
 class LocalSource(Source):
@@ -63,10 +58,3 @@ class LocalSource(Source):
 
     def sizes(self, payload: Payload, room: int) -> Sizes:
         return super().sizes(payload, room) if self.transfer.source.type in FILE_SOURCE_TYPES else Sizes(None, None)
-
-    def unpack(self, payload: Payload, write_tree: Callable[[Iterator[Entry]], TreeWriter]) -> TreeWriter:
-        from ...._system.files.tree_reader import walk_tree
-
-        if self.transfer.source.type in TREE_TYPES:
-            return write_tree(walk_tree(payload.location))
-        return super().unpack(payload, write_tree)
