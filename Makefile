@@ -34,7 +34,7 @@ test-thorough: setup
 	THOROUGH=1 $(MAKE) --no-print-directory test
 
 simulate: setup
-	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest tests/unit/plugin_utils/_rollout/test_simulation.py $(PYTEST_ARGS)
+	SIMULATED_FLEETS=10000 $(VENV)/bin/pytest $(addprefix tests/unit/plugin_utils/_rollout/,test_simulation.py test_changes.py) $(PYTEST_ARGS)
 
 test-services: setup $(SERVICES)/kubernetes $(SERVICES)/ansible_collections $(SERVICES)/builder
 	tools/ensure-packages $(SERVICE_PACKAGES)

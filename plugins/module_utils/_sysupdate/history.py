@@ -10,7 +10,7 @@ from typing import Any
 from .._system.boot.options import LoaderOptions
 from .._system.boot.partitions import find_esp
 from .._system.files.root import Root
-from .._system.rollout_record import record_path
+from .._system.rollout_record import DECLARED, record_path
 from .._system.store import Store
 from .._values import Word, plain
 
@@ -37,7 +37,8 @@ class Entry:
 
 def read_history(root: Root, component: str | None, loader: LoaderOptions | None = None) -> list[Entry]:
     """Oldest first. Trials with a reboot are on the ESP, and those without one in the host's state."""
-    paths = (record_path(root, component, esp, one) for esp in (find_esp(root), None) for one in (None, loader))
+    paths = [record_path(root, component, esp, one) for esp in (find_esp(root), None) for one in (None, loader)]
+    paths += [] if component else [record_path(root, DECLARED, None, one) for one in (None, loader)]
     entries = [entry for path in dict.fromkeys(paths) for entry in read_beside(path)]
     # The IDs of runs sort by the controller's clock, which is the steadier one.
     return sorted(entries, key=lambda entry: entry.run.partition("-")[0])[-MOST_ENTRIES:]

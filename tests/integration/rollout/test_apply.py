@@ -1,13 +1,19 @@
 """`apply` and `rollout_apply`, through ansible-playbook."""
 
+import json
+import subprocess
+import sys
+import time
+
 import pytest
 
+from support.engine import define_file
 from support.extensions import mounts_below
 from support.features import Vendor
-from support.fleet import events, note
-from support.tools import require_root, run
+from support.fleet import events, kill_tree, note
+from support.tools import require_root, run, thorough
 
-CHECK = "! grep -rs broken {{ rollout_root }}/etc/app.conf {{ rollout_root }}/usr/share/broken"
+CHECK = "! grep -qs broken {{ rollout_root }}/etc/app.conf {{ rollout_root }}/usr/share/broken"
 SITE = {
     "name": "site",
     "kind": "confext",
@@ -16,6 +22,15 @@ SITE = {
         {"dest": "/etc/app.key", "content": "{{ app_key }}", "mode": "0600"},
     ],
 }
+
+# The answer of the module run whose number is in its file never comes.
+STALLING_PYTHON = f"""#!/bin/sh
+[ $# = 0 ] || exec {sys.executable} "$@"
+echo >> "$0.calls"
+[ "$(wc -l < "$0.calls")" = "$(cat "$0.last")" ] || exec {sys.executable}
+{sys.executable} > /dev/null; touch "$0.stalled"; exec sleep 600
+"""
+STEPS = ("survey", "stage", "claim", "apply", "check", "close")
 
 
 @pytest.fixture
@@ -72,10 +87,48 @@ def test_a_change_goes_out_in_waves_and_a_bad_one_stops_at_its_canary(fleet, add
     assert {path for path, it in two.snapshot().items() if before[1].get(path) != it} == {
         "var/lib/imagefleet/rollout.@declared.json"
     }
-    assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", fails=True).stdout
+    assert (done.hosts["web1"]["running_version"], len(done.hosts["web1"]["change"])) == ("1", 12)
+    assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", "--check", fails=True).stdout
 
 
-@pytest.mark.thorough
+@pytest.mark.parametrize("step", [one if one == "apply" else pytest.param(one, marks=thorough) for one in STEPS[1:]])
+def test_a_kill_is_finished_by_one_rerun(fleet, add, tmp_path, step):
+    python = tmp_path / "python"
+    python.write_text(STALLING_PYTHON)
+    python.chmod(0o755)
+    (tmp_path / "python.last").write_text(str(STEPS.index(step) + 1))
+    host = add("web1", sysupdate_features=["devel"], sysext_images=[SITE], ansible_python_interpreter=str(python))
+    command, environment = fleet.command("apply")
+    quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    with subprocess.Popen(command, env=environment, cwd=tmp_path, **quiet) as controller:
+        while not (tmp_path / "python.stalled").exists():
+            assert controller.poll() is None
+            time.sleep(0.2)
+        kill_tree(controller.pid)
+
+    assert fleet.run("apply").report["clean"] and events(fleet)[-1] == "web1 undrain"
+    assert (host.names("/var/lib/extensions"), host.names("/var/lib/confexts")) == (["devel_1.raw"], ["site"])
+    assert host.path("/etc/app.conf").read_text() == "name=web1 well\n" and not list(host.root.rglob(".#*"))
+
+
+@thorough
+def test_an_approved_change_is_the_only_one_that_goes_out_and_an_addon_takes_a_reboot(fleet, add, tmp_path):
+    addon = {"pattern": "debug_@v.addon.efi", "transfer": {"Features": "debug"}, "Path": "/efi/loader/addons"}
+    for host in (add(name, sysupdate_features=["debug"]) for name in ("web1", "web2")):
+        host.write("/usr/lib/sysupdate.d/debug.feature", "[Feature]\n")
+        define_file(host, fleet.repository.url, "50-debug", **addon)
+    fleet.repository.publish({"debug_1.addon.efi": b"an addon"})
+    assert "it is rebooted for that" in fleet.run("apply", "--check", plan_file="plan.json").stdout
+    assert "feature debug on" in json.loads((tmp_path / "plan.json").read_text())["hosts"][0]["differences"]
+
+    fleet.inventory["web2"]["sysupdate_features"] = ["debug", "devel"]
+    done = fleet.run("apply", approved_plan="plan.json", fails=True)
+    assert done.outcomes == {"web1": "updated", "web2": "deferred"}
+    assert fleet.hosts["web1"].path("/var/log/boots").read_text().count("\n") == 1
+    assert [host.names("/efi/loader/addons") for host in fleet.hosts.values()] == [["debug_1.addon.efi"], []]
+
+
+@thorough
 def test_status_shows_drift_and_a_host_that_matches_is_left_alone(fleet, add, tmp_path):
     vendor = Vendor(add("web1", sysupdate_features=["devel"]), fleet.repository, tmp_path)
     (tmp_path / "k3s.raw").write_bytes(vendor.build("k3s"))
@@ -92,7 +145,7 @@ def test_status_shows_drift_and_a_host_that_matches_is_left_alone(fleet, add, tm
     assert events(fleet) == ["web1 drain", "web1 undrain"] * 2
 
 
-@pytest.mark.thorough
+@thorough
 def test_a_version_and_a_feature_have_one_verdict(fleet, add, tmp_path):
     host = add("web1", sysupdate_features=["broken"], rollout_tolerate=["lost_extensions"])
     done = fleet.run("rollout", apply=True, fails=True)

@@ -45,7 +45,8 @@ def aim_change(host: Surveyed, drift: Drift, of_version: Course | None) -> Cours
     is_leaving = trial is not None and trial.state in (TrialState.RETURNING, TrialState.RETURNED)
     if trial and host.running == trial.version == change and not is_leaving:
         return replace(course, goal=Goal(Errand.UPDATE, PREVIOUS, (change,)))
-    if not drift.differs:
+    # One that is on its way back is about to differ.
+    if not drift.differs and not (is_leaving and host.running != PREVIOUS):
         return replace(course, from_version=change).ended(Outcome.ALREADY_CURRENT)
     if not host.may_try(change):
         reason = f"the change {change} was marked bad here earlier; mend the variables, or set rollout_retry_bad"
