@@ -92,6 +92,9 @@ def test_a_power_cut_at_any_sync_leaves_a_whole_version_and_a_rerun_finishes(rig
     seen.clear()
     step(host, "finalise")
     assert set(seen) <= {"11", "22"} and rig.boots() == "2"
+    seen.clear()
+    step(host, "revert", version="2", previous="1", ban=True)
+    assert set(seen) <= {"22", "11"} and rig.boots() == "1"
 
 
 @ENVIRONMENTS
@@ -167,6 +170,10 @@ def playbook_fleet(tmp_path, repository, hosts):
     repository.publish(loaders.release("2"))
     for name, kind in hosts.items():
         host = machines.add(name)
+        if kind == "systemd-boot":
+            machines.publish("2")
+            machines.inventory[name]["sysupdate_boot_loader"] = {"type": kind, "shared_directory": "/srv/shared"}
+            continue
         shutil.rmtree(host.path("/usr/lib/sysupdate.d"))
         for directory in ("/efi", "/sys"):
             shutil.rmtree(host.path(directory))
@@ -185,17 +192,31 @@ def test_the_playbook_gives_a_verdict_under_both_loaders(tmp_path, repository):
 
 
 @thorough
-def test_status_rollback_and_a_loader_that_makes_no_try(tmp_path, repository):
-    machines = playbook_fleet(tmp_path, repository, {"a": "grub", "b": "u-boot-flash"})
-    assert machines.run().outcomes == {"a": "updated", "b": "updated"}
-    machines.run("configure")
+def test_each_playbook_on_a_fleet_with_every_loader(tmp_path, repository):
+    machines = playbook_fleet(tmp_path, repository, {kind: kind for kind in ("systemd-boot", *loaders.KINDS)})
+    before = [host.snapshot() for host in machines.hosts.values()]
+    machines.run("rollout", "--check")
+    assert [host.snapshot() for host in machines.hosts.values()] == before
+    assert set(machines.run("stage").outcomes.values()) == {"staged"}
+    process = machines.run()
+    assert {(host["outcome"], host["verdict"]) for host in process.hosts.values()} == {("updated", "good")}
+    assert "rollout.json" in machines.hosts["systemd-boot"].names("/srv/shared")
     machines.run("rollback")
-    assert machines.running() == {"a": "1", "b": "1"}
-    assert machines.run("status").stdout.count("2 (bad), 1") == 2
+    assert set(machines.running().values()) == {"1"}
+    assert machines.run("status").stdout.count("2 (bad), 1") == len(machines.hosts)
 
-    repository.publish(loaders.release("3"))
-    for name, host in machines.hosts.items():
-        boot_id = host.path("/proc/sys/kernel/random/boot_id")
-        machines.inventory[name]["rollout_reboot_command"] = f"cat /proc/sys/kernel/random/uuid >{boot_id}"
-    assert machines.run(fails=True).hosts["a"]["verdict"] == "unknown"
-    assert stand_in_environment.boot(machines.hosts["a"].root) == "1"
+
+@thorough
+@pytest.mark.parametrize("kind", ["grub", "u-boot-flash"])
+def test_a_try_that_the_loader_never_made_is_unknown_and_a_panic_is_bad(tmp_path, repository, kind):
+    machines = playbook_fleet(tmp_path, repository, {"a": kind})
+    root = machines.hosts["a"].root
+    past_the_loader = f"cat /proc/sys/kernel/random/uuid >{root}/proc/sys/kernel/random/boot_id"
+    assert machines.run(fails=True, reboot_command=past_the_loader).hosts["a"]["verdict"] == "unknown"
+    assert stand_in_environment.boot(root) == "1"
+
+    repository.publish(loaders.release("3", b"panic"))
+    assert machines.run(fails=True).hosts["a"]["verdict"] == "bad"
+    machines.inventory["a"]["sysupdate_features"] = []
+    machines.run("configure")
+    assert "3 (bad), 1" in machines.run("status").stdout
