@@ -123,7 +123,7 @@ class Board:
         for target, units in _WANTED.items():
             _write(root / f"etc/systemd/system/{target}.d/tests.conf", f"[Unit]\nWants={' '.join(units)}\n")
         (library,) = root.glob("usr/lib/python3.*")
-        _write(library / "sitecustomize.py", (CHECKOUT / "tests/support/bytecode_cache/sitecustomize.py").read_text())
+        _write(library / "sitecustomize.py", (CHECKOUT / "tests/support/caches/sitecustomize.py").read_text())
         _tool("python3", "-m", "compileall", "-q", "--invalidation-mode=unchecked-hash", "-s", root, "-p/", library)
 
     def _make_release(self, directory, version):

@@ -12,12 +12,13 @@ from urllib.parse import urlsplit
 
 from support.ansible import playbook_command, run_playbook
 from support.repository import Repository
-from support.tools import BUILD, exclusively, require, run
+from support.tools import BUILD, CHECKOUT, exclusively, require, run
 from support.vm import machine
 from support.vm.images import EXAMPLE, INSTALLED, SIGNING_KEY, keys
 
 BOOT_TIMEOUT = 900
 
+_BYTECODE = "/var/cache/bytecode"
 _LOADER_VARIABLES = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
 
 
@@ -37,10 +38,14 @@ class Guest:
         run("cp", "-a", "--sparse=always", f"{_first_boot(self.image)}/.", self.directory)
         self.power_on()
         self.run(f"date --set=@{int(time.time())}")
+        if self.image.has_python:
+            self._keep_bytecode()
 
     def power_on(self, **options):
         self.machine.start(urlsplit(self.repository.url).port, **options)
         self.wait_for_boot()
+        # A power cut may have left files empty there.
+        self.run(f"rm -f {_BYTECODE}/*")
 
     def power_off(self):
         self.machine.power_off()
@@ -128,6 +133,14 @@ class Guest:
 
     def entry(self, name):
         return run("mcopy", "-i", self._esp(), f"::/EFI/Linux/{name}", "-", text=False).stdout
+
+    def _keep_bytecode(self):
+        """To compile the same files for each step would take most of the emulated processor's time."""
+        source = (CHECKOUT / "tests/support/caches/sitecustomize.py").read_text()
+        self.run(
+            f"site=$(python3 -m site --user-site); mkdir -p $site {_BYTECODE} && cat >$site/usercustomize.py && sync",
+            input=f"import os\nos.environ['BYTECODE_CACHE'] = '{_BYTECODE}'\n{source}",
+        )
 
     def _esp(self):
         return f"{self.disk.path}@@{self.disk.partition('esp')['start'] * 512}"
