@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from support.ansible import cached_bytecode
 from support.docs_host import STAND_IN_REBOOT, chroot_host, connection_to, example_release, localize
 from support.docs_pages import blocks_of, unprinted
 from support.fleet import kernels, running
@@ -29,6 +30,7 @@ class User:
         self.environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith(("ANSIBLE_", "GNUPG"))},
             **connection_to(hosts / "{host}/root"),
+            **cached_bytecode(),
             "HOME": str(home),
             "LC_ALL": "C.UTF-8",
             "ANSIBLE_TRANSPORT": "scene",

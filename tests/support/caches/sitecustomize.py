@@ -51,7 +51,7 @@ def keep_archives(cache):
     import shutil
     import tempfile
 
-    installation = f"{sys.prefix} {os.environ['ANSIBLE_COLLECTIONS_PATH']}"
+    installation = f"{sys.prefix} {os.environ.get('ANSIBLE_COLLECTIONS_PATH')}"
     kept = os.path.join(cache, hashlib.sha256(installation.encode()).hexdigest())
     os.makedirs(kept, exist_ok=True)
     make_directory, remove_directory = tempfile.mkdtemp, shutil.rmtree
