@@ -16,6 +16,7 @@ from support.engine import define_file, update
 from support.host import ROOT_TYPE, Host
 from support.repository import COMPRESSORS
 from support.servers import BadLine, free_port
+from support.tools import thorough
 
 OLD_IMAGE = text_like(3 * MIB)
 NEW_IMAGE = text_like(8192, "new") + OLD_IMAGE[: 2 * MIB] + text_like(4096, "changed") + OLD_IMAGE[2 * MIB :]
@@ -44,7 +45,7 @@ def installed(host, kind="partition"):
     return host.disk.read("os_2", len(NEW_IMAGE)) if kind == "partition" else host.path("/images/os_2").read_bytes()
 
 
-@pytest.mark.parametrize("kind", ["partition", "file"])
+@pytest.mark.parametrize("kind", ["partition", pytest.param("file", marks=thorough)])
 def test_an_update_by_delta_and_then_nothing_to_do(host, repository, publish, nginx, kind):
     payload = lzma.compress(NEW_IMAGE, preset=0)
     publish(payload, delta=True)
@@ -62,7 +63,10 @@ def test_an_update_by_delta_and_then_nothing_to_do(host, repository, publish, ng
     assert [request.path for request in server.requests()[before:]] == ["/SHA256SUMS", "/SHA256SUMS.gpg", *facts]
 
 
-@pytest.mark.parametrize(("kind", "is_compressed"), [("partition", False), ("file", False), ("partition", True)])
+@pytest.mark.parametrize(
+    ("kind", "is_compressed"),
+    [("partition", True), *(pytest.param(kind, False, marks=thorough) for kind in ("partition", "file"))],
+)
 def test_a_killed_run_shows_progress_and_is_continued(host, publish, nginx, started, kind, is_compressed):
     payload = lzma.compress(NEW_IMAGE, preset=0) if is_compressed else NEW_IMAGE
     publish(payload, delta=is_compressed)
@@ -112,7 +116,11 @@ def test_a_host_without_requests(host, publish, nginx, tmp_path):
     assert run_module("sysupdate_transfer", **options)["changed"] and installed(host) == NEW_IMAGE
 
 
-@pytest.mark.parametrize("slices", ["", "slice 256k; proxy_set_header Range $slice_range;"], ids=["whole", "sliced"])
+@pytest.mark.parametrize(
+    "slices",
+    [pytest.param("", marks=thorough), "slice 256k; proxy_set_header Range $slice_range;"],
+    ids=["whole", "sliced"],
+)
 def test_a_signed_delta_through_a_caching_proxy(tmp_path, signer, publish, nginx, slices):
     payload = lzma.compress(NEW_IMAGE, preset=0)
     publish(payload, delta=True)
@@ -150,7 +158,14 @@ def test_an_archive_that_a_mirror_has_cut_off_comes_from_the_origin(tmp_path, ho
     assert "Skipped a mirror" in warning and host.names("/srv/t_2") == ["one", "two"]
 
 
-@pytest.mark.parametrize("kinds", [".zst .zst", ".xz .xz", ".gz .zst .xz", ".zst .gz .bz2 .gz", ".zst raw", ".gz raw"])
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        ".gz .zst .xz",
+        ".zst raw",
+        *(pytest.param(kinds, marks=thorough) for kinds in (".zst .zst", ".xz .xz", ".zst .gz .bz2 .gz", ".gz raw")),
+    ],
+)
 def test_an_initrd_of_padded_pieces_is_published_and_installed(host, repository, publish, kinds):
     archives = [b"070701" + text_like(50_002, number) for number, _kind in enumerate(kinds.split())]
     packed = [COMPRESSORS.get(kind, bytes)(archive) for kind, archive in zip(kinds.split(), archives)]
@@ -160,7 +175,7 @@ def test_an_initrd_of_padded_pieces_is_published_and_installed(host, repository,
     assert host.path("/srv/os_2.img").read_bytes() == b"".join(archives)
 
 
-@pytest.mark.parametrize("first", [".zst", ".gz"])
+@pytest.mark.parametrize("first", [".zst", pytest.param(".gz", marks=thorough)])
 @pytest.mark.parametrize("kind", ["lzma", "lz4", "bootconfig"])
 def test_the_rest_of_an_initrd_is_left_for_the_kernel(host, repository, publish, first, kind):
     archive, config = b"070701" + text_like(50_002, 0), b"kernel.quiet\n\0\0\0"

@@ -168,6 +168,26 @@ def test_huge_attributes_of_directories_are_refused(host):
     assert "attributes of its directories" in refused(host, "limit_exceeded")
 
 
+@pytest.mark.parametrize("attribute", ["system.posix_acl_access", "security.capability", "user.note"])
+@pytest.mark.parametrize("kind", [tarfile.REGTYPE, tarfile.DIRTYPE])
+def test_only_a_harmless_attribute_may_be_lost(host, mount, attribute, kind):
+    # Version 2 of each form. The capability is CAP_NET_RAW, and the list gives the user 7 all rights.
+    entries = ((1, 7, 0), (2, 7, 7), (4, 0, 0), (16, 7, 0), (32, 0, 0))
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in entries)
+    value = struct.pack("<5I", 2 << 24, 1 << 13, 0, 0, 0) if attribute == "security.capability" else acl
+    with tarfile.open(fileobj=(output := io.BytesIO()), mode="w") as tar:
+        member = tarfile.TarInfo("tool")
+        member.type, member.pax_headers = kind, {f"SCHILY.xattr.{attribute}": value.decode()}
+        tar.addfile(member)
+    host.write("/media/t_2.tar", output.getvalue())
+    define_tree(host, "tar", "t_@v.tar")
+    mount("-t", "ramfs", "ramfs", host.path("/srv"))
+    if attribute == "user.note":
+        assert "cannot store the attributes user.note" in update(host)["warnings"][0]
+    else:
+        assert f"cannot store the attribute {attribute} of tool" in refused(host, "io_error")
+
+
 @pytest.mark.parametrize("most", [0, 1, 2])
 def test_a_host_that_is_short_of_threads(host, monkeypatch, most):
     image = noise(2 * MIB)

@@ -23,6 +23,7 @@ MAX_DIRECTORY_ATTRIBUTES = 32 << 20
 _ATTRIBUTE_OVERHEAD = 64
 _MOST_DIGESTS = 100_000
 _MOST_LOST_ATTRIBUTES = 20
+_LONGEST_NAME_KEPT = 200
 _MAX_DEPTH = 256
 
 
@@ -96,7 +97,8 @@ class TreeWriter:
                 f"{self._origin}: the extended attributes of its directories are larger than the limit of "
                 f"{format_size(MAX_DIRECTORY_ATTRIBUTES)} in all",
             )
-        self._directories[path] = directory._replace(name="", content=(), extents=None)
+        name = directory.name[-_LONGEST_NAME_KEPT:] if directory.xattrs else ""
+        self._directories[path] = directory._replace(name=name, content=(), extents=None)
 
     def _original_of(self, entry: Entry) -> str:
         original = self._locate(entry.same_as, is_directory=False)
@@ -186,11 +188,21 @@ class TreeWriter:
             except OSError as error:
                 if error.errno not in (errno.EOPNOTSUPP, errno.EPERM):
                     raise
-                if len(self._lost_xattrs) < _MOST_LOST_ATTRIBUTES:
-                    self._lost_xattrs.add(name)
+                self._do_without(name, entry)
         if not stat.S_ISLNK(entry.mode):
             set_mode(file, stat.S_IMODE(entry.mode))
         os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=is_open)
+
+    def _do_without(self, attribute: str, entry: Entry) -> None:
+        """Without its ACL a file may be open to more users, and without its capabilities a program is broken."""
+        if attribute.startswith("system.posix_acl_") or (attribute == "security.capability" and self._may_chown):
+            raise FleetError(
+                ErrorCode.IO_ERROR,
+                f"{self._origin}: the target cannot store the attribute {attribute} of {entry.name or 'its top'}",
+                hint="Install it on a file system that can, or make it without that attribute.",
+            )
+        if len(self._lost_xattrs) < _MOST_LOST_ATTRIBUTES:
+            self._lost_xattrs.add(attribute)
 
     def _hoist_lone_os_tree(self) -> None:
         """As systemd does, for archives that wrap an OS in one directory."""
