@@ -171,10 +171,10 @@ class Rig:
             "sh", "-c", f"exec {shlex.join([program, *command[1:]])} < {shlex.quote(str(payload))} > /dev/null"
         )
 
-    def timed(self, *argv: object, release: int | None = 257) -> Timing:
-        """With no `release`, outside the chroots."""
+    def timed(self, *argv: object, release: int | None = 257, env: dict[str, str] | None = None) -> Timing:
+        """With no `release`, outside the chroots and in the environment `env`."""
         if release is None:
-            return self._last_timing(run(*self._stopwatch, *argv, timeout=3600).stdout)
+            return self._last_timing(run(*self._stopwatch, *argv, timeout=3600, env=env).stdout)
         chroot = {"share": CACHE, "keyring": self.signer.keyring, "release": release}
         process = run_systemd(*self._stopwatch, *argv, timeout=3600, **chroot)
         return self._last_timing(process.stdout)

@@ -10,8 +10,9 @@ from typing import Any
 
 from ansible.utils.display import Display
 
-from ...module_utils._errors import FleetError, as_fleet_error
+from ...module_utils._errors import ErrorCode, FleetError, as_fleet_error
 from ...module_utils._formats.manifest import MANIFEST_NAME, MAX_MANIFEST_SIZE, parse_manifest
+from ...module_utils._formats.releases.facts import is_facts_file
 from ...module_utils._formats.urls import join_url
 from ...module_utils._payload.fetch import Fetch
 from ...module_utils._payload.manifests import SIGNATURE_NAMES
@@ -26,7 +27,7 @@ from ...module_utils._system.openpgp.signature import MAX_SIGNATURE_SIZE
 from ...module_utils._system.relay_line import MOST_SPANS
 from .bandwidth import Cap
 from .copies import Copy
-from .settings import BANDWIDTH, Settings
+from .settings import BANDWIDTH, CACHE, Settings
 from .sources import Location, Source, Sources
 
 SMALLEST_PIECE = 16 << 10
@@ -66,9 +67,7 @@ class Server:
         self._total_rate = parse_rate(settings.max_bandwidth, BANDWIDTH)
         # Hosts that name the same rate share it.
         self._shared = os.path.join(run_directory, f"relay-{self._total_rate}")
-        own = os.path.join(run_directory, f"relay-to-{hashlib.sha256(host.encode()).hexdigest()}")
-        rates = {own: sources.options.bytes_per_second, self._shared: self._total_rate}
-        self._caps = [Cap(path, rate) for path, rate in rates.items() if rate]
+        self._own = os.path.join(run_directory, f"relay-to-{hashlib.sha256(host.encode()).hexdigest()}")
         self._networks: dict[DownloadOptions, Network] = {}
         self._fresh_files: dict[Location, bytes] = {}
         self._listed: dict[Location, dict[str, str]] = {}
@@ -76,12 +75,14 @@ class Server:
 
     def answer(self, line: bytes, piece_size: int) -> Answer:
         """Returns when the caps on bandwidth let it be sent."""
-        limit = max(SMALLEST_PIECE, min([piece_size, *(int(cap.rate / 2) for cap in self._caps)]))
         try:
-            head, body = self._serve(_Request.parse(line), limit)
+            request = _Request.parse(line)
+            caps = self._caps(request.location)
+            limit = max(SMALLEST_PIECE, min([piece_size, *(int(cap.rate / 2) for cap in caps)]))
+            head, body = self._serve(request, limit)
         except (FleetError, OSError) as error:
             return Answer({"size": 0, "error": _described(as_fleet_error(error))})
-        for cap in self._caps:
+        for cap in caps:
             cap.wait_for(len(body))
         return Answer({"size": len(body), "total": head.size, "has_ranges": head.has_ranges, "piece_size": limit}, body)
 
@@ -92,6 +93,12 @@ class Server:
     def close(self) -> None:
         for network in list(self._networks.values()):
             network.close()
+
+    def _caps(self, location: Location) -> list[Cap]:
+        """Images have download options of their own."""
+        options = (self._sources.image(location) or self._sources).options
+        rates = {self._own: options.bytes_per_second, self._shared: self._total_rate}
+        return [Cap(path, rate) for path, rate in rates.items() if rate]
 
     def _serve(self, request: _Request, limit: int) -> tuple[Head, bytes]:
         location, spans = request.location, request.spans
@@ -131,7 +138,8 @@ class Server:
     def _copy_of(self, source: Source, payload: Payload) -> Copy:
         if payload not in self._copies:
             options = replace(source.options, bytes_per_second=self._total_rate)
-            queue = f"{self._shared}.queue" if self._total_rate else None
+            # A recall must not wait behind another host's image.
+            queue = f"{self._shared}.queue" if self._total_rate and not is_facts_file(payload.name) else None
             self._copies[payload] = Copy(self._cache, payload, self._network(source), options, queue)
         return self._copies[payload]
 
@@ -147,4 +155,6 @@ def _described(error: FleetError) -> dict[str, object]:
     message = error.message if "the controller" in error.message else f"on the controller: {error.message}"
     details = error if isinstance(error, DownloadError) else DownloadError("", is_transient=False)
     fields = {name: getattr(details, name) for name in ("is_transient", "status", "retry_after")}
-    return {"code": error.code.value, "message": message, "hint": error.hint, **fields}
+    is_of_disk = error.code in (ErrorCode.NO_SPACE, ErrorCode.READ_ONLY, ErrorCode.PERMISSION_DENIED)
+    hint = f"Set {CACHE} to a folder with room that the controller can write to." if is_of_disk else error.hint
+    return {"code": error.code.value, "message": message, "hint": hint, **fields}

@@ -11,7 +11,7 @@ from .._ansible import Ansible
 from .._role_variables import read_variable
 from .._variables import invalid
 
-MODE, SOURCES, BANDWIDTH, _CACHE = (f"imagefleet_relay{end}" for end in ("", "_sources", "_max_bandwidth", "_cache"))
+MODE, SOURCES, BANDWIDTH, CACHE = (f"imagefleet_relay{end}" for end in ("", "_sources", "_max_bandwidth", "_cache"))
 _OF_OTHER_ROLES = ("sysupdate_transfers", "sysupdate_download", "sysext_images", "sysext_download")
 
 
@@ -28,9 +28,9 @@ def read_settings(ansible: Ansible) -> Settings | None:
     _refuse_facts(ansible, [MODE])
     if read_variable(ansible.variable, MODE) != "controller":
         return None
-    _refuse_facts(ansible, [SOURCES, BANDWIDTH, _CACHE, *_OF_OTHER_ROLES])
+    _refuse_facts(ansible, [SOURCES, BANDWIDTH, CACHE, *_OF_OTHER_ROLES])
     caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    cache = read_variable(ansible.variable, _CACHE) or os.path.join(caches, "imagefleet", "relay")
+    cache = read_variable(ansible.variable, CACHE) or os.path.join(caches, "imagefleet", "relay")
     return Settings(
         sources=read_variable(ansible.variable, SOURCES),
         transfers=read_variable(ansible.role_variable, "sysupdate_transfers"),

@@ -1,6 +1,7 @@
 """What crosses the line, what the origin sends, and what a host keeps."""
 
 import contextlib
+import fcntl
 import io
 import os
 import tarfile
@@ -10,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._payload.options import parse_rate
 from ansible_collections.imagefleet.linux.plugins.module_utils._system import relay_line as hosts_end
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import bandwidth, copies
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._relay import line as controllers_end
@@ -252,6 +254,36 @@ def test_all_hosts_share_one_cap_on_bandwidth(tmp_path, repository, origin, new_
     with ThreadPoolExecutor() as threads:
         list(threads.map(controller.update, [new_host(name) for name in "bcd"]))
     assert 12 <= max(waits) < 12.1 and controller.largest_piece == 128 << 10
+
+
+def test_an_image_keeps_to_the_bandwidth_of_its_own_options(
+    repository, origin, controller, host, tmp_path, monkeypatch
+):
+    content = make_image(tmp_path / "a.raw", "a", files={"usr/a": IMAGE[:MIB]}).read_bytes()
+    repository.publish({"a.raw": content})
+    waits = []
+    monkeypatch.setattr(bandwidth, "time", types.SimpleNamespace(monotonic=lambda: 0.0, sleep=waits.append))
+    images = [{"name": "a", "url": f"{origin.url}a.raw", "checksum": sha256(content)}]
+    controller.configure(host, extensions={"images": images, "sysext": {"state": "unmerged"}, "max_bandwidth": "256K"})
+    assert max(waits) >= len(content) / (256 << 10) and host.names("/var/lib/extensions") == ["a.raw"]
+
+
+def test_a_recall_does_not_wait_for_another_hosts_download(tmp_path, repository, signer, origin, new_host):
+    published = publishing.Site(repository.path, signer, patterns=["os_@v.raw"]).add("os_1.raw", "os_2.raw")
+    published.publish()
+    published.publish(revoke=["2"])
+    with open(tmp_path / f"relay-{parse_rate('1M', '')}.queue", "w") as queue:
+        fcntl.flock(queue, fcntl.LOCK_EX)
+        update = Controller(tmp_path, [origin.url], max_bandwidth="1M").update
+        engine.refused(new_host("a"), "version_revoked", call=update, unchanged=False, state="present", version="2")
+
+
+@pytest.mark.parametrize(("options", "code"), [("size=1m", "no_space"), ("ro", "read_only")])
+def test_a_cache_that_cannot_be_written_is_named(repository, controller, new_host, mount, options, code):
+    repository.publish({"os_2.raw": IMAGE})
+    mount("-t", "tmpfs", "-o", options, "tmpfs", controller.cache)
+    said = refusal(code, controller.update, new_host("a"))
+    assert "on the controller" in said and "imagefleet_relay_cache" in said
 
 
 def test_a_copy_that_nobody_has_asked_for_in_two_weeks_goes(repository, controller, new_host):
