@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 from ._ansible import Ansible
@@ -18,3 +19,17 @@ def project_directories(variables: Mapping[str, Any]) -> list[str]:
 
 def controller_file(ansible: Ansible, name: str) -> AbstractContextManager[str]:
     return ansible.controller_file(name, project_directories(ansible.variables))
+
+
+@contextmanager
+def locked_directory(directory: str) -> Iterator[None]:
+    """Two runs, or a run and a status, may write to one folder."""
+    os.makedirs(directory, exist_ok=True)
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        # NFS cannot lock a directory. Each file is still replaced whole.
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

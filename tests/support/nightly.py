@@ -29,7 +29,7 @@ class Channel(Site):
 class NightlyFleet(Fleet):
     def join(self, name, channel, *, version="1", slots=2, efi_variables=False, **variables):
         shutil.rmtree(self.directory / name, ignore_errors=True)
-        self.add(name, **{"rollout_channel": channel.path.name, **variables})
+        self.add(name, efi_variables=False, **{"rollout_channel": channel.path.name, **variables})
         root = self.hosts[name].root
         for kernel in self.hosts[name].path("/efi/EFI/Linux").iterdir():
             kernel.unlink()

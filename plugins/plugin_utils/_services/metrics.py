@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -12,6 +10,7 @@ from datetime import datetime, timezone
 from ...module_utils._errors import os_errors_at
 from ...module_utils._system.files import durable
 from ...module_utils._values import plain
+from .._controller_files import locked_directory
 from .progress import HostVersion, RunProgress
 
 _HELP = {
@@ -67,7 +66,10 @@ def _write(path: str, of_run: list[str], hosts: Collection[HostVersion], now: fl
     others = set(map(_escaped, inventory)) - {_escaped(host.name) for host in hosts}
     # The collector refuses a series that two of its files have. Their names are sure to differ.
     fleet = f'fleet="{_escaped(os.path.basename(path).removesuffix(".prom"))}"'
-    with os_errors_at(path), _locked(os.path.dirname(path)):
+    with os_errors_at(path):
+        # The collector runs as another user, whatever our umask is.
+        durable.make_directories(os.path.dirname(path))
+    with os_errors_at(path), locked_directory(os.path.dirname(path)):
         kept = [
             line
             for line in _lines_of(path)
@@ -122,17 +124,3 @@ def _lines_of(path: str) -> list[str]:
             return file.read().decode(errors="replace").split("\n")
     except FileNotFoundError:
         return []
-
-
-@contextlib.contextmanager
-def _locked(directory: str) -> Iterator[None]:
-    """A status may well run during a rollout."""
-    durable.make_directories(directory)
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        # NFS cannot lock a directory. The file is still replaced whole.
-        with contextlib.suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)

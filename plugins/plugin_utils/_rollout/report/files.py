@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import hashlib
 import json
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime, timezone
 from typing import Any
 from urllib.parse import quote
 
 from ....module_utils._system.files import durable
 from ....module_utils._values import plain
+from ..._controller_files import locked_directory
 from ..fleet.state import Activity, Host, RunState
 from ..planning.outcomes import GOALS, Outcome
 from ..settings.run import Mode
@@ -124,26 +123,12 @@ def render_page(report: Mapping[str, Any], logs: Mapping[str, str]) -> str:
 
 
 def _write(directory: str, run: str, contents: Mapping[str, str], *, quotes_logs: bool) -> None:
-    with _locked(directory):
+    with locked_directory(directory):
         for suffix, content in contents.items():
             # The page quotes the logs, and a copy is never more open than its source.
             mode = 0o600 if suffix == "html" and quotes_logs else 0o640
             for name in ("latest", run):
                 durable.write_file(os.path.join(directory, f"{name}.{suffix}"), _encode(content), mode=mode)
-
-
-@contextlib.contextmanager
-def _locked(directory: str) -> Iterator[None]:
-    """Two runs may share the folder."""
-    os.makedirs(directory, exist_ok=True)
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        # NFS cannot lock a directory. Each file is still replaced whole.
-        with contextlib.suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _host_entry(run: RunState, host: Host, now: float, *, is_in_doubt: bool) -> dict[str, Any]:

@@ -68,9 +68,6 @@ def read_run_settings(variables: Variables, search_path: Sequence[str]) -> RunSe
     if not sizes:
         raise invalid("rollout_waves is empty", 'Give at least one size, as in [1, "100%"].')
     max_down = variables["max_down"]
-    if isinstance(given := variables.look_up("rollout_approved_plan"), str) and not given.strip():
-        hint = "Name a plan. To run without one, leave the variable out or set it to null."
-        raise invalid("rollout_approved_plan is empty, so a version that nobody has approved would go out", hint)
     plan_file, approved_plan = (_path(variables[name]) for name in ("plan_file", "approved_plan"))
     if plan_file and approved_plan and os.path.realpath(plan_file) == os.path.realpath(approved_plan):
         raise invalid(f"rollout_plan_file would overwrite rollout_approved_plan, {plan_file}", "Give it another name.")

@@ -66,6 +66,8 @@ def begin(ansible: Ansible) -> dict[str, Any]:
             run.terms = replace(terms, approved_plan=plan.id)
             for name in run.hosts:
                 store.save(plan.part_of(name), host=name)
+        else:
+            _require_no_blank_plan(ansible)
         store.save(run.terms, run)
     except (FleetError, OSError) as error:
         report_refusal(None, run, as_fleet_error(error))
@@ -134,6 +136,14 @@ def _require_fit_play(ansible: Ansible) -> None:
         hint = "Remove serial from the play, and use rollout_waves."
         raise invalid("each batch of serial would be a rollout of its own", hint)
     check_play(ansible)
+
+
+def _require_no_blank_plan(ansible: Ansible) -> None:
+    """Any other variable that is blank, as from an unset one of the shell, has its default."""
+    given = ansible.template({"plan": ansible.variables.get("rollout_approved_plan")}).get("plan")
+    if isinstance(given, str) and not given.strip():
+        hint = "Name a plan, or leave the variable out."
+        raise invalid("rollout_approved_plan is empty, so a version that nobody has approved would go out", hint)
 
 
 def _task_result(run: RunState, host: Host) -> dict[str, Any]:
