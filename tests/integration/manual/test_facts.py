@@ -21,9 +21,11 @@ def test_the_error_codes_are_those_of_the_code():
 def test_each_promise_names_tests_that_exist():
     rows = re.findall(r"^\| .* \| `(\S+\.py)` \| (.*) \|$", page("trust.md"), re.MULTILINE)
     assert rows
+    gone = []
     for file, cell in rows:
         tests = re.findall(r"^def (test_\w+)", (CHECKOUT / "tests" / file).read_text(), re.MULTILINE)
-        assert set(re.findall(r"\w+", cell)) <= set(tests)
+        gone += sorted(set(re.findall(r"\w+", cell)) - set(tests))
+    assert gone == []
 
 
 def test_the_crash_states_add_up():

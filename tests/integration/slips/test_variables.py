@@ -34,6 +34,7 @@ CLEAN = {
     "sysupdate_update_components": ["apps", "tools"],
     "sysupdate_tolerate": ["sealed_disk", "no_fallback"],
     "sysupdate_download": {"mirrors": [{"url": "http://mirror.invalid/"}], "max_threads": 2},
+    "sysupdate_boot_loader": {"type": "grub", "entry": "os-@v"},
     "sysext_root": "/mnt",
     "sysext_images": [{"name": "a", "state": "masked", "restart_units": ["a.service"]}],
     "sysext_state": "unmerged",
