@@ -88,7 +88,7 @@ def test_a_change_goes_out_in_waves_and_a_bad_one_stops_at_its_canary(fleet, add
         "var/lib/imagefleet/rollout.@declared.json"
     }
     assert (done.hosts["web1"]["running_version"], len(done.hosts["web1"]["change"])) == ("1", 12)
-    assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", "--check", fails=True).stdout
+    assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", "--check").stdout
 
 
 @pytest.mark.parametrize("step", [one if one == "apply" else pytest.param(one, marks=thorough) for one in STEPS[1:]])
