@@ -13,10 +13,17 @@ from .outcomes import Outcome
 from .surveyed import Course, Surveyed
 
 
-def aim_back(group: Sequence[Surveyed]) -> tuple[dict[str, Course], str | None]:
-    """For the hosts of one image. Also returns the version that they leave."""
-    leaving = _last_version(group)
+def aim_back(group: Sequence[Surveyed], fleet: Sequence[Surveyed]) -> tuple[dict[str, Course], str | None]:
+    """For the hosts of one image and channel. Also returns the version that they leave."""
+    peers = [host for host in fleet if host.survey.image == group[0].survey.image and not host.result]
+    # A channel that the image's last rollout did not move must not lose a version that has long been good.
+    leaving = _last_version(group if _last_rollout(group) == _last_rollout(peers) else peers)
     return {host.name: _aim_host_back(host, leaving) for host in group}, leaving
+
+
+def _last_rollout(hosts: Sequence[Surveyed]) -> str:
+    """By the trials, as a rollback writes over a host's aim."""
+    return max((last.run or "" for host in hosts if (last := host.survey.last_trial)), default="")
 
 
 def _last_version(group: Sequence[Surveyed]) -> str | None:

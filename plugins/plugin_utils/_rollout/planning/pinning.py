@@ -77,7 +77,7 @@ def _pin_versions(hosts: Sequence[Surveyed], mode: Mode, *, revert_on_halt: bool
     for track, members in by_track.items():
         group = with_release_facts(members)
         if mode is Mode.ROLLBACK:
-            aimed, left = aim_back(group)
+            aimed, left = aim_back(group, hosts)
             leaving.update([(group[0].survey.image, left)] if left else [])
             version = newest_version(
                 filter(None, (aimed[one.name].to_version for one in group if not one.wishes.version))

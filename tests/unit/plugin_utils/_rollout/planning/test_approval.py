@@ -6,7 +6,13 @@ from dataclasses import replace
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
-from ansible_collections.imagefleet.linux.plugins.module_utils._trial.findings import File, Rehearsal, Releases
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.rollout_record import Aim
+from ansible_collections.imagefleet.linux.plugins.module_utils._trial.findings import (
+    File,
+    LastTrial,
+    Rehearsal,
+    Releases,
+)
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.protocol import Risk
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.planning import approval
 from ansible_collections.imagefleet.linux.plugins.plugin_utils._rollout.report.plan_file import read_plan, write_plan
@@ -96,3 +102,30 @@ def test_a_plan_that_was_edited_badly_is_refused(plan, edit, said):
 def test_hosts_leave_a_version_that_one_of_them_knows_to_be_revoked(offers, ends):
     hosts = [host("2", offers[0], name="a", releases={"revoked": ["2"]}), host("2", offers[1], name="b")]
     assert [one.outcome or one.course.to_version for one in planned(hosts).hosts.values()] == ends
+
+
+def moved(channel, previous, version, run, *, taken_back_by=None):
+    found = surveyed(previous if taken_back_by else version, name=channel, channel=channel)
+    last, both = LastTrial(version, previous, run), [previous, version]
+    survey = replace(found.survey, installed=both, whole=both, last_trial=last, aim=Aim(taken_back_by or run, version))
+    return replace(found, survey=survey)
+
+
+@pytest.mark.parametrize(
+    ("hosts", "ends"),
+    [
+        ([moved("stable", "1", "2", "may"), moved("testing", "2", "3", "may")], ["1", "2"]),
+        ([moved("stable", "1", "2", "april"), moved("testing", "2", "3", "may")], ["already_current", "2"]),
+        ([surveyed("2", channel="stable"), moved("testing", "2", "3", "may")], ["already_current", "2"]),
+        (
+            [moved("stable", "1", "2", "april"), moved("testing", "2", "3", "may", taken_back_by="november")],
+            ["already_current", "already_current"],
+        ),
+        (
+            [moved("stable", "1", "2", "may"), moved("testing", "2", "3", "may", taken_back_by="november")],
+            ["1", "already_current"],
+        ),
+    ],
+)
+def test_a_rollback_takes_back_only_the_channels_that_the_last_rollout_moved(hosts, ends):
+    assert [one.outcome or one.course.to_version for one in planned(hosts, mode="rollback").hosts.values()] == ends
