@@ -12,7 +12,13 @@ from .._role_variables import read_variable
 from .._variables import invalid
 
 MODE, SOURCES, BANDWIDTH, CACHE = (f"imagefleet_relay{end}" for end in ("", "_sources", "_max_bandwidth", "_cache"))
-_OF_OTHER_ROLES = ("sysupdate_transfers", "sysupdate_download", "sysext_images", "sysext_download")
+_OF_OTHER_ROLES = (
+    "sysupdate_transfers",
+    "sysupdate_download",
+    "rollout_transfer_options",
+    "sysext_images",
+    "sysext_download",
+)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ _OF_CONTROLLER = frozenset(
 )
 _URL_OPTIONS = ("url", "path", "src", "replaces")
 _LISTS_WITH_URLS = ("mirrors", "transfers", "images")
+# Any other mapping may come from a variable that a host can set as a fact.
+_LEADING_TO_IMAGES = ("declared", "options", "extensions")
 # The keys of these are the operator's names, and a feature may well be called proxy.
 _BY_OWN_NAMES = ("features", "component_features", "components")
 # Servers differ in which of these lead out of a folder, and some decode a path twice.
@@ -149,7 +151,7 @@ def _images(arguments: Mapping[str, Any]) -> Iterator[Source]:
             for place in options.places.addresses(Payload(name, url, None)):
                 if checksum and name and _is_on_server(place.url):
                     yield _source(place, options, own, checksum)
-    for inner in _mappings(list(arguments.values())):
+    for inner in _mappings([arguments.get(name) for name in _LEADING_TO_IMAGES]):
         yield from _images(inner)
 
 

@@ -13,7 +13,8 @@ from support.ansible import playbook_command, run_playbook
 from support.bare_host import MINIMAL_PYTHON, BareHost
 from support.docs_pages import saved_files
 from support.extensions import make_image
-from support.fleet import Fleet, kill_tree, make_bootable
+from support.features import Vendor
+from support.fleet import STAND_IN, Fleet, kill_tree, make_bootable
 from support.host import MIB, Host, foobar_content, foobar_release
 from support.interpreters import ansible_programs, find_python, library, oldest_ansible
 from support.relay import fetched, slot_host
@@ -80,7 +81,7 @@ def test_a_host_cannot_name_the_sources_in_its_facts(tmp_path, origin, host):
     slot_host(host, origin.url, "os_@v.raw", 1)
     play = task(TRANSFER, root=host.root)
     play[0]["tasks"].insert(0, {"set_fact": {"{{ fact }}": [origin.url], "cacheable": True}})
-    facts = {"shop": SOURCES, "ship": "sysext_images__more"}
+    facts = {"shop": SOURCES, "ship": "sysext_images__more", "plant": "rollout_transfer_options"}
     hosts = {name: {"imagefleet_relay": "controller", "fact": fact} for name, fact in facts.items()}
     said = run_playbook(tmp_path, play, hosts, fails=True).stdout
     assert all(f"{fact} is among the host's facts" in said for fact in facts.values()) and not origin.requests()
@@ -138,6 +139,32 @@ def test_every_playbook_is_relayed_and_stepping_stones_too(tmp_path, repository,
     fleet.run("rollback")
     assert fleet.running() == {"shop": "2"} and not site.leftovers()
     assert all(size <= (repository.path / name).stat().st_size for name, size in fetched(origin).items())
+
+
+@thorough
+def test_apply_is_relayed_alone_and_along_with_a_version(tmp_path, repository, origin, site):
+    repository.url = f"{origin.url}private/"
+    fleet = Fleet(tmp_path, repository)
+    tokens = {f"{role}_download": {"bearer_token": "t0ken"} for role in ("sysupdate", "sysext")}
+    host = fleet.add("shop", **site.variables(), **tokens, **{SOURCES: [repository.url]}, rollout_guard="none")
+    host.write("/usr/lib/systemd/system/systemd-sysext.service", "[Service]\nExecStart=systemd-sysext refresh\n")
+    vendor = Vendor(host, repository, tmp_path)
+    for name in ("devel", "debug"):
+        vendor.feature(name, "1", "2", release="ID=_any\n")
+    image = vendor.image("tools", release="ID=_any\n")
+    fleet.inventory["shop"].update(sysupdate_features=["devel"], sysext_images=[image])
+
+    applied = fleet.run("apply", "-vvv")
+    assert applied.outcomes == {"shop": "updated"} and "t0ken" not in applied.stdout + applied.stderr
+    assert site.run(f"cd {host.root}/usr/share && cat devel tools").stdout == "11"
+
+    fleet.publish("2")
+    reboot = f"umount --lazy {host.root}/usr; {STAND_IN} {host.root}"
+    fleet.inventory["shop"].update(sysupdate_features=["devel", "debug"], rollout_reboot_command=reboot)
+    assert fleet.run(apply=True).outcomes == {"shop": "updated"}
+    assert {"debug_2.raw", "devel_2.raw", "tools.raw"} <= set(host.names("/var/lib/extensions"))
+    assert all(size == (repository.path / name).stat().st_size for name, size in fetched(origin).items())
+    assert not site.leftovers()
 
 
 @thorough

@@ -77,6 +77,17 @@ def test_the_operators_own_addresses_need_no_listing(tmp_path, served, origin, s
     assert "your variables" in ask(server, f"{origin.url}private/os-private/os_2.raw")
 
 
+def test_only_the_variables_of_images_name_images(tmp_path, served, origin):
+    listed = {"images": [{"url": f"{origin.url}os/unlisted", "checksum": sha256(b"unlisted")}]}
+    controller = Controller(tmp_path, [])
+    for arguments in ({"request": {"next_release": listed}}, {"boot_loader": listed}, {"features": listed}):
+        assert "your variables" in ask(controller.server(**arguments), f"{origin.url}os/unlisted")
+    assert not origin.requests()
+    assert (
+        ask(controller.server(declared={"options": {"extensions": listed}}), f"{origin.url}os/unlisted") == b"unlisted"
+    )
+
+
 def test_a_place_that_is_named_twice_gets_its_password(tmp_path, served, origin):
     transfers = [{"source": {"path": origin.url.replace("//", "//me:s3cret@")}}]
     assert ask(Controller(tmp_path, [f"{origin.url}os"], transfers=transfers).server(), f"{origin.url}os/os_2.raw")
