@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -52,6 +53,7 @@ def open_folder(path: str, *, lock_timeout: float, check_mode: bool) -> Iterator
 class Folder:
     def __init__(self, path: str) -> None:
         self.path = os.path.realpath(path)
+        self._prefix = os.path.join(self.path, "")
         self.hashed: list[str] = []
         self.manifest = self._read_manifest()
         self.record = load_record(self.path, self.manifest.hashes)
@@ -60,8 +62,10 @@ class Folder:
 
     def path_of(self, name: str) -> str:
         """The name itself may be a symlink, but no directory on the way to it may lead out."""
+        if "/" not in name:
+            return self._prefix + name
         path = os.path.join(self.path, name)
-        if "/" in name and not os.path.realpath(os.path.dirname(path)).startswith(self.path + "/"):
+        if not os.path.realpath(os.path.dirname(path)).startswith(self.path + "/"):
             raise FleetError(ErrorCode.IO_ERROR, f"{path} is outside {self.path}, through a symlink")
         return path
 
@@ -131,7 +135,7 @@ class Folder:
         self.finish_file(name, hashlib.sha256(content).hexdigest(), mode)
 
     def partial_of(self, name: str) -> str:
-        return os.path.join(self.path, _PARTIAL_PREFIX + hashlib.sha256(os.fsencode(name)).hexdigest()[:32])
+        return self._prefix + _partial_name(name)
 
     def has_manifest(self, files: Mapping[str, bytes]) -> bool:
         return all(self.read(name) == files.get(name) for name in (*files, *SIGNATURE_NAMES))
@@ -211,3 +215,8 @@ class Folder:
         for name, path in paths.items():
             with os_errors_at(self.path_of(name)):
                 durable.sync_path(path)
+
+
+@functools.cache
+def _partial_name(name: str) -> str:
+    return _PARTIAL_PREFIX + hashlib.sha256(os.fsencode(name)).hexdigest()[:32]

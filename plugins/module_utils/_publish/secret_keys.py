@@ -13,13 +13,13 @@ from .record import RECORD_NAME
 
 _BYTES_SEARCHED = 256 << 10
 # The armour of OpenPGP, PEM and OpenSSH with some of its body, and the files of gpg-agent, age, minisign and signify.
-# Each alone starts with fixed text, and is found many times as fast as one of four.
-_TEXT_KEYS = (
-    re.compile(rb"-----BEGIN [A-Z0-9 ]{0,30}PRIVATE KEY(?: BLOCK)?-----.{0,500}?[A-Za-z0-9+/]{40}", re.DOTALL),
-    re.compile(rb"Key: \((?:protected-)?private-key"),
-    re.compile(rb"AGE-SECRET-KEY-1[A-Z0-9]{50}"),
-    re.compile(rb"untrusted comment: [a-z ]{0,30}secret key"),
+_TEXT_KEY = re.compile(
+    rb"-----BEGIN [A-Z0-9 ]{0,30}PRIVATE KEY(?: BLOCK)?-----.{0,500}?[A-Za-z0-9+/]{40}|AGE-SECRET-KEY-1[A-Z0-9]{50}"
+    rb"|untrusted comment: [a-z ]{0,30}secret key|Key: \((?:protected-)?private-key",
+    re.DOTALL,
 )
+# Each of those has one of these, which are many times as quick to look for.
+_TEXT_MARKS = (b"PRIVATE KEY", b"AGE-SECRET-KEY-1", b"untrusted comment: ", b"private-key")
 _AGENT_KEYS = (b"(11:private-key", b"(21:protected-private-key")
 # A packet of a secret key or subkey, with its length, a version, a time and a known algorithm.
 _OPENPGP_KEY = re.compile(
@@ -63,4 +63,5 @@ def _is_secret_key(path: str) -> bool:
         end = packet.end() + (length - 0xC000 + 192 if packet[4] else length)
         return start.startswith(_NEXT_PACKETS, end)
     # An image may well hold the test keys of its packages, so only text is searched.
-    return start.startswith(_AGENT_KEYS) or (b"\0" not in start and any(key.search(start) for key in _TEXT_KEYS))
+    is_suspect = b"\0" not in start and any(mark in start for mark in _TEXT_MARKS)
+    return start.startswith(_AGENT_KEYS) or (is_suspect and bool(_TEXT_KEY.search(start)))
