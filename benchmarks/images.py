@@ -29,9 +29,12 @@ export APT_CONFIG=/run/apt.conf DEBIAN_FRONTEND=noninteractive INITRD=No LC_ALL=
 chroot "$1" sh -ec "cd /run; apt-get update -qq; $2; rm -rf /boot/* /var/log/apt/* /var/log/dpkg.log"
 """
 COMPRESSORS = {
-    "xz": ["xz", "-6", "-T0", "--block-size=24MiB"],
-    # The preset barely changes how fast a block decodes, and -6 on one core would add six minutes to the first run.
+    # The preset barely changes how fast a block decodes, and -6 would add minutes to the first run.
+    # The dictionary and the blocks are those of -6, since they decide the decoder's memory.
+    "xz": ["xz", "--lzma2=preset=1,dict=8MiB", "-T0", "--block-size=24MiB"],
     "single.xz": ["xz", "-1", "-T1"],
+    # What a delta has to beat.
+    "small.xz": ["xz", "-6", "-T0", "--block-size=24MiB"],
     "gz": ["gzip", "-6"],
     "zst": ["zstd", "-3", "-T0"],
 }

@@ -39,7 +39,7 @@ def build_images(parts: list[str], suffixes: list[str]) -> None:
     for suffix in ("xz", *(suffixes if {"speed", "relay"} & set(parts) else ())):
         payload(suffix)
     for file_system in ("ext4", "erofs") if {"deltas", "far", "large-delta"} & set(parts) else ():
-        payload("xz", file_system)
+        payload("small.xz", file_system)
         for tree in ("one-behind", "release"):
             images.image(tree, file_system)
 
@@ -134,7 +134,7 @@ def idle(rig: Rig, options: argparse.Namespace) -> Rows:
 def deltas(rig: Rig, options: argparse.Namespace) -> Rows:
     yield "image", "change", "fetched", "of the full xz", "requests", "time at 100 Mbit/s", "peak memory"
     for file_system, target in (("erofs", 5), ("ext4", 10)):
-        image, full = payload("raw", file_system), payload("xz", file_system)
+        image, full = payload("raw", file_system), payload("small.xz", file_system)
         sha256 = digest_of(chunks_of(image))
         rig.publish(f"{file_system}-delta", full, delta=True)
         rig.publish(f"{file_system}-full", full)
@@ -164,7 +164,7 @@ def deltas(rig: Rig, options: argparse.Namespace) -> Rows:
 
 def far(rig: Rig, options: argparse.Namespace) -> Rows:
     yield "download", "ranges in a request", "fetched", "requests", "time", "of the full download", "peak memory"
-    image, full = payload("raw", "erofs"), payload("xz", "erofs")
+    image, full = payload("raw", "erofs"), payload("small.xz", "erofs")
     sha256 = digest_of(chunks_of(image))
     rig.publish("erofs-delta", full, delta=True)
     rig.publish("erofs-full", full)

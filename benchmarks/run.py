@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import apply_idle
 import jobs
 import lists
 import parts
@@ -31,7 +32,11 @@ _TABLES = {
     "relay": relay.table,
 }
 _WITHOUT_IMAGES = {"jobs": jobs.table, "modules": jobs.idle_table, "lists": lists.table}
-_ON_FLEETS = {"playbooks": rollout_scale.playbook_table, "rollout": rollout_scale.rollout_table}
+_ON_FLEETS = {
+    "playbooks": rollout_scale.playbook_table,
+    "apply": lambda options: apply_idle.apply_table(options.hosts, options.runs),
+    "rollout": rollout_scale.rollout_table,
+}
 _PARTS = [*_TABLES, *_WITHOUT_IMAGES, *_ON_FLEETS]
 # Publishing its image takes minutes.
 _DEFAULT_PARTS = [name for name in _PARTS if name != "large-delta"]
@@ -47,7 +52,7 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS), help="for jobs")
     parser.add_argument("--runs", type=int, default=5, help="how many runs each median is of")
     parser.add_argument("--gibibytes", type=int, default=10, help="the size of the large image")
-    parser.add_argument("--hosts", type=int, default=20, help="for playbooks and rollout")
+    parser.add_argument("--hosts", type=int, default=20, help="for playbooks, apply and rollout")
     parser.add_argument("--write-docs", action="store_true", help="also put the tables into docs/performance.md")
     options = parser.parse_args()
     if os.geteuid() != 0:
