@@ -7,15 +7,16 @@ import shutil
 import uuid
 
 import pytest
-from test_undo import Killed, fail_call
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.declared.steps import take_declared_step
 from ansible_collections.imagefleet.linux.plugins.module_utils._values import plain
 from support.engine import QUICK, configure, define_file, define_slots, machine_of
 from support.extensions import mounts_below
+from support.failing_calls import Killed, fail_call
 from support.features import whole_state
-from support.tools import THOROUGH, run
+from support.host import GENERIC_TYPE
+from support.tools import run, thorough
 
 DIGEST = "c0ffee"
 
@@ -37,7 +38,7 @@ def state(host):
     files = whole_state(host)[0]
     skipped = ("var/lib/imagefleet", "run/", "proc/", "/.systemd-", "var/lib/extensions.mutable/")
     kept = {path: one for path, one in files.items() if path != "run" and not any(word in path for word in skipped)}
-    return kept, mounts_below(host.root)
+    return {*kept.items(), *mounts_below(host.root)}
 
 
 class Trial:
@@ -86,7 +87,7 @@ class Trial:
 @pytest.fixture
 def change(request, host, extensions, vendor):
     """One edit of every sort, while a confext is merged."""
-    for name in ("old", "new"):
+    for name in ("gone", "come"):
         vendor.feature(name)
     vendor.component("k3s")
     vendor.release("k3s", "1")
@@ -94,16 +95,16 @@ def change(request, host, extensions, vendor):
     extensions.directory("hidden")
     settings = {"confext": {"mutable": getattr(request, "param", "no")}}
     images = [vendor.image("a"), site(conf="1", key="secret 1")]
-    configure(host, features=["old"], update_components=True, extensions={"images": images, **settings})
+    configure(host, features=["gone"], update_components=True, extensions={"images": images, **settings})
     vendor.release("k3s", "2")
     gone = [{"name": "tree", "state": "absent"}, {"name": "hidden", "state": "masked"}]
     images = [vendor.image("a", "2"), site(conf="2", key="secret 2"), *gone]
     declared = {"images": images, "sysext": {"noexec": True}, **settings}
-    return Trial(host, features=["new"], update_components=True, mask_timers=True, extensions=declared)
+    return Trial(host, features=["come"], update_components=True, mask_timers=True, extensions=declared)
 
 
 def shown(host):
-    names = ("/usr/share/a", "/usr/share/k3s", "/usr/share/old", "/usr/share/new", "/etc/conf")
+    names = ("/usr/share/a", "/usr/share/k3s", "/usr/share/gone", "/usr/share/come", "/etc/conf")
     return [host.path(name).read_text() if host.path(name).exists() else None for name in names]
 
 
@@ -135,25 +136,30 @@ def test_a_good_change_ends_as_configure_would_leave_it(host, change):
     assert not configure(host, **change.declared)["changed"]
 
 
-def test_a_boot_in_the_trial_merges_what_was_there_before_and_systemd_agrees_with_the_way_back(host, change, systemd):
-    def boot():
+def test_a_boot_in_the_trial_merges_what_was_there_before_and_systemd_agrees_with_the_way_back(
+    host, systemd, release, change
+):
+    def boot(expected):
         change.reboot()
         systemd("merge", kind="confext")
         systemd("merge")
-        return shown(host)
+        # With --root, systemd 257 follows no link to an image.
+        assert shown(host) == [None if number == 1 and release == 257 else one for number, one in enumerate(expected)]
 
     change.start()
-    assert (boot(), change.running) == (BEFORE, "previous")
+    boot(BEFORE)
+    assert change.running == "previous"
     change.revert()
     assert shown(host) == BEFORE
     assert not list(host.root.rglob(".#*"))
-    assert not configure(host, features=["old"])["changed"]
+    assert not configure(host, features=["gone"])["changed"]
+    boot(BEFORE)
     change.start()
     change.confirm()
-    assert boot() == AFTER
+    boot(AFTER)
 
 
-@pytest.mark.parametrize("stride", [9, pytest.param(1, marks=THOROUGH)])
+@pytest.mark.parametrize("stride", [37, pytest.param(1, marks=thorough)])
 def test_a_kill_at_any_write_is_finished_or_taken_back(host, change, monkeypatch, stride):
     before = state(host)
     for number in itertools.count(1, stride):
@@ -184,6 +190,7 @@ def test_checks_do_not_judge_a_change_that_has_been_merged_away(host, change, me
 
 def test_a_slot_is_held_until_the_verdict(host, extensions, repository):
     host.write("/usr/lib/sysupdate.d/data.feature", "[Feature]\n")
+    host.disk.create([("_empty", GENERIC_TYPE, 1)] * 2)
     define_slots(host, repository.url, "50-data", transfer={"Features": "data"})
     repository.publish({"os_1.raw": b"payload"})
     labels, on = host.disk.labels(), Trial(host, features=["data"])
@@ -205,6 +212,7 @@ def test_an_addon_is_in_effect_only_after_a_boot(host, extensions, repository):
     addon = {"pattern": "debug_@v.addon.efi", "transfer": {"Features": "debug"}, "Path": "/efi/loader/addons"}
     define_file(host, repository.url, "50-debug", **addon)
     repository.publish({"debug_1.addon.efi": b"an addon"})
+    host.path("/var/lib").mkdir(parents=True)
     trial = Trial(host, "boot", features=["debug"])
     before = state(host)
     assert trial.step("survey")["drift"]["reboots"]

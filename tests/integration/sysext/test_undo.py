@@ -3,41 +3,16 @@
 import errno
 import itertools
 import os
-import re
 
 import pytest
 
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.mounts import syscalls
 from support.engine import configure, define_file, define_slots
+from support.failing_calls import Killed, fail_call
 from support.features import whole_state
 from support.host import GENERIC_TYPE
 from support.tools import THOROUGH, run
-
-CALLS = ((os, "rename"), (os, "link"), (os, "symlink"), (syscalls, "attach"))
-
-
-class Killed(BaseException):
-    pass
-
-
-def fail_call(monkeypatch, number, error):
-    """Returns a list that is not empty once that call has been made."""
-    counter, struck = itertools.count(1), []
-
-    def failing(real):
-        def call(*arguments, **options):
-            # These two records are hints, and no run fails for want of them.
-            if not re.search("receipts|download-", str(arguments)) and next(counter) == number:
-                struck.append(real)
-                raise error
-            return real(*arguments, **options)
-
-        return call
-
-    for owner, name in CALLS:
-        monkeypatch.setattr(owner, name, failing(getattr(owner, name)))
-    return struck
 
 
 @pytest.fixture(params=["no", "yes"])

@@ -121,11 +121,15 @@ def _rename_or_remove(temporary: str, path: str) -> None:
         raise
 
 
-def _fresh_temporary(path: str) -> str:
+def temporary_of(path: str) -> str:
     """The name is fixed, so a rerun reuses what a killed run left."""
     directory, name = os.path.split(path)
-    make_directories(directory)
-    temporary = os.path.join(directory, TEMPORARY_PREFIX + name[:200])
+    return os.path.join(directory, TEMPORARY_PREFIX + name[:200])
+
+
+def _fresh_temporary(path: str) -> str:
+    make_directories(os.path.dirname(path))
+    temporary = temporary_of(path)
     with contextlib.suppress(FileNotFoundError):
         os.unlink(temporary)
     return temporary

@@ -287,6 +287,8 @@ def _put(path: str, content: Content) -> None:
 
 def _restore(path: str, earlier: Content | _Saved) -> None:
     """The edit may have failed half-way."""
+    if os.path.lexists(temporary := durable.temporary_of(path)):
+        durable.remove_file(temporary)
     if isinstance(earlier, _Saved):
         status = earlier.status
         # A full disk may be why the edit failed, and would fail this too.

@@ -72,7 +72,7 @@ def memos(run: RunState) -> dict[str, Memo]:
         if is_spared and (canary := failed.get(host.release)):
             bad = canary.result.banned if canary.result else None
             # Hosts that share a canary may still have changes of their own.
-            bad = version if bad and host.is_change else bad
+            bad = version if bad and host.is_change else None if canary.is_change else bad
             found[host.name] = Memo(Aim(run.terms.claimant.run, version), None, bad, canary.name if bad else None)
         elif result.is_spared and run.stopped_after and host.release in run.proven and not host.course.notes_stop:
             found[host.name] = Memo(stop=Stop(version, run.stopped_after))
