@@ -10,6 +10,7 @@ version_added: 1.2.0
 author: The imagefleet.linux contributors (!UNKNOWN)
 description:
   - This module is a part of the role C(imagefleet.linux.rollout). Use the role; the options here may change.
+  - It is for a host that has no extensions, or no version to go to.
   - It rehearses the update and runs the health checks, and changes nothing.
 extends_documentation_fragment:
   - imagefleet.linux._common.root
@@ -42,14 +43,14 @@ require_python()
 from ..module_utils._module import Module, run_module
 from ..module_utils._sysupdate.options import SELECTION_OPTIONS
 from ..module_utils._trial.protocol import REQUEST_OPTION
-from ..module_utils._trial.survey import survey
+from ..module_utils._trial.survey import survey_without_extensions
 
 
 def main() -> None:
     module = Module(
         argument_spec={**SELECTION_OPTIONS, **REQUEST_OPTION}, supports_check_mode=True, unlogged=("request",)
     )
-    run_module(module, lambda machine: survey(machine, module.params))
+    run_module(module, lambda machine: survey_without_extensions(machine, module.params))
 
 
 if __name__ == "__main__":

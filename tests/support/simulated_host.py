@@ -152,6 +152,8 @@ class Machine:
 
 
 class Files:
+    esp = "/efi"
+
     def __init__(self, machine):
         self._machine, self.boot_id = machine, str(machine.boots)
 

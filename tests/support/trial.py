@@ -1,5 +1,6 @@
 """A host's side of a rollout in this process, one step at a time. The playbooks' tests run the modules."""
 
+from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.partitions import find_esp
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial import marks, steps, survey
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.change.refresh import RefreshedExtensions
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.change.versions import VersionChange
@@ -13,9 +14,9 @@ def step(host, action, *, fails=False, component=None, **request):
     if action in ("apply", "check", "finalise") and "running" not in request:
         look = step(host, "look", component=component, activation=request.get("activation", "boot"))
         request["running"] = look["position"]["running"]["version"]
-    params = {**options, "request": {"action": action, **request}}
+    params = {**options, "request": {"action": action, "esp": find_esp(machine.root), **request}}
     if action == "survey":
-        return plain(survey.survey(machine, params))
+        return plain(survey.survey(machine, params, RefreshedExtensions))
     if action in ("claim", "close", "note"):
         reply = plain(marks.mark_host(machine, params))
     else:

@@ -14,7 +14,6 @@ from .._formats.boot.entries import Profile
 from .._formats.versions import has_version, same_version
 from .._values import Word, typed
 from .boot.options import LoaderOptions
-from .boot.partitions import find_esp
 from .files import durable
 from .files.lock import wait_for_lock
 from .files.root import STATE_DIRECTORY, Root, list_directory, read_file
@@ -211,10 +210,10 @@ class RecordFiles:
     Where the operator names another, the record moves there with its next write.
     """
 
-    def __init__(self, machine: Machine, component: str | None, *, esp: str | None) -> None:
-        self._root = machine.root
-        self._usual = record_path(machine.root, component, esp, None)
-        self.path = record_path(machine.root, component, esp, machine.boot_loader)
+    def __init__(self, machine: Machine, component: str | None, *, esp: str | None, is_on_esp: bool) -> None:
+        self._root, self.esp = machine.root, esp
+        self._usual = record_path(machine.root, component, esp if is_on_esp else None, None)
+        self.path = record_path(machine.root, component, esp if is_on_esp else None, machine.boot_loader)
 
     @property
     def boot_id(self) -> str | None:
@@ -228,7 +227,7 @@ class RecordFiles:
     def others(self) -> list[Record]:
         """Those of the host's other components and of its OS. A damaged one is left to the run that it belongs to."""
         records, spares = [], self._root.names(SPARE_DIRECTORY)
-        usual, own = [_directory(self._root, esp) for esp in (find_esp(self._root), None)], (self.path, self._usual)
+        usual, own = [_directory(self._root, esp) for esp in (self.esp, None)], (self.path, self._usual)
         for directory in dict.fromkeys((*usual, os.path.dirname(self.path))):
             with contextlib.suppress(FleetError, OSError):
                 names = filter(_NAME.fullmatch, sorted({*list_directory(directory), *spares}))
@@ -280,19 +279,19 @@ class Standing:
     fallback: str | None = None
 
 
-def read_standing(machine: Machine, component: str | None) -> Standing:
+def read_standing(machine: Machine, component: str | None, esp: str | None) -> Standing:
     """What an update outside of a rollout must heed. A component may also be on trial together with the OS."""
-    places = dict.fromkeys((find_esp(machine.root), None))
-    records = [RecordFiles(machine, component, esp=esp).read() for esp in places]
+    places = (True, False) if esp else (False,)
+    records = [RecordFiles(machine, component, esp=esp, is_on_esp=place).read() for place in places]
     banned = {}
     for record in records:
         banned.update({version: f"failed on the canary {name}" for version, name in record.failed_canaries.items()})
         banned.update(dict.fromkeys(record.rejected, "was marked bad on this host"))
     trials = (record.trial for record in records)
     moves = [Move(trial.previous, trial.version) for trial in trials if trial and trial.state.is_undecided]
-    for esp in places if component else ():
+    for place in places if component else ():
         with contextlib.suppress(FleetError):
-            trial = RecordFiles(machine, None, esp=esp).read().trial
+            trial = RecordFiles(machine, None, esp=esp, is_on_esp=place).read().trial
             if trial and trial.state.is_undecided and component in trial.components:
                 moves.append(trial.components[component])
     return Standing(banned, moves[0].version, moves[0].previous) if moves else Standing(banned)

@@ -14,16 +14,15 @@ from dataclasses import replace
 
 from .._errors import FleetError
 from .._formats.versions import has_version
-from .._system.boot.partitions import find_esp
 from .._system.machine import Machine
 from .._system.rollout_record import DECLARED, HeldClaim, Record, RecordFiles, TrialState
 from .protocol import Claim, Obstacle, OpenTrial, Position, Reply, Request
 
 
-def files_for(machine: Machine, component: str | None, request: Request) -> RecordFiles:
+def files_for(machine: Machine, component: str | None, request: Request, esp: str | None) -> RecordFiles:
     if request.is_change:
-        return RecordFiles(machine, DECLARED, esp=None)
-    return RecordFiles(machine, component, esp=find_esp(machine.root) if request.reboots else None)
+        return RecordFiles(machine, DECLARED, esp=esp, is_on_esp=False)
+    return RecordFiles(machine, component, esp=esp, is_on_esp=request.reboots)
 
 
 def position_of(
@@ -87,7 +86,8 @@ class Ledger:
 
     def position(self) -> Position:
         records = [self.record, *self._others]
-        return replace(position_of(records, self.boot_id, self._now(), *self._files.signs_of_life()), stamp=self._stamp)
+        position = position_of(records, self.boot_id, self._now(), *self._files.signs_of_life())
+        return replace(position, stamp=self._stamp, esp=self._files.esp)
 
     def change(self, work: Callable[[], Reply | None], is_as_expected: Callable[[], bool] = lambda: True) -> Reply:
         """Claims the host and does the `work`, unless the host is no longer as the run saw it."""

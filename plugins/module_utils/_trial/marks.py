@@ -19,5 +19,5 @@ def mark(ledger: Ledger, action: Action) -> Reply:
 
 def mark_host(machine: Machine, params: Mapping[str, Any]) -> Reply:
     request, root = Request.from_params(params["request"]), machine.root
-    files = files_for(machine, params.get("component"), request)
+    files = files_for(machine, params.get("component"), request, request.esp)
     return mark(Ledger(files, request, lambda: shutdown_inhibitors(root)), request.action)

@@ -123,7 +123,8 @@ class Request:
     going_back: bool = False
     staging: bool = False
     published_before: float | None = None
-    # claim and close
+    # claim, close and note. They are told where the `esp` is, since finding it takes all the code for disks.
+    esp: str | None = None
     drain: bool = False
     undrained: bool = False
     drop_trial: bool = False
@@ -233,6 +234,7 @@ class Position:
 
     boot_id: str | None = None
     stamp: str = ""
+    esp: str | None = None
     running: Running | None = None
     trial: OpenTrial | None = None
     claim: Claim | None = None

@@ -10,6 +10,7 @@ from typing import Any
 
 from .._errors import FleetError
 from .._payload.values import NeedsDownloader
+from .._system.boot.partitions import find_esp
 from .._system.inhibitors import shutdown_inhibitors
 from .._system.machine import Machine
 from .._system.os_release import os_release_facts
@@ -39,7 +40,7 @@ class Parts:
         self.machine = machine = replace(machine, warn=self._notes.append)
         self.request = request = Request.from_params(params["request"])
         self.selection = Selection.from_params(params)
-        files = files_for(machine, self.selection.component, request)
+        files = files_for(machine, self.selection.component, request, find_esp(machine.root))
         self.ledger = Ledger(files, request, lambda: shutdown_inhibitors(machine.root))
         self._extensions = extensions
         self.health = Health(machine, extensions(machine), request.log_command)

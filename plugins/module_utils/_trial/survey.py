@@ -22,8 +22,7 @@ from .._sysupdate.state.instance import State
 from .._sysupdate.timers import enabled_timers
 from .._values import typed
 from .change.plans import VersionPlans, component_selection
-from .checks.extensions import has_extensions
-from .checks.merging import BootedExtensions
+from .checks.extensions import Extensions, has_extensions
 from .findings import Component, LastTrial, Rehearsal, Releases, Survey
 from .installation import read_installation
 from .offers import read_briefly, read_offers
@@ -31,8 +30,14 @@ from .protocol import Obstacle, Request, Risk
 from .steps import Parts, with_os_release
 
 
-def survey(machine: Machine, params: Mapping[str, Any]) -> Survey:
-    parts = Parts(machine, params, BootedExtensions)
+def survey_without_extensions(machine: Machine, params: Mapping[str, Any]) -> Survey | dict[str, bool]:
+    """Only a rehearsal needs their code."""
+    found = survey(machine, params, Extensions)
+    return {"needs_extensions": True} if found.has_extensions and found.rehearsal else found
+
+
+def survey(machine: Machine, params: Mapping[str, Any], extensions: type[Extensions]) -> Survey:
+    parts = Parts(machine, params, extensions)
     machine, request, activation = parts.machine, parts.request, parts.activation
     position, record = parts.steps.look().position, parts.ledger.record
     installed, running, trial = activation.installation.installed, activation.running, record.trial

@@ -12,6 +12,7 @@ from ..._formats.versions import compare_versions, has_version, newest_version, 
 from ..._system.boot.interface import Boot, Versions
 from ..._system.boot.menu import BootMenu
 from ..._system.boot.menu_files import read_menu
+from ..._system.boot.partitions import find_esp
 from ..._system.boot.pcrlock import sealed_disk_risk
 from ..._system.machine import Machine
 from ..._system.os_release import release_version
@@ -198,7 +199,7 @@ def read_installed(
     booted = booted_version(root, settled, menu, claimed) if follows_os else None
     menu = menu and replace(menu, running_version=booted)
     try:
-        standing = read_standing(catalog.machine, catalog.component)
+        standing = read_standing(catalog.machine, catalog.component, find_esp(catalog.machine.root))
     except (FleetError, OSError) as caught:
         standing, unread = Standing({}, None, None), unread or as_fleet_error(caught)
     sealed_disk = sealed_disk_risk(root) if menu else None

@@ -8,6 +8,7 @@ from ..._errors import ErrorCode, FleetError
 from ..._formats.versions import has_version
 from ..._system.boot.choice import choose_loader
 from ..._system.boot.interface import Boot, BootLoader, Switch, Versions
+from ..._system.boot.partitions import find_esp
 from ..._system.disk.block import backing_device, partitions_below
 from ..._system.files.lock import host_lock
 from ..._system.files.writable import nearest_existing
@@ -79,7 +80,7 @@ class ThroughLoader(Reboot):
         self._change(self._loader.restore, trial)
 
     def _against_fallback(self) -> str:
-        record = files_for(self._machine, self._selection.component, self._request).path
+        record = files_for(self._machine, self._selection.component, self._request, find_esp(self._machine.root)).path
         return self._boot.no_fallback or next(filter(None, map(self._against_sharing, (*self._boot.files, record))), "")
 
     def _against_sharing(self, path: str) -> str:

@@ -123,12 +123,13 @@ def _survey_version(machine: Machine, params: Mapping[str, Any], declared: Decla
     """Which of the two the host's trial is of is for the plan to say."""
     from ..._sysext.definitions.image_specs import ImageState
     from ..._sysext.plan.images import needs_install
+    from ..checks.merging import BootedExtensions
     from ..survey import survey
 
     images = declared.extensions.images if declared.extensions else ()
     renewed = [one.path for one in images if one.state is not ImageState.PRESENT or needs_install(machine.root, one)]
     request = {**params["request"], "renewed": renewed}
-    found = survey(machine, {**params, "request": request})
+    found = survey(machine, {**params, "request": request}, BootedExtensions)
     # A version that failed along with other variables gets another try.
     failed_with = DeclaredParts(machine, params).ledger.read().failed_with
     excused = [version for version, digest in failed_with.items() if digest != params["declared"]["digest"]]

@@ -42,7 +42,7 @@ _MODULES = {
 }
 _WITH_EXTENSIONS = {
     **dict.fromkeys(("rollout_stage", "rollout_switch"), "rollout_switch_extensions"),
-    "rollout_check": "rollout_check_extensions",
+    **{name: f"{name}_extensions" for name in ("rollout_survey", "rollout_check")},
 }
 _FOR_MARKS = ("root", "component", "boot_loader")
 _READING_VARIABLES = (Action.SURVEY, Action.STATUS, Action.STAGE, Action.APPLY, Action.ACTIVATE)
@@ -288,6 +288,9 @@ class HostConnection(Connection):
     ) -> None:
         super().__init__(ansible, selection_options(settings), clock, **more)
         self._settings, self._progress_interval = settings, progress_interval
+        # A guess for the survey, which saves a second one where it is right.
+        declares = any(map(ansible.variables.get, ("sysext_images", "sysupdate_features", "sysupdate_component_features")))
+        self.has_extensions = declares or bool(settings.components) or not settings.reboot
 
     def step(self, request: Request, timeout: float) -> Reply | Failure:
         return self.module(request, Reply, timeout)

@@ -25,7 +25,7 @@ def request_for(
         base = replace(base, applies=False)
     going_back = bool(seen.setback) or goal.errand not in (Errand.STAGE, Errand.UPDATE)
     heeds = base.heed_inhibitors and not seen.setback and goal.errand in (Errand.UPDATE, Errand.RETURN)
-    request = replace(base, ticket=ticket, checks=(), heed_inhibitors=False, going_back=going_back)
+    request = replace(base, ticket=ticket, esp=position.esp, checks=(), heed_inhibitors=False, going_back=going_back)
     canary = name if goal.is_canary else None
     # A drain that was noted and then refused has never begun.
     is_drained = (seen.first.drained or seen.tries_of(steps.Drain)) and not seen.did(steps.Undrain())

@@ -207,7 +207,7 @@ class HostTasks:
         drift = self._store.load(Surveyed, self._name).survey.drift if terms else None
         has_way_back = terms and drift and (drift.holds or (terms.keeps_way_back and conclusion.result["changed"]))
         last_steps = {
-            **({Action.NOTE: vars(conclusion.memo)} if conclusion.memo else {}),
+            **({Action.NOTE: {**vars(conclusion.memo), "esp": base.position.esp}} if conclusion.memo and base else {}),
             **({Action.RELEASE: {}} if conclusion.releases and has_way_back else {}),
         }
         for action, fields in last_steps.items():
