@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import gc
+import multiprocessing
 import re
 import shlex
 import tempfile
@@ -291,6 +292,29 @@ class Ansible:
         task = self._action._task
         manager = task.get_variable_manager()
         return dict(manager.get_vars(play=task.get_play(), host=manager._inventory.get_host(host), task=task))
+
+    def become_task_of(
+        self, host: str, arguments: Mapping[str, Any], send: Callable[[Callable[[], None]], None]
+    ) -> str:
+        """For a fork of a worker. It runs this task's action for another host, as a worker of that host would.
+
+        A task of the play would cost a worker for each host that skips it. `send` is as for `divert_display`.
+        Returns what Ansible has to say of it, which matters only if the action has not run.
+        """
+        own, results = self._action._task, list[Any]()
+        worker: Any = multiprocessing.current_process()
+        manager, loader = own.get_variable_manager(), self._action._loader
+        data = {own.action: dict(arguments), "timeout": 0}
+        worker._task = Task.load(data, block=own._parent, role=own._role, variable_manager=manager, loader=loader)
+        worker._host = manager._inventory.get_host(host)
+        hosts = {"_hosts": self.variables["ansible_play_hosts"], "_hosts_all": self.variables["ansible_play_hosts_all"]}
+        worker._task_vars = manager.get_vars(play=own.get_play(), host=worker._host, task=worker._task, **hosts)
+        divert_display(send)
+        worker._final_q = Display()._final_q
+        worker._final_q.send_task_result = lambda *parts, **more: results.extend(parts)
+        worker.run()
+        result = getattr(results[-1], "return_data", results[-1]) if results else {}
+        return str(result.get("msg", "") if isinstance(result, Mapping) else getattr(result, "msg", ""))
 
     def hosts_beyond_limit(self) -> list[str]:
         """Those that the play's pattern names, and --limit leaves out."""

@@ -19,7 +19,7 @@
         directory: "{{ __rollout_run.directory | default('') }}"
       timeout: 0
 
-    - name: Pin the versions and plan
+    - name: Pin the versions, plan, and follow the hosts
       imagefleet.linux.rollout_step:
         step: pin
         directory: "{{ __rollout_run.directory }}"
@@ -30,7 +30,7 @@
     # Ansible forks for each host even to skip a task, so the tasks that a run may not need are behind this one.
     - name: Go on from the survey
       ansible.builtin.include_tasks: work.yml
-      when: __rollout_next.goes_on
+      when: __rollout_next.goes_on or __rollout_next.may_fail
 
     - name: Write the report
       imagefleet.linux.rollout_step:

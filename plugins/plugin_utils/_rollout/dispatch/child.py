@@ -18,6 +18,8 @@ from ....module_utils._errors import ErrorCode
 from ..._ansible import divert_display
 from ..host.observation import Cause, Failure
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 class Child:
     """It takes one call at a time, and never outlives its parent."""
@@ -63,6 +65,8 @@ def detach() -> None:
     os.setsid()
     # A collection would touch, and so copy, all the memory that it shares with Ansible.
     gc.freeze()
+    # Ansible parses each file of a module that it packs, and would spend much of that time on collections.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     null = os.open(os.devnull, os.O_RDWR)
     for descriptor in (0, 1, 2):
         os.dup2(null, descriptor)

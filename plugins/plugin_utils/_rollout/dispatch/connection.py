@@ -289,7 +289,9 @@ class HostConnection(Connection):
         super().__init__(ansible, selection_options(settings), clock, **more)
         self._settings, self._progress_interval = settings, progress_interval
         # A guess for the survey, which saves a second one where it is right.
-        declares = any(map(ansible.variables.get, ("sysext_images", "sysupdate_features", "sysupdate_component_features")))
+        declares = any(
+            map(ansible.variables.get, ("sysext_images", "sysupdate_features", "sysupdate_component_features"))
+        )
         self.has_extensions = declares or bool(settings.components) or not settings.reboot
 
     def step(self, request: Request, timeout: float) -> Reply | Failure:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ....module_utils._errors import ErrorCode, FleetError
@@ -54,9 +54,16 @@ class Dispatch:
 
 
 class Dispatcher:
-    """`plan` makes the run that follows an examination."""
+    """`plan` makes the run that follows an examination, and `launch` gives hosts their processes."""
 
-    def __init__(self, store: Store, clock: Clock, plan: Callable[[RunState], RunState]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        clock: Clock,
+        plan: Callable[[RunState], RunState] = lambda run: run,
+        launch: Callable[[Sequence[str]], None] = lambda hosts: None,
+    ) -> None:
+        self._launch, self._unlaunched = launch, list[str]()
         self._store, self._clock, self._plan, self._printer = store, clock, plan, Printer()
         self.run, self._state = store.load(RunState), store.load(Dispatch)
         self._processes, self._looks = self._state.processes, Looks(self.run.terms.claimant, clock)
@@ -79,7 +86,7 @@ class Dispatcher:
         if chosen.file:
             batch = batches[depth - 1]
             batch.rounds += 1
-            chosen.depth, chosen.rounds = depth, max(self._processes.rounds_to_come(self.run, batch), batch.rounds // 2)
+            chosen.depth, chosen.rounds = depth, max(self._processes.rounds_to_come, batch.rounds // 2)
             state.report.keep_up(self.run, self._clock, is_due=True)
         else:
             batches.pop()
@@ -226,6 +233,8 @@ class Dispatcher:
             self._store.save(self.run, self._state)
         for command in commands:
             self._carry_out(command)
+        self._launch(self._unlaunched)
+        self._unlaunched = []
         if self.run.phase is Phase.EXAMINE and not any(host.task for host in self.run.hosts.values()):
             self.run = self._plan(self.run)
             return True
@@ -253,11 +262,11 @@ class Dispatcher:
             self._lose(name)
             return
         self._store.save(Mail(command.goal), host=name)
+        processes.working.add(name)
         if name in processes.parked and host_process.is_alive(self._store, name):
-            processes.working.add(name)
             host_process.go(self._store, name)
         else:
-            processes.ordered.append(name)
+            self._unlaunched.append(name)
         processes.parked.discard(name)
 
 

@@ -1,17 +1,19 @@
 """The process on the controller that takes one host through its errands.
 
-It is forked from a task of that host, which gives it the host's connection, and the task then ends. So a host that is
-waited for holds none of Ansible's forks, and no host waits for another. It listens on a named pipe, which also shows
-that it is alive, and it never outlives ansible-playbook.
+It is forked from a task of that host, which gives it the host's connection, and the task then ends. The dispatcher
+runs that task itself, unless the host is in a round of the operator's tasks anyway. So a host that is waited for holds
+none of Ansible's forks, and no host waits for another. It listens on a named pipe, which also shows that it is alive,
+and it never outlives ansible-playbook.
 """
 
 from __future__ import annotations
 
 import contextlib
+import gc
 import math
 import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -45,6 +47,34 @@ def go(store: Store, host: str) -> None:
 
 def stop(store: Store, host: str) -> None:
     _tell(store, host, _STOP)
+
+
+def launch(ansible: Ansible, store: Store, hosts: Sequence[str]) -> None:
+    """Gives each host a process, or posts why it has none."""
+    running: list[int] = []
+    for host in hosts:
+        if len(running) >= ansible.forks:
+            os.waitpid(running.pop(0), 0)
+        if pid := os.fork():
+            running.append(pid)
+            continue
+        try:
+            _launch(ansible, store, host)
+        finally:
+            # Nothing may return into the dispatcher's code.
+            os._exit(0)
+    for pid in running:
+        os.waitpid(pid, 0)
+
+
+def _launch(ansible: Ansible, store: Store, host: str) -> None:
+    gc.freeze()
+    try:
+        problem = ansible.become_task_of(host, {"step": "start", "directory": store.directory}, store.post)
+    except Exception as error:
+        problem = repr(error)
+    if not is_alive(store, host):
+        store.post(Broken(host, f"its process on the controller could not be started: {Secrets().mask(problem)}"))
 
 
 def fork(ansible: Ansible, store: Store, host: str, read_settings: Callable[[], HostSettings]) -> None:

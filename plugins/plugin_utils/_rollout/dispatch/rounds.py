@@ -23,7 +23,6 @@ class TaskFile(Word):
     BATCH = "batch.yml"
     OUTSIDERS = "outsiders.yml"
     REHEARSE = "rehearse.yml"
-    START = "start.yml"
     HOOK = "hook.yml"
     RUN_HOOK = "run_hook.yml"
 

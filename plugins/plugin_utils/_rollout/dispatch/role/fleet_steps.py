@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,7 @@ from ...report.printer import Printer
 from ...report.terminal import describe_plan
 from ...settings.run import Mode, RunSettings, require_agreement
 from ...settings.task_files import TaskFiles
+from .. import host_process
 from ..clock import Clock
 from ..dispatcher import Dispatch, Dispatcher, RunHooks
 from ..looks import Looks
@@ -87,11 +89,14 @@ class FleetSteps:
         return self._next_round(depth + entering, entering=entering)
 
     def _next_round(self, depth: int, *, entering: bool) -> dict[str, Any]:
-        chosen = Dispatcher(self._store, self._clock, self._plan).next_round(depth, self._own_host, entering=entering)
+        launch = functools.partial(host_process.launch, self._ansible, self._store)
+        dispatcher = Dispatcher(self._store, self._clock, self._plan, launch)
+        chosen = dispatcher.next_round(depth, self._own_host, entering=entering)
         ignored = self._ansible.ignored_failures(self._own_host) if chosen.ignore_errors else None
         told = {
             "hosts": dict.fromkeys(chosen.hosts, True),
             "goes_on": chosen.file is not None,
+            "may_fail": not (dispatcher.run.terms.is_check or dispatcher.run.ends_clean),
             "ignored_before": ignored,
         }
         return {**plain(chosen), **told}

@@ -193,7 +193,7 @@ class HostTasks:
         return self.arrive()
 
     def tell_facts(self) -> dict[str, Any]:
-        """A task of its own, since Ansible drops the facts of one that fails."""
+        """Also a task of its own, since Ansible drops the facts of one that fails."""
         base, trip = self._store.find(Base, self._name), self._store.find(Trip, self._name)
         if not (base and trip) or trip.goal.errand in (Errand.EXAMINE, Errand.STAGE):
             return {}
@@ -215,7 +215,8 @@ class HostTasks:
                 request = replace(base_request(self._settings, action), checks=(), **fields)
                 remote.step(request, step_timeout(self._settings))
         diff = {"diff": drift.diff} if drift and drift.diff else {}
-        return {**conclusion.result, **diff, "ansible_facts": dict(base.facts if base else {})}
+        facts = {**(base.facts if base else {}), **self.tell_facts().get("ansible_facts", {})}
+        return {**conclusion.result, **diff, "ansible_facts": facts}
 
     def _survey(self, host: Surveyed, *, has_fleet_limit: bool) -> tuple[Surveyed, dict[str, Any]]:
         self._note_what_is_declared()

@@ -113,7 +113,7 @@ def report_abandoned_runs(scratch: str, unreachable: Collection[str]) -> None:
             if store.find(Reported) or (run := store.load(RunState)).terms.is_check:
                 continue
             if store.find(Dispatch):
-                run = Dispatcher(store, Clock(), lambda run: run).abandon(unreachable)
+                run = Dispatcher(store, Clock()).abandon(unreachable)
             _write(store, concluded(replace(run, halted=run.halted or "Ansible ended before the run did")))
 
 
