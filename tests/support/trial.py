@@ -22,5 +22,5 @@ def step(host, action, *, fails=False, component=None, **request):
     else:
         change = VersionChange if action in steps.SWITCHING else None
         reply = plain(steps.take_step(machine, params, RefreshedExtensions, change))
-    assert bool(reply["error"]) == fails, reply
+    assert fails is None or bool(reply["error"]) == fails, reply
     return reply

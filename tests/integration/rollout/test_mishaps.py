@@ -1,6 +1,7 @@
 """What the simulation cannot show: real signals, shells and connections, and the state that 1.1.0 left."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -11,7 +12,8 @@ import time
 import pytest
 
 from support.boot import variables
-from support.fleet import STAND_IN, events, kill_tree, note, reboot
+from support.fleet import ROLE, STAND_IN, events, kill_tree, note, reboot
+from support.interpreters import ansible_programs, find_python, library, oldest_ansible
 from support.tools import CHECKOUT, run, thorough
 
 RELEASE_1_1_0 = "e5e5cd1"
@@ -32,6 +34,17 @@ printf '\033]3008;start=%s;type=elevate\033\\' $$; "$@"; status=$?; printf '\033
 MEASURING_PYTHON = f"""#!/bin/sh
 [ $# = 0 ] || exec {sys.executable} "$@"
 cat > "$0.input"; gzip < "$0.input" | wc -c >> "$0.sizes"; exec {sys.executable} < "$0.input"
+"""
+# The claim hangs before it has done anything. The check after the reboot is taken, but its reply is lost.
+UNRELIABLE_PYTHON = f"""#!/bin/sh
+[ $# = 0 ] || exec {sys.executable} "$@"
+cat > "$0.input"; module=$(grep -ao -m1 'modules\\.rollout_[a-z]*' "$0.input" | head -n1 | cut -d_ -f2)
+echo $module >> "$0.sent"
+case "$module $(grep -c $module "$0.sent")" in
+  "mark 1") echo $$ > "$0.hanging"; exec sleep 600;;
+  "check 2") {sys.executable} < "$0.input" > /dev/null; exit 255;;
+esac
+exec {sys.executable} < "$0.input"
 """
 LIKE_A_MAC = """import os, resource, runpy, shutil
 del os.O_PATH, os.sched_getaffinity, os.pidfd_open
@@ -170,3 +183,56 @@ def test_a_variable_that_is_refused_leaves_a_report(fleet):
     fleet.add("host")
     report = fleet.run(fails=True, waves="[1, half]").report
     assert not report["clean"] and "rollout_waves" in report["halted"]
+
+
+@thorough
+def test_a_lost_reply_a_hang_and_a_vanished_stage_are_outlasted(fleet, tmp_path):
+    python = program(tmp_path / "python", UNRELIABLE_PYTHON)
+    host = fleet.add("host", ansible_python_interpreter=str(python))
+    unstage = {"raw": "rm {{ rollout_root }}/efi/EFI/Linux/.#sysupdate.pending.*"}
+    result = fleet.run(drain_tasks=fleet.tasks("drain.yml", unstage), reboot_timeout=90)
+    assert (result.outcomes, result.hosts["host"]["verdict"], boots(host)) == ({"host": "updated"}, "good", 1)
+    sent = (tmp_path / "python.sent").read_text().split()
+    assert sent[:7] == ["survey", "stage", "mark", "check", "mark", "switch", "stage"], sent
+    hanging = int((tmp_path / "python.hanging").read_text())
+    assert not os.path.exists(f"/proc/{hanging}/exe")
+
+
+@thorough
+@pytest.mark.parametrize(("pythons", "series"), [((10, 12), "2.17"), ((11,), "*")], ids=["oldest", "newest"])
+def test_each_host_has_its_own_connection_and_environment_on_any_ansible(fleet, tmp_path, pythons, series):
+    fleet.program = ansible_programs(find_python(*pythons), series) / "ansible-playbook"
+    for name in ("a", "b"):
+        python = program(tmp_path / f"python-{name}", f'#!/bin/sh\nexport PYTHON_OF={name}\nexec {sys.executable} "$@"')
+        check = {"command": f'test "$PYTHON_OF $OWNER" = "{name} {name}"'}
+        fleet.add(name, ansible_python_interpreter=str(python), rollout_health_checks=[check])
+    tasks = [{"import_role": {"name": ROLE}}, {"assert": {"that": "ansible_facts.os_release.image_version == '2'"}}]
+    play = {"hosts": "all", "gather_facts": False, "environment": {"OWNER": "{{ inventory_hostname }}"}, "tasks": tasks}
+    assert fleet.run([play], waves=["100%"]).outcomes == {"a": "updated", "b": "updated"}
+
+
+@thorough
+def test_under_mitogen_the_playbook_uses_its_own_strategy_and_the_role_is_refused(fleet, monkeypatch):
+    mitogen, fleet.program = library(oldest_ansible(), "mitogen"), oldest_ansible() / "ansible-playbook"
+    monkeypatch.setenv("ANSIBLE_STRATEGY", "mitogen_linear")
+    monkeypatch.setenv("ANSIBLE_STRATEGY_PLUGINS", str(mitogen / "ansible_mitogen/plugins/strategy"))
+    before = fleet.add("host").snapshot()
+    halted = fleet.run([{"hosts": "all", "gather_facts": False, "roles": [ROLE]}], fails=True).report["halted"]
+    assert "mitogen_linear" in halted and "Use linear" in halted and fleet.hosts["host"].snapshot() == before
+    assert fleet.run().outcomes == {"host": "updated"}
+
+
+@thorough
+def test_ctrl_c_through_tee_in_a_reboot_leaves_a_report_of_what_is_known(fleet):
+    command = f"{STAND_IN} {{{{ rollout_root }}}}; touch {{{{ rollout_root }}}}/hanging; sleep 300"
+    host = fleet.add("host")
+    argv, environment = fleet.command(reboot_command=command)
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(argv, env=environment, cwd=fleet.directory, preexec_fn=listen, **options) as controller:
+        wait_for(controller, host.path("/hanging"))
+        # tee gets the signal too, and goes first.
+        controller.stdout.close()
+        controller.send_signal(signal.SIGINT)
+    report = latest(fleet)
+    assert not report["clean"] and (report["hosts"][0]["running_version"], report["hosts"][0]["down"]) == (None, True)

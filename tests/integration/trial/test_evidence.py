@@ -12,6 +12,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._system.boot.pcrl
 from ansible_collections.imagefleet.linux.plugins.module_utils._system.files.root import Root
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.activation import sealing
 from ansible_collections.imagefleet.linux.plugins.module_utils._trial.checks import health
+from support.boot import variables
 from support.downloads import refusal
 from support.fleet import Fleet, reboot
 from support.host import Host
@@ -119,3 +120,39 @@ def test_a_confext_is_merged_before_it_is_judged(fleet):
             step(host, "finalise", close=True, **options)
     finally:
         run("umount", "--recursive", "--lazy", host.path("/etc"), check=False)
+
+
+@pytest.fixture
+def host_with_small_esp(fleet):
+    require_root()
+    host = fleet.add("host")
+    esp, copy = host.path("/efi"), fleet.directory / "esp"
+    run("cp", "-a", esp, copy)
+    run("mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", esp)
+    run("cp", "-a", f"{copy}/.", esp)
+    yield host
+    run("umount", esp)
+
+
+@pytest.mark.parametrize("trouble", ["No space", "Read-only"])
+@pytest.mark.parametrize("is_good", [True, False])
+def test_a_verdict_outlasts_an_esp_that_takes_nothing(host_with_small_esp, trouble, is_good):
+    host, is_full = host_with_small_esp, trouble == "No space"
+    esp = host.path("/efi")
+    step(host, "apply", version="2")
+    assert reboot(host) == "2"
+    run(*(("cp", "/dev/zero", esp / "filler") if is_full else ("mount", "-o", "remount,ro", esp)), check=False)
+    if is_good:
+        reply = step(host, "finalise", fails=None, close=True)
+    else:
+        reply = step(host, "revert", fails=None, version="2", previous="1", ban=True)
+        assert reply["position"]["running"]["next_version"] == "1"
+    assert trouble.lower() in f"{reply['position']['unsaved']} {reply['error']}".lower()
+
+    run(*(("rm", esp / "filler") if is_full else ("mount", "-o", "remount,rw", esp)))
+    if not is_good:
+        step(host, "revert", version="2", previous="1")
+        assert reboot(host) == "1"
+    position = step(host, "finalise", close=True)["position"]
+    assert (position["trial"], position["unsaved"], position["rejected"]) == (None, "", [] if is_good else ["2"])
+    assert (reboot(host), variables(host)) == ("2" if is_good else "1", {})
