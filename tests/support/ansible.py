@@ -1,17 +1,21 @@
 """Runs modules and playbooks as real processes."""
 
+import atexit
+import functools
 import json
 import os
 import re
 import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
 
 import yaml
 
-from support.tools import BUILD, CHECKOUT, COLLECTIONS, run
+from support.tools import BUILD, CHECKOUT, COLLECTIONS, THOROUGH, run
 
+_NETWORK = os.readlink("/proc/self/ns/net")
 _LOADER = (
     # As on a host, the garbage collector rests until the module starts its work.
     "import gc, runpy, sys; gc.disable(); "
@@ -19,11 +23,15 @@ _LOADER = (
 )
 
 
-def start_module(module, *, check_mode=False, diff=False, env=None, prefix=(), **options):
-    """Starts a module without the controller, which saves a second a call. `prefix` is a wrapper command."""
+def _module_input(*, check_mode=False, diff=False, **options):
     arguments = {**options, "_ansible_check_mode": check_mode, "_ansible_diff": diff}
+    return json.dumps({"ANSIBLE_MODULE_ARGS": arguments}, default=str)
+
+
+def start_module(module, *, env=None, prefix=(), **options):
+    """Starts a module without the controller, which saves a second a call. `prefix` is a wrapper command."""
     with tempfile.TemporaryFile("w+") as stdin:
-        json.dump({"ANSIBLE_MODULE_ARGS": arguments}, stdin, default=str)
+        stdin.write(_module_input(**options))
         stdin.seek(0)
         return subprocess.Popen(
             [*map(str, prefix), sys.executable, "-c", _LOADER, module],
@@ -37,15 +45,58 @@ def start_module(module, *, check_mode=False, diff=False, env=None, prefix=(), *
 
 def module_result(process):
     """The result of a started module, with `warnings` always there as a list of strings."""
-    stdout, stderr = process.communicate(timeout=300)
+    return _result(*process.communicate(timeout=300))
+
+
+def _result(stdout, stderr):
     assert stdout.strip().startswith("{") and "Traceback" not in stderr, stdout + stderr
     result = json.loads(stdout)
     result["warnings"] = [w if isinstance(w, str) else w["event"]["msg"] for w in result.get("warnings", [])]
     return result
 
 
-def run_module(module, *, fails=False, **options):
-    result = module_result(start_module(module, **options))
+@functools.cache
+def _module_server():
+    server = subprocess.Popen(
+        [sys.executable, "-m", "support.module_server"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, "PYTHONPATH": f"{COLLECTIONS}:{CHECKOUT / 'tests'}"},
+    )
+    atexit.register(server.communicate)
+    return server
+
+
+def _may_fork():
+    """The server does one run at a time, and stays in the network namespace that the tests began in."""
+    is_quick_test = "PYTEST_CURRENT_TEST" in os.environ and not THOROUGH
+    is_main = threading.current_thread() is threading.main_thread()
+    return is_quick_test and is_main and os.readlink("/proc/self/ns/net") == _NETWORK
+
+
+def _run_forked(module, options):
+    server = _module_server()
+    umask = re.search(r"Umask:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "stdin").write_text(_module_input(**options))
+        inherited = {"environment": dict(os.environ), "directory": os.getcwd(), "umask": int(umask, 8)}
+        print(json.dumps({"module": module, "folder": folder, **inherited}), file=server.stdin, flush=True)
+        try:
+            assert server.stdout.readline(), "the module server has ended"
+        except BaseException:
+            # Its late answer must not be taken for that of the next run.
+            _module_server.cache_clear()
+            raise
+        return _result(Path(folder, "stdout").read_text(), Path(folder, "stderr").read_text())
+
+
+def run_module(module, *, fails=False, env=None, prefix=(), **options):
+    """The module has a process of its own. A thorough run and a benchmark also start a new Python for it."""
+    if _may_fork() and not (env or prefix):
+        result = _run_forked(module, options)
+    else:
+        result = module_result(start_module(module, env=env, prefix=prefix, **options))
     assert bool(result.get("failed")) == fails, result
     return result
 

@@ -30,6 +30,26 @@ def keep_bytecode():
     zipimport._compile_source = cached
 
 
+def keep_methods():
+    """The module dataclasses compiles the methods of each class at every start. One file holds them all."""
+    import dataclasses
+
+    path = os.path.join(os.environ["BYTECODE_CACHE"], f"methods-{sys.hexversion:x}")
+    known = {}
+    with contextlib.suppress(OSError, EOFError, ValueError), open(path, "rb") as file:
+        while True:
+            known.update(marshal.load(file))
+
+    def cached(source, *namespaces):
+        if source not in known:
+            known[source] = marshal.dumps(compile(source, "<string>", "exec"))
+            with contextlib.suppress(OSError), open(path, "ab", buffering=0) as file:
+                file.write(marshal.dumps({source: known[source]}))
+        exec(marshal.loads(known[source]), *namespaces)
+
+    dataclasses.exec = cached
+
+
 def keep_tables():
     """At every start, Ansible parses its long lists of settings and of plugins that have moved."""
     import yaml
@@ -91,6 +111,7 @@ if "ARCHIVE_CACHE" in os.environ:
     # These processes are short, and would spend a fifth of their time on looking for garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    keep_methods()
     if any(word.endswith("ansible-playbook") for word in getattr(sys, "orig_argv", [])[:3]):
         keep_tables()
         keep_archives(os.environ["ARCHIVE_CACHE"])
