@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 
 BLOCK_SIZE = 512
@@ -28,8 +29,8 @@ class Header:
     def __init__(self, block: bytes) -> None:
         self.block, self.type = block, block[156:157]
         rest = block[: _CHECKSUM.start] + block[_CHECKSUM.stop :]
-        # The field itself counts as spaces. To drop the zeros first is quicker than to add them.
-        stated, total = _number(block[_CHECKSUM]), 8 * ord(" ") + sum(rest.translate(None, b"\0"))
+        # The field itself counts as spaces.
+        stated, total = _number(block[_CHECKSUM]), 8 * ord(" ") + _sum(rest[:256]) + _sum(rest[256:])
         # Some old programs add the bytes up as signed numbers.
         if stated != total and stated != total - 256 * sum(byte > 127 for byte in rest):
             raise ValueError("a header has a wrong checksum")
@@ -125,8 +126,13 @@ def until_nul(field: bytes) -> bytes:
     return field.partition(b"\0")[0]
 
 
-# Most members of an archive share their mode, owner and time.
-@functools.lru_cache(maxsize=64)
+def _sum(data: bytes) -> int:
+    """Of at most 256 bytes. The low half of Adler-32 is just that, and far quicker than `sum`."""
+    return zlib.adler32(data, 0) & 0xFFFF
+
+
+# Most members of an archive share their mode, owner and time, and there are only so many checksums.
+@functools.lru_cache(maxsize=1024)
 def _number(field: bytes) -> int:
     """Octal, or binary where that would not fit."""
     if field[0] == 0x80:

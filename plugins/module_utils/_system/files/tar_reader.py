@@ -80,7 +80,7 @@ class _Archive:
 
     def _entry(self, header: tar.Header, pax: dict[bytes, bytes], records: list[tar.Record]) -> Entry:
         name = os.fsdecode(pax.get(b"GNU.sparse.name") or pax.get(b"path") or header.name)
-        link = os.fsdecode(pax.get(b"linkpath") or header.link)
+        link = os.fsdecode(raw) if (raw := pax.get(b"linkpath") or header.link) else ""
         uid = tar.parse_decimal(pax[b"uid"]) if pax.get(b"uid") else header.uid
         gid = tar.parse_decimal(pax[b"gid"]) if pax.get(b"gid") else header.gid
         mtime_ns = tar.parse_nanoseconds(pax[b"mtime"]) if pax.get(b"mtime") else header.mtime * 10**9

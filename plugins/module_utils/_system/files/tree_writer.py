@@ -35,6 +35,7 @@ class TreeWriter:
         self._origin = origin
         self._warn = warn
         self._may_chown = os.geteuid() == 0
+        self._first_file: os.stat_result | None = None
         self._lost_xattrs: set[str] = set()
         # A directory gets its mode and time last: filling it needs the one and changes the other.
         self._directories: dict[str, Entry | None] = {self._root.path: None}
@@ -115,6 +116,11 @@ class TreeWriter:
         del self._directories[path]
 
     def _locate(self, name: str, *, is_directory: bool) -> str:
+        # Most members are files with a plain name, in a directory that has just been made.
+        path = f"{self._root.path}/{name.removeprefix('./')}"
+        parent, _, last = path.rpartition("/")
+        if not is_directory and parent in self._directories and last not in ("", ".", "..") and "\0" not in last:
+            return path
         parts = [part for part in name.split("/") if part not in ("", ".")]
         if ".." in parts or "\0" in name:
             raise self._unsafe(name, "leads out of the target")
@@ -179,8 +185,7 @@ class TreeWriter:
         """A change of owner drops setuid bits and capabilities, so it comes first."""
         # Python takes a descriptor only with follow_symlinks, though there is no link to follow.
         is_open = isinstance(file, int)
-        status = os.stat(file, follow_symlinks=is_open)
-        if self._may_chown and (status.st_uid, status.st_gid) != (entry.uid, entry.gid):
+        if self._may_chown and self._owner_of(file) != (entry.uid, entry.gid):
             os.chown(file, entry.uid, entry.gid, follow_symlinks=is_open)
         for name, value in entry.xattrs.items():
             try:
@@ -192,6 +197,14 @@ class TreeWriter:
         if not stat.S_ISLNK(entry.mode):
             set_mode(file, stat.S_IMODE(entry.mode))
         os.utime(file, ns=(entry.mtime_ns, entry.mtime_ns), follow_symlinks=is_open)
+
+    def _owner_of(self, file: str | int) -> tuple[int, int]:
+        """All new files have the same, since directories get their own owner and mode last."""
+        if isinstance(file, str):
+            status = os.lstat(file)
+        else:
+            status = self._first_file = self._first_file or os.fstat(file)
+        return status.st_uid, status.st_gid
 
     def _do_without(self, attribute: str, entry: Entry) -> None:
         """Without its ACL a file may be open to more users, and without its capabilities a program is broken."""
