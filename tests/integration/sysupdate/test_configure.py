@@ -140,9 +140,9 @@ def test_status_prints_one_table_and_changes_nothing(tmp_path, host, repository,
     (tmp_path / "no-ssh").chmod(0o755)
     process = run_playbook(tmp_path, "imagefleet.linux.status", hosts)
     rows = [re.split("  +", row) for row in process.stdout.splitlines()]
-    assert ["good", "foobarOS", "1", "2, 1", "3, 2", "pending", "devel", "-", "2001-01-01 (ended)"] in rows
-    assert ["offline", "foobarOS", "1", "1", "?", "no", "-", "-", "-"] in rows
-    assert ["away", "unreachable", *"-------"] in rows
+    assert ["good", "foobarOS", "1", "2, 1", "3, 2", "pending", "-", "devel", "-", "-", "2001-01-01 (ended)"] in rows
+    assert ["offline", "foobarOS", "1", "1", "?", "no", *"-----"] in rows
+    assert ["away", "unreachable", *"---------"] in rows
     assert re.search("offline: .*404", process.stdout) and process.stdout.count("SUPPORT ENDS") == 1
     assert host.snapshot() == before
 
