@@ -1,7 +1,11 @@
 """The downloader on its own, with a scratch root and a slot to write to."""
 
+import functools
 import hashlib
+import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -37,9 +41,21 @@ def sha256(data):
 def publish_with_side_files(repository, data):
     """As the payload "image". Returns the paths of the index and the data file."""
     (repository.path / "image").write_bytes(data)
-    add_side_files(repository.path / "image")
+    for path in Path(_side_files_of(bytes(data)).name).iterdir():
+        shutil.copy(path, repository.path)
     repository.publish({})
     return [repository.path / name for name in side_file_names(sha256(data))]
+
+
+@functools.lru_cache(maxsize=2)
+def _side_files_of(data):
+    """A folder with them alone. Many tests in a row serve the same image."""
+    folder = tempfile.TemporaryDirectory()
+    image = Path(folder.name, "image")
+    image.write_bytes(data)
+    add_side_files(image)
+    image.unlink()
+    return folder
 
 
 def refusal(code, call, *arguments, **options):

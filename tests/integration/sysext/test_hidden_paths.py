@@ -9,6 +9,7 @@ import pytest
 from ansible_collections.imagefleet.linux.plugins.module_utils._errors import FleetError
 from support.ansible import run_module, run_playbook
 from support.extensions import make_image, mounts_below
+from support.tools import thorough
 
 VRRP = {"usr/sbin/vrrp": ""}
 
@@ -34,6 +35,7 @@ def test_a_directory_over_the_hosts_link_is_refused(host, extensions, merge, inf
     assert "/usr/sbin" in merge()["warnings"][0] and host.path("/usr/share/b").exists()
 
 
+@thorough
 @pytest.mark.usefixtures("merged_sbin", "extensions")
 def test_the_role_does_not_install_it_and_says_so_in_check_mode(host, tmp_path):
     make_image(tmp_path / "vrrp.raw", "vrrp", files=VRRP)

@@ -11,6 +11,7 @@ from ansible_collections.imagefleet.linux.plugins.module_utils._errors import Fl
 from support.engine import configure
 from support.extension_service import ADMIN_UNITS, BootService, install_systemd, visible_state
 from support.features import whole_state
+from support.tools import THOROUGH
 
 KINDS = ("sysext", "confext")
 FEATURES = ("devel", "debug", "driver")
@@ -92,7 +93,7 @@ def merged_state(host):
     return {path: it for path, it in files.items() if not path.startswith("run")}, mounts
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SCENARIOS", "2"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SCENARIOS", 4 if THOROUGH else 1))))
 def test_check_mode_failures_reruns_and_boots(host, vendor, merge, systemd, release, seed, record_property):
     install_systemd(host, release)
     # With --root, systemd 257 follows no link to an image.

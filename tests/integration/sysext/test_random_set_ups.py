@@ -8,6 +8,7 @@ import pytest
 
 from support.extension_service import ADMIN_UNITS, VENDOR_UNITS, BootService, install_systemd, visible_state
 from support.extensions import mounts_below
+from support.tools import THOROUGH
 
 MODES = ("no", "auto", "yes", "import", "ephemeral", "ephemeral-import")
 POLICIES = ("root=verity+absent:usr=verity+absent", "root=unprotected+absent:usr=unprotected+absent", "*")
@@ -114,7 +115,7 @@ class SetUp:
 
 
 # In 39 a boot fails although there is no extension, and in 165 it takes an image that we refuse.
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SCENARIOS", "4"))), 39, 165}))
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("SCENARIOS", 8 if THOROUGH else 1))), 39, 165}))
 def test_a_merge_is_the_one_that_a_boot_makes(
     host, extensions, systemd, release, merge, configure_here, seed, record_property
 ):

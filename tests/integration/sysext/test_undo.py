@@ -57,7 +57,7 @@ def test_a_failure_at_any_call_leaves_the_host_as_it_was(host, change, monkeypat
     assert_changed(host, change)
 
 
-@pytest.mark.parametrize("number", range(2, 90, 4 if THOROUGH else 24))
+@pytest.mark.parametrize("number", range(2, 90, 4) if THOROUGH else (26, 50, 74))
 def test_a_rerun_finishes_a_run_that_was_killed(host, change, monkeypatch, number):
     with monkeypatch.context() as patch:
         fail_call(patch, number, Killed())
