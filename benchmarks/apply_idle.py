@@ -34,7 +34,7 @@ def apply_table(hosts=HOSTS, rounds=ROUNDS):
         stack.callback(lambda: [run("umount", "--lazy", directory / one) for one in reversed(mounts_below(directory))])
         signer = stack.enter_context(contextlib.closing(Signer()))
         fleet = Fleet(directory, stack.enter_context(contextlib.closing(Repository(directory / "repository", signer))))
-        (directory / "release.gpg").write_bytes(signer.keyring)
+        (directory / "release.gpg").write_bytes(signer.keyring.read_bytes())
         site = {"name": "site", "kind": "confext", "files": [{"dest": "/etc/app.conf", "content": "port=80"}]}
         declared = {"sysupdate_keys": ["release.gpg"], "sysupdate_features": ["devel"], "sysext_images": [site]}
         for number in range(hosts):
