@@ -56,7 +56,7 @@ def _shows_through(layer: str, hierarchy: str) -> bool:
     """A merge names its layers by paths that are gone, but its files keep the inode numbers and times of theirs."""
     releases = glob.glob(f"{glob.escape(layer)}/extension-release.d/*")
     releases += glob.glob(f"{glob.escape(layer)}/lib/extension-release.d/*")
-    others = (os.path.join(directory, name) for directory, _, names in os.walk(layer) for name in names)
+    others = (os.path.join(directory, name) for directory, dummy, names in os.walk(layer) for name in names)
     for file in itertools.islice(itertools.chain(releases, others), _FILES_COMPARED):
         with contextlib.suppress(OSError):
             if _identity(file) == _identity(hierarchy + file.removeprefix(layer)):

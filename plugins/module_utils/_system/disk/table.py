@@ -19,7 +19,6 @@ from ..._formats.disk.gpt import (
     table_writes,
     with_partition,
 )
-from ..files.digest import hash_range as hash_range
 from ..files.durable import write_all
 from ..files.lock import wait_for_lock
 from .block import Device

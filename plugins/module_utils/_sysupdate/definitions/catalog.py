@@ -172,7 +172,7 @@ class Catalog:
         for file in self._unread_files:
             self.machine.warn(str(self._unread_error(file)))
         transfers = [build_transfer(name, path, values, switches, self.machine.warn) for name, path, values in loaded]
-        for transfer, (_, _, values) in zip(transfers, loaded):
+        for transfer, (_name, _path, values) in zip(transfers, loaded):
             if name := transfer.undefined_feature:
                 option = "requisite_features" if name in transfer.requisite_features else "features"
                 hint = f"Did you mean {meant[0]}?" if (meant := closest(name, switches)) else "To remove them, mask it."
