@@ -207,6 +207,7 @@ class Ansible:
         return {
             "context": {name: getattr(context, name) for name in _CONTEXT_FIELDS},
             "plugin": [connection.ansible_name, connection.get_options()],
+            "may_pipe": self.may_pipe,
             "become": become and [become.ansible_name, become.get_options()],
         }
 
@@ -404,29 +405,43 @@ class Ansible:
 def run_on_new_connection(described: Mapping[str, Any], command: str, secret: str = "") -> CommandResult:
     """Runs a command outside of any task, over a connection that `Ansible.describe_connection` has described.
 
-    The command finds the `secret` in $secret, unless the connection can give it no input.
+    The command finds the `secret` in $secret. Where it can have no input, that comes by way of a private file.
     """
     context = PlayContext()
     for name, value in described["context"].items():
         setattr(context, name, value)
     connection = connection_loader.get(described["plugin"][0], context)
     connection.set_options(direct=described["plugin"][1])
-    stdin = secret.encode(errors="surrogateescape") if secret and connection.has_pipelining else None
-    command = f"secret=$(cat); {command}" if stdin else f"secret=; {command}"
-    if described["become"]:
-        become = become_loader.get(described["become"][0])
-        become.set_options(direct=described["become"][1])
-        connection.set_become_plugin(become)
-        command = become.build_become_command(command, connection._shell)
+    data = secret.encode(errors="surrogateescape")
+    stdin = data if data and described["may_pipe"] else None
+
+    def run(text: str, **options: Any) -> CommandResult:
+        status, output, errors = connection.exec_command(f"{context.executable} -c {shlex.quote(text)}", **options)
+        return CommandResult(status, output, errors.decode(errors="replace"))
+
     try:
-        status, output, errors = connection.exec_command(
-            f"{context.executable} -c {shlex.quote(command)}", in_data=stdin
-        )
+        reading = "secret=$(cat)" if stdin else "secret="
+        if data and not stdin:
+            # Some ways to send a file replace it, and give the new one the usual mode.
+            made = run_between_marks(functools.partial(run, sudoable=False), "mktemp -d")
+            if made.status or not (folder := made.stdout.decode(errors="surrogateescape").strip()):
+                return made
+            with tempfile.NamedTemporaryFile(dir=constants.DEFAULT_LOCAL_TMP) as file:
+                file.write(data)
+                file.flush()
+                connection.put_file(file.name, f"{folder}/input")
+            reading = f'secret=$(cd {shlex.quote(folder)} && cat input && rm input && rmdir "$PWD") || exit'
+        command = f"{reading}; {command}"
+        if described["become"]:
+            become = become_loader.get(described["become"][0])
+            become.set_options(direct=described["become"][1])
+            connection.set_become_plugin(become)
+            command = become.build_become_command(command, connection._shell)
+        return run(command, in_data=stdin)
     finally:
         # paramiko cannot close what it never opened.
         if connection.connected:
             connection.close()
-    return CommandResult(status, output, errors.decode(errors="replace"))
 
 
 def fact_cache() -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import contextlib
 import fcntl
 import io
 import multiprocessing
@@ -39,6 +40,8 @@ class SharedList(Generic[_T]):
             return []
         data = os.pread(self._file.fileno(), os.fstat(self._file.fileno()).st_size, 0)
         stream, entries = io.BytesIO(data), []
-        while stream.tell() < len(data):
-            entries.append(pickle.load(stream))
+        # A full disk may have cut an entry short.
+        with contextlib.suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                entries.append(pickle.load(stream))
         return entries

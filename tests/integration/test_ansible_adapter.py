@@ -81,6 +81,10 @@ USES = {
         "adapter.run_on_new_connection(ansible.describe_connection(), 'exit $secret', '4').status",
         4,
     ),
+    "connection_loader, with no input": (
+        "adapter.run_on_new_connection(dict(ansible.describe_connection(), may_pipe=0), 'exit $secret', '5').status",
+        5,
+    ),
     "get_play": ("[ansible.strategy, ansible.has_failure_limit]", ["linear", False]),
     "the variable manager": ("ansible.role_variable('numbers', ansible.variables_of('lost'))", [1, {"a": "lost"}]),
     "the inventory": ("ansible.hosts_beyond_limit()", ["beyond"]),

@@ -13,8 +13,9 @@
       loop_control:
         loop_var: __rollout_file
       vars:
-        # The keyword above yields to this variable, which an inventory may set for all hosts.
-        ansible_become: false
+        # The keyword above yields to this variable, which an inventory may set for all hosts. With no value, it
+        # leaves the choice to the keywords, so a task that asks for become itself still gets it.
+        ansible_become: null
         rollout_context: "{{ __rollout_next.context }}"
 
     - name: Note that they have ended

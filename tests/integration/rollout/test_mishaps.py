@@ -97,21 +97,22 @@ def test_odd_connections_and_an_odd_controller(fleet, tmp_path, monkeypatch):
         ansible_connection="ssh",
         ansible_ssh_executable=str(program(tmp_path / "ssh", SSH)),
         ansible_ssh_retries=2,
-        ansible_become=True,
-        ansible_become_exe=str(sudo),
         ansible_python_interpreter=str(python),
         rollout_reboot_command=full_reboot,
     )
     fleet.inventory["other-name"] = {"sysupdate_root": host.root, "rollout_reboot_command": full_reboot}
 
-    hooks = {f"{name}_tasks": fleet.tasks(f"{name}.yml", note(name)) for name in ("drain", "undrain", "gate")}
-    result = fleet.run(fails=True, max_failures=1, **hooks)
+    (tmp_path / "group_vars").mkdir()
+    (tmp_path / "group_vars/all.yml").write_text(f"ansible_become: true\nansible_become_exe: {sudo}\n")
+    hooks = {f"{name}_tasks": fleet.tasks(f"{name}.yml", note(name)) for name in ("drain", "undrain")}
+    gate = fleet.tasks("gate.yml", note("gate"), {"raw": "true asked-for-it", "become": True})
+    result = fleet.run(fails=True, max_failures=1, gate_tasks=gate, **hooks)
 
     assert result.outcomes == {"host": "updated", "other-name": "failed"} and boots(host) == 1
     assert "host and other-name are one machine" in result.hosts["other-name"]["reason"]
     assert events(fleet) == ["host gate", "host drain", "host undrain"]
     as_root = (tmp_path / "sudo.log").read_text()
-    assert "host drain" in as_root and "host gate" not in as_root
+    assert "host drain" in as_root and "asked-for-it" in as_root and "host gate" not in as_root
     sizes = [int(size) for size in (tmp_path / "python.sizes").read_text().split()]
     assert sum(sizes) <= PAYLOAD_LIMIT, sizes
 

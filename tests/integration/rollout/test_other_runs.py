@@ -110,3 +110,17 @@ def test_a_refused_reboot_is_taken_back_and_an_inhibitor_defers_before_the_drain
     assert fleet.run("rollback", "--limit=refuses", fails=True, **settings).outcomes == {"refuses": "failed"}
     assert events(fleet)[-1] == "refuses undrain" and reboot(host) == "2"
     assert json.loads(host.path("/efi/loader/imagefleet/rollout.json").read_text())["rejected"] == []
+
+
+@thorough
+def test_two_runs_in_one_rack_take_turns(fleet):
+    """The gate lets both go at the same moment."""
+    for name in "ab":
+        fleet.add(name, rack="r", rollout_failure_domain="rack")
+    meet = "touch at-{{ inventory_hostname }}; until test -e at-a -a -e at-b; do sleep 0.2; done"
+    gate = fleet.tasks("gate.yml", {"raw": f"cd {fleet.directory}; {meet}"})
+    command, environment = fleet.command(gate_tasks=gate, **hooks(fleet))
+    options = {"env": environment, "cwd": fleet.directory, "stdin": subprocess.DEVNULL}
+    runs = [subprocess.Popen([*command, f"--limit={name}"], **options) for name in "ab"]
+    assert [one.wait() for one in runs] == [0, 0]
+    assert [line.split()[1] for line in events(fleet)] == ["drain", "undrain"] * 2

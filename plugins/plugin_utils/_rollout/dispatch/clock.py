@@ -6,10 +6,13 @@ import time
 
 from ..fleet.state import Moment
 
+# It goes on while a laptop sleeps, so that a run knows when it was not watching. On a Mac the second one does.
+_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
 
 class Clock:
     def steady(self) -> float:
-        return time.monotonic()
+        return time.clock_gettime(_STEADY)
 
     def now(self) -> Moment:
         return Moment(self.steady(), time.time())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import hashlib
 import os
@@ -96,9 +97,13 @@ class Store:
 
     def post(self, message: Message) -> None:
         data = pickle.dumps(message)
-        with open(os.path.join(self.directory, "messages"), "ab") as file:
+        with open(os.path.join(self.directory, "messages"), "ab", buffering=0) as file:
             fcntl.flock(file, fcntl.LOCK_EX)
-            file.write(data)
+            end = file.seek(0, os.SEEK_END)
+            if file.write(data) < len(data):
+                # Half a message would spoil all that follow it.
+                file.truncate(end)
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), file.name)
 
     def messages(self, offset: int) -> tuple[list[Message], int]:
         """Those from `offset` on, and the offset of the next one."""

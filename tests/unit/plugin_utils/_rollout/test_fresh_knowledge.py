@@ -1,5 +1,7 @@
 """What has changed since the survey, and since the last run. The runs are simulated."""
 
+from dataclasses import replace
+
 import pytest
 
 from support.simulated_fleet import Controller, SimulatedFleet, host_settings, outcomes, run_settings
@@ -128,3 +130,11 @@ def test_a_step_of_a_dead_run_changes_nothing(what):
     before = host.stored, host.is_out, host.one_shot
     late[0]()
     assert (host.stored, host.is_out, host.one_shot) == before
+
+
+def test_a_host_that_somebody_cordons_during_the_run_counts_as_down(monkeypatch):
+    fleet, cordoned, look = rack("abc"), set(), Controller._look
+    monkeypatch.setattr(Controller, "_look", lambda run, name: replace(look(run, name), is_cordoned=name in cordoned))
+    fleet.when("after", "close", lambda machine: cordoned.add("a"))
+    run = fleet.run()
+    assert running(fleet) == "211" and "a (its node is cordoned)" in run.hosts["b"].result.reason
