@@ -184,7 +184,7 @@ class Attempts:
         fruitless_rounds = 0
         while True:
             self._got_further = False
-            for address in self._network.in_order(self.remaining):
+            for address in self._network.in_order(self.remaining):  # pylint: disable=use-yield-from
                 yield address
             fruitless_rounds = 1 if self._got_further else fruitless_rounds + 1
             if not self.remaining or fruitless_rounds > self._retries:

@@ -97,7 +97,7 @@ class RelayLine:
     def _read_head(self, timeout: float) -> dict[str, Any]:
         while b"\n" not in self._unread:
             self._unread = (self._unread + self._read(timeout)).lstrip(b"\n")
-        line, _, self._unread = self._unread.partition(b"\n")
+        line, dummy, self._unread = self._unread.partition(b"\n")
         return dict(json.loads(line))
 
     def _read(self, timeout: float) -> bytes:

@@ -7,9 +7,10 @@ import zlib
 from collections.abc import Callable, Iterator
 
 from ..._errors import ErrorCode, FleetError
+from ..._system.files.digest import PIECE_SIZE
 from .decoders import decode_deflate
 from .detection import MAGIC_SIZE, Compression, compression_of, decode_in_turn
-from .parts import PIECE_SIZE, DamagedError, Reader
+from .parts import DamagedError, Reader
 
 _SLACK = 1 << 20
 _BROTLI_FAILED, _BROTLI_DONE, _BROTLI_HAS_MORE = 0, 1, 3

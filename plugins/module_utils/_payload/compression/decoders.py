@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..._errors import ErrorCode, FleetError
-from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, PIECE_SIZE, DamagedError, Reader
+from ..._system.files.digest import PIECE_SIZE
+from .parts import MAX_DECODER_MEMORY, MAX_WINDOW_LOG, DamagedError, Reader
 
 # At each call zlib copies the input that it has not used yet, so it gets little at a time.
 _FEED_SIZE = 64 << 10

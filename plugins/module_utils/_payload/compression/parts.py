@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from ..._errors import ErrorCode, FleetError
 from ..._formats.text import format_size
-from ..._system.files.digest import PIECE_SIZE as PIECE_SIZE
 
 MAX_WINDOW_LOG = 28
 MAX_DECODER_MEMORY = 1 << MAX_WINDOW_LOG

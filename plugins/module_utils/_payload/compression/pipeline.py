@@ -12,8 +12,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+from ..._system.files.digest import PIECE_SIZE
 from ..._system.threads import start_thread, try_thread
-from .parts import PIECE_SIZE, DamagedError, Part
+from .parts import DamagedError, Part
 
 _READ_AHEAD_A_THREAD, _MOST_READ_AHEAD = 8 << 20, 24 << 20
 _DECODER_BUDGET = 70 << 20

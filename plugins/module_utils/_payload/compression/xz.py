@@ -6,8 +6,9 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 
+from ..._system.files.digest import PIECE_SIZE
 from .decoders import decode_xz
-from .parts import PIECE_SIZE, DamagedError, Part, Reader, check_window
+from .parts import DamagedError, Part, Reader, check_window
 
 XZ_MAGIC = b"\xfd7zXZ\0"
 _HEADER_SIZE = _FOOTER_SIZE = 12

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..._system.files.digest import PIECE_SIZE
 from .decoders import decode_zstd
-from .parts import PIECE_SIZE, Part, Reader, check_window
+from .parts import Part, Reader, check_window
 
 _FRAME_MAGIC = b"\x28\xb5\x2f\xfd"
 _RUN_OF_ONE_BYTE = 1

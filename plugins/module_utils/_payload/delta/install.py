@@ -12,9 +12,10 @@ from collections.abc import Iterator, Sequence
 from ..._errors import ErrorCode, FleetError
 from ..._formats.delta_index import BLOCK_SIZE, SMALL_FRAME, WINDOW_SIZE, Header, Index
 from ..._system.disk.zero import ZEROS
+from ..._system.files.digest import PIECE_SIZE
 from ..._system.http.transport import THROTTLED, DownloadError
 from ..._system.threads import try_thread
-from ..compression.parts import PIECE_SIZE, Part
+from ..compression.parts import Part
 from ..compression.pipeline import Pipeline
 from ..servers import pause
 from ..sink import OutOfRoomError, Sink

@@ -15,9 +15,7 @@ from ..os_release import OS_RELEASE_PATHS
 from .digest import SparseDigest
 from .durable import set_mode, write_all
 from .root import Root
-from .tree_reader import SMALL_FILE_SIZE, WHOLE_FILE
-from .tree_reader import Entry as Entry
-from .tree_reader import walk_tree as walk_tree
+from .tree_reader import SMALL_FILE_SIZE, WHOLE_FILE, Entry
 
 MAX_DIRECTORY_ATTRIBUTES = 32 << 20
 _ATTRIBUTE_OVERHEAD = 64
@@ -118,7 +116,7 @@ class TreeWriter:
     def _locate(self, name: str, *, is_directory: bool) -> str:
         # Most members are files with a plain name, in a directory that has just been made.
         path = f"{self._root.path}/{name.removeprefix('./')}"
-        parent, _, last = path.rpartition("/")
+        parent, dummy, last = path.rpartition("/")
         if not is_directory and parent in self._directories and last not in ("", ".", "..") and "\0" not in last:
             return path
         parts = [part for part in name.split("/") if part not in ("", ".")]
