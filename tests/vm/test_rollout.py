@@ -8,6 +8,11 @@ from support.vm.rollouts import assert_back_for_good, assert_no_warning, assert_
 GREETING = "Hello from the extension"
 
 
+def payloads_fetched(guest):
+    """The release facts come with each reading of the manifest."""
+    return [name for name in guest.repository.downloads() if name.startswith("fleetOS_")]
+
+
 def test_status_shows_a_new_host(shared_guest):
     assert shared_guest.loader_variable("LoaderInfo").startswith("systemd-boot 257")
     menu = json.loads(shared_guest.output("bootctl list --json=short"))
@@ -38,7 +43,7 @@ def test_a_signed_extension_merges_without_openssl(shared_guest):
 
 def test_a_stage_outlasts_a_reboot(shared_guest):
     assert play(shared_guest, "stage")["outcome"] == "staged"
-    assert len(shared_guest.repository.downloads()) == 4
+    assert len(payloads_fetched(shared_guest)) == 4
     table = shared_guest.disk.partitions()
 
     shared_guest.reboot()
@@ -61,7 +66,7 @@ def test_a_lock_against_shutdown_defers_the_host(shared_guest):
 
 def test_the_staged_version_is_rolled_out_and_keeps_the_extension(shared_guest):
     assert_updated(shared_guest, play(shared_guest, "rollout"))
-    assert len(shared_guest.repository.downloads()) == 4, "nothing may be fetched again"
+    assert len(payloads_fetched(shared_guest)) == 4, "nothing may be fetched again"
     assert shared_guest.output("hello") == GREETING
 
 
