@@ -75,8 +75,8 @@ options:
         type: str
 """
 
-    # A module that reads sources also installs, and so has to know what boots.
-    SOURCES = f"""{LOADER}
+    SOURCES = r"""
+options:
   transfer_source:
     description:
       - The directory that sources with C(PathRelativeTo=explicit) lie in. It is a path as given, not below O(root).

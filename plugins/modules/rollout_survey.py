@@ -17,6 +17,7 @@ extends_documentation_fragment:
   - imagefleet.linux._rollout
   - imagefleet.linux._sysupdate
   - imagefleet.linux._sysupdate.selection
+  - imagefleet.linux._sysupdate.loader
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 """

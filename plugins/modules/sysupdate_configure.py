@@ -82,6 +82,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.root
   - imagefleet.linux._common.lock
   - imagefleet.linux._sysupdate.risks
+  - imagefleet.linux._sysupdate.loader
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 """

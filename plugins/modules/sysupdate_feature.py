@@ -45,6 +45,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.lock
   - imagefleet.linux._sysupdate
   - imagefleet.linux._sysupdate.risks
+  - imagefleet.linux._sysupdate.loader
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 """

@@ -22,6 +22,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.root
   - imagefleet.linux._sysupdate
   - imagefleet.linux._sysupdate.selection
+  - imagefleet.linux._sysupdate.loader
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._download
 seealso:

@@ -46,6 +46,7 @@ extends_documentation_fragment:
   - imagefleet.linux._common.lock
   - imagefleet.linux._sysupdate
   - imagefleet.linux._sysupdate.selection
+  - imagefleet.linux._sysupdate.loader
   - imagefleet.linux._sysupdate.sources
   - imagefleet.linux._sysupdate.risks
   - imagefleet.linux._download
