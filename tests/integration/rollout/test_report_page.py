@@ -64,14 +64,14 @@ def test_long_names_that_differ_only_at_the_end_have_a_log_each(tmp_path):
 
 @pytest.mark.parametrize("width", [1280, 420])
 def test_text_from_a_host_stays_text_and_nothing_is_fetched(browser, tmp_path, width):
-    account = {"warnings": (HOSTILE,), "timeline": (Span(Activity.STAGE, 0, 5),), "has_log": True}
+    account = {"warnings": (f"{HOSTILE}!",), "timeline": (Span(Activity.STAGE, 0, 5),), "has_log": True}
     hosts = [host_with(f"../{HOSTILE}", "failed", HOSTILE, HOSTILE, HOSTILE, **account)]
     hosts += [host_with(f"web{number}", "updated") for number in range(4)]
     page = page_of(tmp_path / "reports", hosts, 2, {hosts[0].name: HOSTILE})
     browser.open(page, width)
     assert browser.evaluate("document.title") == f"Rollout: os {HOSTILE}"
     assert browser.evaluate("[document.images.length, document.scripts.length]") == [0, 1]
-    assert browser.texts("pre") == browser.texts(".warning") == [HOSTILE]
+    assert (browser.texts("pre"), browser.texts(".warning")) == ([HOSTILE], [f"{HOSTILE}!"])
     assert browser.texts("#totals button") == ["1 ✕ failed", "4 ✓ updated"]
     assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
     assert [event["request"]["url"] for event in browser.seen("Network.requestWillBeSent")] == [f"file://{page}"]

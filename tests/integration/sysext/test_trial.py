@@ -212,7 +212,8 @@ def test_an_addon_is_in_effect_only_after_a_boot(host, extensions, repository):
     addon = {"pattern": "debug_@v.addon.efi", "transfer": {"Features": "debug"}, "Path": "/efi/loader/addons"}
     define_file(host, repository.url, "50-debug", **addon)
     repository.publish({"debug_1.addon.efi": b"an addon"})
-    host.path("/var/lib").mkdir(parents=True)
+    for directory in ("/var/lib", "/efi"):
+        host.path(directory).mkdir(parents=True)
     trial = Trial(host, "boot", features=["debug"])
     before = state(host)
     assert trial.step("survey")["drift"]["reboots"]

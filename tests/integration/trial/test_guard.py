@@ -76,4 +76,5 @@ def test_a_guard_in_etc_is_idle_on_the_old_version_and_goes_with_the_verdict(hos
     assert reboot(host) == "2" and would_start()
     host.write("/efi/loader/imagefleet/failed-boot.log", "the guard's last words")
     assert step(host, "revert", version="2", previous="1")["log"] == "the guard's last words"
-    assert (host.names("/etc/systemd/system"), host.names("/efi/loader/imagefleet")) == ([], ["rollout.json"])
+    assert host.names("/etc/systemd/system") == []
+    assert host.names("/efi/loader/imagefleet") == ["history.json", "rollout.json"]

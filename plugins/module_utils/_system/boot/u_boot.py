@@ -127,7 +127,8 @@ class UBoot(EnvironmentLoader):
             if not self._machine.root.is_live:
                 # The root's own file would lead the tool to this machine's flash.
                 file = stack.enter_context(tempfile.NamedTemporaryFile("w"))
-                print(*places, sep="\n", file=file, flush=True)
+                file.writelines(f"{place}\n" for place in places)
+                file.flush()
                 config = file.name
             result = self._machine.run([_program(name), "-c", config, *arguments])
         output = result.stdout.decode(errors="surrogateescape")

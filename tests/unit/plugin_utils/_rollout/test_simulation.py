@@ -31,7 +31,7 @@ def test_no_fault_breaks_an_invariant_and_one_rerun_finishes():
         outcomes += seen
         struck += fleet.struck
         transitions |= fleet.transitions
-    assert set(outcomes) == set(Outcome) - {Outcome.STAGED}
+    assert set(outcomes) == set(Outcome) - {Outcome.STAGED, Outcome.UNMANAGED}
 
     drawn = {(state.__name__, following) for state in states.STATES for following in state.leads_to}
     taken = {(a, b) for a, b in transitions if a and a != b and "Unseen" not in (a, b)}
