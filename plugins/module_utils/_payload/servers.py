@@ -20,12 +20,14 @@ class Server:
 
     `round_trip` is the shortest wait for an answer so far, and `rate` the most bytes that came in a second.
     `interval` is the pause that a request has cost on average, once the server has begun to turn some away.
+    One that `is_serial` answers one request at a time.
     """
 
     round_trip: float = math.inf
     rate: float = 0
     interval: float = 0
     ranges_per_request: int = _MOST_RANGES
+    is_serial: bool = False
     answers_since_pause: int = 0
     bytes_received: int = 0
     failed_at: float = 0

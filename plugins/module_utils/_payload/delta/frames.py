@@ -63,7 +63,8 @@ class FrameSupply:
         self.bytes_total = sum(end - start for spans in sections for start, end in spans)
         self._pace(addresses[0])
         start_thread(self._work)
-        for _connection in range(self._connections - 1):
+        # There, more requests would only overtake each other, and a cut costs what has arrived before its turn.
+        for _connection in range(0 if network.server(addresses[0]).is_serial else self._connections - 1):
             try_thread(self._work)
 
     def take(self, number: int, start: int, length: int) -> bytes:

@@ -36,7 +36,7 @@ class RelayClient:
     @staticmethod
     def new_server() -> Server:
         """Each request costs a command, and each range next to nothing. So a delta asks for many, and for no gaps."""
-        return Server(interval=_COMMAND_SECONDS, ranges_per_request=MOST_SPANS)
+        return Server(interval=_COMMAND_SECONDS, ranges_per_request=MOST_SPANS, is_serial=True)
 
     def with_spool(self, spool: Spool, work: Callable[[], _Result]) -> _Result:
         """`work` gets a second try without it, since the spool may hold damage or take the room that is missing."""
