@@ -190,11 +190,14 @@ def test_both_find_the_same_names_and_release_files(host, extensions, merge, sys
     place("strict", "other", strict=b"yes")
     place("two", "one", "other", strict=b"false")
     place("exact", "exact", "other", strict=b"false")
+    place("saved", "other", "other~", "other.bak", "other.dpkg-old", strict=b"0")
+    place("new_1", "new")
+    place("old", "old")
     place("suffix.sysext", "suffix")
     place(".dot", ".dot")
     place(".#temporary", ".#temporary")
     place("bare")
-    for force, count in ((False, 6), (True, 10)):
+    for force, count in ((False, 8), (True, 13)):
         systemd("refresh", *["--force"] * force)
         assert merge(force=force, check_mode=True)["extensions"] == status(systemd)["/usr"]
         assert len(status(systemd)["/usr"]) == count

@@ -17,6 +17,10 @@ from .markers import Merged, merged_names
 
 _PREFIX = "extension-release."
 _STRICT_ATTRIBUTE = "user.extension-release.strict"
+# systemd passes over these when it lists a directory.
+_BACKUP = re.compile(
+    r"(~|\.(bak|old|new|swp|rpm(new|save|orig)|dpkg-(old|new|tmp|dist|bak|backup|remove)|ucf-(new|old|dist)))$"
+)
 
 
 def read_extension_release(machine: Machine, kind: Kind, name: str) -> ReleaseFile:
@@ -34,6 +38,7 @@ def read_extension_release(machine: Machine, kind: Kind, name: str) -> ReleaseFi
         problem += f", and more than one file could stand in for it: {_file_names(stand_ins)}"
     elif found:
         problem += f", only {_file_names(found)}; the image and that file must have the same name"
+        problem += ", as systemd takes the file for a backup" if all(map(_BACKUP.search, found)) else ""
     raise FleetError(ErrorCode.NO_EXTENSION_RELEASE, problem)
 
 
@@ -69,7 +74,7 @@ def read_attribute(path: str, attribute: str) -> str | None:
 
 
 def _may_stand_in(path: str, unversioned: str) -> bool:
-    if os.path.islink(path) or not os.path.isfile(path):
+    if _BACKUP.search(path) or os.path.islink(path) or not os.path.isfile(path):
         return False
     strict = parse_boolean(read_attribute(path, _STRICT_ATTRIBUTE) or "")
     return strict is False or os.path.basename(path) == unversioned
