@@ -1,5 +1,6 @@
 """`apply` and `rollout_apply`, through ansible-playbook."""
 
+import contextlib
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from support.engine import define_file
 from support.extensions import mounts_below
 from support.features import Vendor
 from support.fleet import events, kill_tree, note
+from support.repository import Signer
 from support.tools import require_root, run, thorough
 
 CHECK = "! grep -qs broken {{ rollout_root }}/etc/app.conf {{ rollout_root }}/usr/share/broken"
@@ -91,24 +93,71 @@ def test_a_change_goes_out_in_waves_and_a_bad_one_stops_at_its_canary(fleet, add
     assert "has failed on web1 before" in fleet.run("apply", "--limit", "web2", "--check").stdout
 
 
-@pytest.mark.parametrize("step", [one if one == "apply" else pytest.param(one, marks=thorough) for one in STEPS[1:]])
-def test_a_kill_is_finished_by_one_rerun(fleet, add, tmp_path, step):
-    python = tmp_path / "python"
+def kill_apply_after(fleet, step):
+    python = fleet.directory / "python"
     python.write_text(STALLING_PYTHON)
     python.chmod(0o755)
-    (tmp_path / "python.last").write_text(str(STEPS.index(step) + 1))
-    host = add("web1", sysupdate_features=["devel"], sysext_images=[SITE], ansible_python_interpreter=str(python))
+    python.with_suffix(".last").write_text(str(STEPS.index(step) + 1))
+    fleet.inventory["web1"]["ansible_python_interpreter"] = str(python)
     command, environment = fleet.command("apply")
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    with subprocess.Popen(command, env=environment, cwd=tmp_path, **quiet) as controller:
-        while not (tmp_path / "python.stalled").exists():
+    with subprocess.Popen(command, env=environment, cwd=fleet.directory, **quiet) as controller:
+        while not python.with_suffix(".stalled").exists():
             assert controller.poll() is None
             time.sleep(0.2)
         kill_tree(controller.pid)
 
+
+@pytest.mark.parametrize("step", [one if one == "apply" else pytest.param(one, marks=thorough) for one in STEPS[1:]])
+def test_a_kill_is_finished_by_one_rerun(fleet, add, step):
+    host = add("web1", sysupdate_features=["devel"], sysext_images=[SITE])
+    kill_apply_after(fleet, step)
     assert fleet.run("apply").report["clean"] and events(fleet)[-1] == "web1 undrain"
     assert (host.names("/var/lib/extensions"), host.names("/var/lib/confexts")) == (["devel_1.raw"], ["site"])
     assert host.path("/etc/app.conf").read_text() == "name=web1 well\n" and not list(host.root.rglob(".#*"))
+
+
+@thorough
+def test_a_rollout_leaves_a_host_alone_whose_change_is_unfinished(fleet, add):
+    add("web1", sysupdate_features=["devel"])
+    kill_apply_after(fleet, "apply")
+    fleet.publish("2")
+    (line,) = fleet.run("rollout", fails=True).hosts.values()
+    assert line["outcome"] == "deferred" and "unfinished" in line["reason"]
+    assert (events(fleet), fleet.running()) == (["web1 drain"], {"web1": "1"})
+
+
+@thorough
+def test_keys_and_components_change_below_a_confext_and_all_goes_off_in_waves(fleet, add, tmp_path, signer):
+    one, two = (add(name, sysext_images=[SITE]) for name in ("web1", "web2"))
+    fleet.run("apply")
+    with contextlib.closing(Signer()) as other:
+        (tmp_path / "other.gpg").write_bytes(other.keyring.read_bytes())
+    Vendor(one, fleet.repository, tmp_path).release("k3s", "1")
+    source = {"type": "url-file", "path": fleet.repository.url, "match_pattern": "k3s_@v.raw"}
+    target = {"type": "regular-file", "path": "/var/lib/k3s", "current_symlink": "/etc/extensions/k3s.raw"}
+
+    def apply(*, fails=False, **variables):
+        for own in fleet.inventory.values():
+            own.update(variables)
+        return list(fleet.run("apply", fails=fails).outcomes.values())
+
+    declared = {
+        "sysupdate_keys": [str(signer.keyring), "other.gpg"],
+        "sysupdate_features": ["devel"],
+        "sysupdate_transfers": [{"name": "k3s", "component": "k3s", "source": source, "target": target}],
+        "sysupdate_update_components": True,
+    }
+    before = files_of(one)
+    assert apply(fails=True, mood="broken", **declared) == ["rolled_back", "not_attempted"]
+    assert files_of(one) == before and not one.names("/var/lib/k3s")
+    assert apply(mood="well") == ["updated", "updated"] and two.names("/usr/share") == ["devel", "k3s"]
+
+    gone = [{"name": "site", "kind": "confext", "state": "absent"}]
+    assert apply(sysupdate_features=[], sysext_images=gone) == ["updated", "updated"]
+    assert events(fleet)[-4:] == ["web1 drain", "web1 undrain", "web2 drain", "web2 undrain"]
+    assert (two.names("/usr/share"), two.names("/var/lib/extensions"), mounts_below(two.root)) == (["k3s"], [], ["usr"])
+    assert not list(two.root.rglob(".#*"))
 
 
 @thorough
