@@ -26,7 +26,6 @@ from .block import Device
 _BLKSSZGET = 0x1268
 _BLKPG = 0x1269
 _BLKPG_ADD, _BLKPG_DELETE = 1, 2
-_READ_SIZE = 1 << 20
 
 
 def read_table(disk: str) -> Table:
