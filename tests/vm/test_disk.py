@@ -3,7 +3,7 @@
 import pytest
 
 from support.vm.images import GOOD, INSTALLED
-from support.vm.rollouts import installed_for_systemd
+from support.vm.rollouts import PLAIN_UPDATE, installed_for_systemd
 
 MAKE_EXTENSION = """
 set -e
@@ -43,7 +43,7 @@ def test_the_kernel_and_udev_learn_of_new_labels(guest):
         return guest.output(f"udevadm settle; ls /dev/disk/{kind}").split()
 
     release = guest.publish(GOOD)
-    assert guest.module("sysupdate_transfer", state="present", version=GOOD)["reboot_required"]
+    assert guest.module("sysupdate_transfer", state="present", **PLAIN_UPDATE)["reboot_required"]
     assert set(release.partitions) <= set(udev_links("by-partlabel"))
     assert release.uuids <= set(udev_links("by-partuuid"))
     assert "_empty" not in udev_links("by-partlabel")

@@ -5,6 +5,7 @@ import struct
 
 from support.tools import require, run
 from support.vm.images import GOOD, INSTALLED
+from support.vm.rollouts import PLAIN_UPDATE
 
 SECTOR = 512
 FAT_WRITES_A_LOOK = 20
@@ -49,7 +50,7 @@ def test_no_write_leaves_the_esp_in_need_of_repair(guest, tmp_path):
         "cd /proc/sys/vm; echo 0 >dirty_writeback_centisecs; echo 80 >dirty_background_ratio; echo 90 >dirty_ratio"
     )
     for state in ("present", "absent", "staged"):
-        guest.module("sysupdate_transfer", state=state, version=GOOD)
+        guest.module("sysupdate_transfer", state=state, **PLAIN_UPDATE)
     guest.module(
         "rollout_switch", request={"action": "apply", "version": GOOD, "running": INSTALLED, "guard": "credentials"}
     )

@@ -6,11 +6,11 @@ import time
 
 from support.host import MIB
 from support.vm.images import GOOD, INSTALLED
-from support.vm.rollouts import assert_runs
+from support.vm.rollouts import PLAIN_UPDATE, assert_runs
 
 
 def cut_power_when(guest, has_happened):
-    task = guest.start_module("sysupdate_transfer", state="present", version=GOOD)
+    task = guest.start_module("sysupdate_transfer", state="present", **PLAIN_UPDATE)
     try:
         while not has_happened():
             assert task.poll() is None, "the update ended before the moment came"
@@ -48,7 +48,7 @@ def test_the_machine_boots_after_each_cut_and_one_more_run_finishes(guest):
             guest.power_on()
             assert_runs(guest, guest.version())
 
-    assert guest.module("sysupdate_transfer", state="present", version=GOOD)["version"] == GOOD
+    assert guest.module("sysupdate_transfer", state="present", **PLAIN_UPDATE)["version"] == GOOD
     # What a task reports as done must be on the disk already. On FAT that takes more than syncing a directory.
     guest.power_off()
     assert_every_entry_is_whole(guest)
@@ -62,8 +62,8 @@ def test_the_machine_boots_after_each_cut_and_one_more_run_finishes(guest):
 def test_an_entry_that_a_cut_left_empty_is_fetched_again(guest):
     """test_esp_writes.py shows that this is the worst that a cut does to a new entry."""
     guest.publish(GOOD)
-    guest.module("sysupdate_transfer", state="present", version=GOOD)
+    guest.module("sysupdate_transfer", state="present", **PLAIN_UPDATE)
     guest.run(f"truncate --size=0 /boot/EFI/Linux/fleetOS_{GOOD}*.efi")
-    result = guest.module("sysupdate_transfer", state="present", version=GOOD)
+    result = guest.module("sysupdate_transfer", state="present", **PLAIN_UPDATE)
     assert [action["action"] for action in result["actions"]] == ["remove", "acquire", "install"]
     assert_every_entry_is_whole(guest)

@@ -6,6 +6,8 @@ import re
 from support.vm.images import GOOD, INSTALLED
 
 SHORT_DEADLINE = {"rollout_guard_deadline": 60}
+# systemd-boot 257 cannot count the tries of a kernel with profiles. Outside a rollout, that risk must be named.
+PLAIN_UPDATE = {"version": GOOD, "tolerate": ["no_fallback"]}
 
 
 def play(guest, name, *, fails=False, **variables):
