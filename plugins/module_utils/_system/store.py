@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
 from collections.abc import Callable, Mapping
@@ -53,8 +52,7 @@ class Store(Generic[_T]):
     def remove(self, path: str) -> None:
         """The directory goes with its last file."""
         durable.remove_file(path)
-        with contextlib.suppress(OSError):
-            os.rmdir(os.path.dirname(path))
+        durable.remove_if_empty(os.path.dirname(path))
 
     def decode(self, data: bytes | str, origin: str) -> _T:
         try:

@@ -8,6 +8,7 @@ import shutil
 import pytest
 
 from support.fleet import Fleet, kernels, reboot
+from support.power_cut import Recorder, Sync
 from support.systemd import run_systemd, systemd_command
 from support.trial import step
 
@@ -26,12 +27,16 @@ def verify_units(directory, guard="imagefleet-guard"):
     assert process.stdout + process.stderr == ""
 
 
-def test_systemd_makes_units_of_the_credentials(host, tmp_path, monkeypatch):
+def use_real_systemd_creds(tmp_path, monkeypatch):
     program = tmp_path / "bin/systemd-creds"
     program.parent.mkdir()
     program.write_text(f'#!/bin/sh\nexec {shlex.join(systemd_command("/usr/bin/systemd-creds"))} "$@"\n')
     program.chmod(0o755)
     monkeypatch.setenv("PATH", f"{program.parent}:{os.environ['PATH']}")
+
+
+def test_systemd_makes_units_of_the_credentials(host, tmp_path, monkeypatch):
+    use_real_systemd_creds(tmp_path, monkeypatch)
     step(host, "apply", version="2", guard="credentials", guard_deadline=75)
     monkeypatch.undo()
 
@@ -55,6 +60,24 @@ def test_systemd_makes_units_of_the_credentials(host, tmp_path, monkeypatch):
     assert reboot(host) == "2"
     step(host, "finalise")
     assert kernels(host) == ["foobarOS_1.efi", "foobarOS_2.efi"]
+
+
+def test_what_is_removed_from_the_esp_is_off_the_disk_before_the_next_write(host, tmp_path, monkeypatch):
+    """FAT hands freed clusters to the next file. tests/vm/test_esp_writes.py shows what a power cut makes of that."""
+    with monkeypatch.context() as patch:
+        use_real_systemd_creds(tmp_path, patch)
+        step(host, "apply", version="2", guard="credentials")
+    recorder = Recorder(host.path("/efi"))
+    with recorder.recording():
+        step(host, "revert", version="2", previous="1", ban=True)
+    removals = [
+        (event.arguments[0], following)
+        for event, following in zip(recorder.events, [*recorder.events[1:], None])
+        if getattr(event, "kind", "") == "entries" and [node for *_, node in event.arguments] == [None]
+    ]
+    assert "foobarOS_2.efi.extra.d" in [name for (_, name, _), _ in removals]
+    for (directory, name, _), following in removals:
+        assert isinstance(following, Sync) and following.node == directory, name
 
 
 def test_a_guard_in_etc_is_idle_on_the_old_version_and_goes_with_the_verdict(host):

@@ -101,15 +101,20 @@ def remove_file(path: str) -> None:
         sync_path(os.path.dirname(path))
 
 
+def remove_if_empty(directory: str) -> bool:
+    """Unsynced, FAT would give the cluster to the next file while the directory's entry is still on the disk."""
+    try:
+        os.rmdir(directory)
+    except OSError:
+        return False
+    sync_path(os.path.dirname(directory))
+    return True
+
+
 def prune_directories(path: str, *, stop_at: str) -> None:
     """Removes `path` and its parents below `stop_at` for as long as they are empty."""
-    while path.startswith(stop_at.rstrip("/") + "/") and path != stop_at:
-        try:
-            os.rmdir(path)
-        except OSError:
-            return
+    while path.startswith(stop_at.rstrip("/") + "/") and path != stop_at and remove_if_empty(path):
         path = os.path.dirname(path)
-        sync_path(path)
 
 
 def _rename_or_remove(temporary: str, path: str) -> None:

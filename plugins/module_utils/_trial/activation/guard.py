@@ -6,7 +6,6 @@ It cannot loop: the reboot goes to the previous version, and the guard removes i
 from __future__ import annotations
 
 import base64
-import contextlib
 import os
 import re
 from collections.abc import Sequence
@@ -149,8 +148,7 @@ def remove_guard(machine: Machine, files: Sequence[str]) -> None:
     for path in map(machine.root.resolve, reversed(files)):
         change_in_each_view(machine.root, path, durable.remove_file)
         if path.endswith((".cred", ".conf")):
-            with contextlib.suppress(OSError):
-                os.rmdir(os.path.dirname(path))
+            durable.remove_if_empty(os.path.dirname(path))
 
 
 def extend_guard(machine: Machine, timers: Sequence[str], seconds: int) -> None:
