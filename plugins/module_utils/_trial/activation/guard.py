@@ -39,7 +39,11 @@ RUN_FILES = tuple(f"/run/systemd/system/{_NAME}.{part}" for part in ("service", 
 _AMENDED_UNITS = ("systemd-bless-boot.service", "sysinit.target")
 _FIRST_SYSTEMD_WITH_UNIT_CREDENTIALS = 256
 # The arguments are the log to write and the guard's own files. The files go first, in case the log takes too long.
-_LAST_WORDS = 'log=$1; shift; rm -f "$@"; sync; umask 077; journalctl --boot --lines=2000 --no-pager >"$log"; sync'
+# On FAT, only a sync of the directory writes a removed entry before its freed clusters.
+_LAST_WORDS = (
+    'log=$1; shift; for file; do rm -f "$file"; sync "${file%/*}"; done; '
+    'umask 077; journalctl --boot --lines=2000 --no-pager >"$log"; sync'
+)
 _LOG_BESIDE_JOURNAL = "/var/log/imagefleet-failed-boot.log"
 
 
