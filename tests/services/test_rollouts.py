@@ -90,6 +90,16 @@ def test_each_kind_of_trouble_with_a_node(fleet, cluster):
     assert (cluster.cordoned(), cluster.running_pods(), set(fleet.running().values())) == ([], [pod], {"1"})
 
 
+def test_a_neighbour_that_is_cordoned_after_the_survey_counts_as_down(fleet, cluster):
+    join(cluster, "next", fleet.add("next", rack="a"))
+    join(cluster, "neighbour", fleet.add("neighbour", rack="a", rollout_version="1"))
+    cordon = f"kubectl --kubeconfig={cluster.kubeconfig} --cache-dir={cluster.directory}/cache cordon neighbour"
+    settings = {"failure_domain": "rack", "gate_tasks": fleet.tasks("gate.yml", {"raw": cordon})}
+    result = fleet.run(fails=True, kubernetes={"kubeconfig": cluster.kubeconfig}, **settings)
+    assert result.outcomes["next"] == "not_attempted" and "its node is cordoned" in result.hosts["next"]["reason"]
+    assert (cluster.boots, cluster.cordoned()) == ([], ["neighbour"])
+
+
 def test_one_node_of_the_control_plane_is_down_at_a_time_beside_the_operators_domains(fleet, cluster):
     for name, rack in (("cp1", "a"), ("cp2", "b"), ("cp3", "c"), ("worker", "a")):
         join(cluster, name, fleet.add(name, rack=rack), role=None if name == "worker" else "control-plane")
