@@ -172,6 +172,8 @@ class SimulatedFleet:
         elif fault in ("dies", "neighbour dies", "broken"):
             victim = self.random.choice(list(self.machines.values())) if fault == "neighbour dies" else machine
             victim.out_since = victim.out_since if victim.is_out or victim.is_sick else self.tick()
+            if fault == "broken" and not victim.is_sick:
+                victim.broken_since = self.tick()
             victim.troubles.add(fault)
             victim.is_dead |= fault != "broken"
         elif fault == "no repository":
@@ -199,7 +201,8 @@ class SimulatedFleet:
 
         def is_down(other):
             is_known = other.out_since < known_at or not other.troubles
-            return other is not machine and is_known and (other.is_out or (other.is_sick and not machine.is_sick))
+            is_ailing = other.is_sick and other.broken_since < known_at and not machine.is_sick
+            return other is not machine and is_known and (other.is_out or is_ailing)
 
         def domains(one):
             return Surveyed(one.name, one.place, control_plane=one.control_plane).domains
@@ -498,7 +501,10 @@ def play(seed):
             fleet.fire_guards()
     fleet.mend()
     is_recalling = settings["revert_on_halt"] and any(_is_recalled(one) for one in fleet.machines.values())
-    run = fleet.run(**settings)
+    on_their_way, run = len(fleet.late), fleet.run(**settings)
+    if len(fleet.late) < on_their_way and any(host.sighting.is_rival for host in run.hosts.values()):
+        # An earlier run's claim has arrived in the middle of this one, so the last fault was not over yet.
+        run = fleet.run(**settings)
     for arrive in fleet.late:
         before = {name: (one.stored, one.running, one.boots) for name, one in fleet.machines.items()}
         arrive()

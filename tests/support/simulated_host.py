@@ -57,6 +57,7 @@ class Machine:
     unchecked: bool = False
     failed: set = field(default_factory=set)
     out_since: int = 0
+    broken_since: int = 0
     cut_after: int | None = None
     story: list = field(default_factory=list)
 
