@@ -15,7 +15,7 @@ from ansible.plugins.action import ActionBase
 
 from ..module_utils._errors import FleetError, as_fleet_error
 from ..module_utils._values import Word
-from ..plugin_utils._ansible import Ansible, find_queue_managers, unreachable_hosts
+from ..plugin_utils._ansible import Ansible, find_queue_managers, poll_less_often, unreachable_hosts
 from ..plugin_utils._rollout.dispatch.role import reporting
 from ..plugin_utils._rollout.dispatch.role.fleet_steps import FleetSteps
 from ..plugin_utils._rollout.dispatch.role.host_tasks import HostTasks
@@ -68,6 +68,7 @@ _HOST_TASKS = {
 # Ansible's main process loads this file too, to read the class's attributes.
 if multiprocessing.parent_process() is None:
     find_queue_managers()
+    poll_less_often()
     atexit.register(lambda: reporting.report_abandoned_runs(constants.DEFAULT_LOCAL_TMP, unreachable_hosts()))
     # A pipe or a log file would otherwise get what a waiting task says only when the next task starts.
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -36,6 +36,7 @@ _OMITTED = "__omit_place_holder__"
 # From ansible-core 2.19, text is a template only if it is marked as one. Before, it was unless marked as none.
 _MARKS_TEMPLATES = hasattr(template, "trust_as_template")
 _CONTEXT_FIELDS = ("remote_addr", "remote_user", "port", "password", "private_key_file", "executable", "timeout")
+_POLL_SECONDS = 0.02
 _managers: list[Any] = []
 
 
@@ -488,6 +489,12 @@ def find_queue_managers() -> list[Any]:
     found = [one for one in gc.get_objects() if issubclass(type(one), TaskQueueManager)]
     _managers.extend(one for one in found if one not in _managers)
     return found
+
+
+def poll_less_often() -> None:
+    """For the main process. By default it asks for results each millisecond, which is costly in a task of an hour."""
+    if constants.config.get_config_value_and_origin("DEFAULT_INTERNAL_POLL_INTERVAL")[1] == "default":
+        constants.DEFAULT_INTERNAL_POLL_INTERVAL = _POLL_SECONDS
 
 
 def unreachable_hosts() -> set[str]:

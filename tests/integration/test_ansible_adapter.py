@@ -85,6 +85,10 @@ USES = {
         "adapter.run_on_new_connection(dict(ansible.describe_connection(), may_pipe=0), 'exit $secret', '5').status",
         5,
     ),
+    "the interval of polling": (
+        "adapter.poll_less_often() or adapter.constants.DEFAULT_INTERNAL_POLL_INTERVAL",
+        0.02,
+    ),
     "get_play": ("[ansible.strategy, ansible.has_failure_limit]", ["linear", False]),
     "the variable manager": ("ansible.role_variable('numbers', ansible.variables_of('lost'))", [1, {"a": "lost"}]),
     "the inventory": ("ansible.hosts_beyond_limit()", ["beyond"]),
