@@ -86,7 +86,7 @@ class Dispatcher:
         if chosen.file:
             batch = batches[depth - 1]
             batch.rounds += 1
-            chosen.depth, chosen.rounds = depth, max(self._processes.rounds_to_come, batch.rounds // 2)
+            chosen.depth, chosen.rounds = depth, max(self._processes.rounds_to_come(self.run, batch), batch.rounds // 2)
             state.report.keep_up(self.run, self._clock, is_due=True)
         else:
             batches.pop()

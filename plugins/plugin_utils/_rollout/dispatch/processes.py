@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +15,7 @@ from .rounds import Batch, Round, TaskFile
 # How long the operator's tasks are held back, so that hosts which are nearly there can share them.
 _GRACE = 3
 _PROCESSES, _PROCESSES_WITH_HOOKS = 64, 8
-_ROUNDS_WITH_HOOKS = 3
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 12
 
 
 @dataclass
@@ -59,10 +60,19 @@ class Processes:
         kinds = [self.hooked.pop(name)[0] for name in needed]
         return Round(TaskFile.HOOK, needed, f"{kinds[0]} tasks")
 
-    @property
-    def rounds_to_come(self) -> int:
-        """A guess that errs upwards, since queueing more rounds later costs twice as much as one too many."""
-        return _ROUNDS_WITH_HOOKS if self.has_hooks else 1
+    def rounds_to_come(self, run: RunState, batch: Batch) -> int:
+        """A guess that errs upwards, since queueing more rounds later costs twice as much as one too many.
+
+        It stays low until the canaries have passed, because a run that halts goes through the spare rounds too.
+        """
+        if not self.has_hooks:
+            return 1
+        if run.wave < 2 or run.halted or not batch.is_flat(self._window(run)):
+            return _FEWEST_ROUNDS
+        waiting = (sum(bool(run.hosts[name].task) for name in batch.hosts & {*wave.hosts}) for wave in run.waves)
+        # Those that are at work together share a drain and an undrain.
+        rounds = sum(2 * math.ceil(count / most_at_work(run)) for count in waiting)
+        return max(_FEWEST_ROUNDS, min(rounds, _MOST_ROUNDS))
 
     def _next_hook(self, run: RunState, now: float) -> list[str]:
         """The hosts that wait for the most urgent kind of tasks."""

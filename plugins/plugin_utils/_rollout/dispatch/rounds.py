@@ -50,9 +50,12 @@ class Batch:
     hosts: frozenset[str]
     rounds: int = 0
 
+    def is_flat(self, window: int) -> bool:
+        return len(self.hosts) <= _LARGEST_FLAT_BATCH * window
+
     def narrowed(self, active: Iterable[str], upcoming: Iterable[str], window: int) -> Batch | None:
         """None if a smaller batch would save nothing. `window` is how many hosts may have a process at once."""
-        if len(self.hosts) <= _LARGEST_FLAT_BATCH * window:
+        if self.is_flat(window):
             return None
         hosts = set(active) & self.hosts
         room = max(window, len(self.hosts) // _BATCHES_IN_A_BATCH) - len(hosts)
