@@ -40,7 +40,12 @@ def outcome(host):
     ("packages", "ca_store", "login"),
     [
         (BUSYBOX, "/etc/pki/tls/certs/ca-bundle.crt", {}),
-        (MINIMAL_PYTHON, "/etc/ssl/certs/ca-certificates.crt", {"ansible_user": "admin", "ansible_become": True}),
+        pytest.param(
+            MINIMAL_PYTHON,
+            "/etc/ssl/certs/ca-certificates.crt",
+            {"ansible_user": "admin", "ansible_become": True},
+            marks=thorough,
+        ),
     ],
     ids=["busybox", "python3-minimal"],
 )
